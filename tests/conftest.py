@@ -1,0 +1,42 @@
+import os
+from pathlib import Path
+
+# Workers run side by side, and BLAS threads would only compete with them.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+os.environ.setdefault("MPLBACKEND", "Agg")
+
+import hypothesis
+import jax
+import numpy as np
+import pytest
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=25,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture
+def x64():
+    """Run the test with float64 enabled. Without this, tests see JAX's default, float32."""
+    with jax.enable_x64(True):
+        yield
+
+
+@pytest.fixture(params=[np.float32, np.float64], ids=["float32", "float64"])
+def dtype(request, x64):
+    """Both dtypes. float64 stays enabled, so that an accidental promotion shows."""
+    return request.param
+
+
+@pytest.fixture(scope="session")
+def data_dir():
+    folder = os.environ.get("ARM_JAX_DATA")
+    if not folder or not Path(folder).is_dir():
+        pytest.skip("needs the benchmark data: set ARM_JAX_DATA to its folder")
+    return Path(folder)
