@@ -1,0 +1,68 @@
+"""Telling a table's header from its first sample."""
+
+import re
+
+import numpy as np
+
+from arm_jax.datasets._grid import Grid
+from arm_jax.datasets._numbers import is_number, is_numeric_column, is_word, to_numbers
+from arm_jax.datasets._samples import is_label_name, listing
+
+INDEX_NAME = re.compile(
+    r"(?i:|#|unnamed: \d+(\.\d+)?|(.*[\W_])?(id|name)|index|idx|no\.?|nr\.?|row|sample|file(name)?)"
+    r"|.*[a-z]I[Dd]"
+)
+
+
+def count_header_rows(grid: Grid, header: bool | None) -> int:
+    """0 without a header, 1 with one, and more if rows of units or the like follow it."""
+    if header is False:
+        return 0
+    cells = grid.cells[:, :200]
+    numeric = [j for j in range(cells.shape[1]) if is_numeric_column(cells[1:, j])]
+
+    def is_heading(row: np.ndarray) -> bool:
+        words = sum(map(is_word, row[numeric]))
+        return words > 0 and words >= sum(map(is_number, row[numeric]))
+
+    if not (header or is_heading(cells[0]) or _has_numbers_as_headings(grid)):
+        return 0
+    has_units = len(cells) > 3 and is_heading(cells[1]) and not any(map(is_number, cells[1]))
+    if has_units:
+        grid.notes.append(f"Skipped as a second header: {grid.place(1, 0)} onwards.")
+    return 1 + has_units
+
+
+def _has_numbers_as_headings(grid: Grid) -> bool:
+    first, below = grid.cells[0], grid.cells[1:20]
+    for cell, cells in zip(first, below.T, strict=True):
+        # A first sample may be called "a_name", but then the others are called likewise.
+        if _is_customary_heading(cell) and not any(map(_is_customary_heading, cells)):
+            return True
+    if not first[0] and all(is_word(cell) or cell.isdigit() for cell in below[:, 0]):
+        starts_counting = np.array_equal(to_numbers(below[:2, 0], "."), [0, 1])
+        if starts_counting or not is_numeric_column(below[:, 0]) or _is_even_ramp(first):
+            return True
+    if not _is_even_ramp(first) or _is_even_ramp(below[0]):
+        return False
+    numbers = [cell for cell in first if is_number(cell)]
+    counts = numbers in ([str(i + start) for i in range(len(numbers))] for start in (0, 1))
+    fractions = any(is_number(cell) and not cell.lstrip("-").isdigit() for cell in below[0])
+    if counts and (fractions or len(numbers) >= 8):
+        return True  # As pandas writes unnamed columns.
+    if len(numbers) < 4 and not counts or len(numbers) < 3:
+        return False
+    raise ValueError(
+        f"{grid.place(0, 0)}: {listing(numbers, 4)} could be headings or a sample. "
+        f"Pass --header or --no-header."
+    )
+
+
+def _is_customary_heading(cell: str) -> bool:
+    return bool(cell and (is_label_name(cell) or INDEX_NAME.fullmatch(cell)))
+
+
+def _is_even_ramp(cells: np.ndarray) -> bool:
+    numbers = to_numbers(cells, ".")
+    steps = np.diff(numbers[np.isfinite(numbers)])
+    return steps.size > 0 and steps[0] != 0 and np.allclose(steps, steps[0], atol=0)
