@@ -55,9 +55,9 @@ def read_grid(
     delimiter = delimiter or _detect_delimiter(path, encoding)
     rows = read_rows(path, encoding, delimiter)
     head = list(itertools.islice(rows, _SAMPLE_ROWS))
-    numeric = [row.cells for row in head if any(map(is_number, row.cells))]
+    numeric = [row.cells for row in head if row.cells[1:] and any(map(is_number, row.cells))]
     if not numeric:
-        raise ValueError(f"{path} holds no numbers when split at {delimiter!r}. Check --delimiter.")
+        raise ValueError(f"{path} has no rows of numbers split by {delimiter!r}. See --delimiter.")
     width = Counter(map(len, reversed(numeric))).most_common(1)[0][0]
     start = _count_titles(head, width, numeric[-1])
     head[start], is_title = _align_header(path, head[start:], width, delimiter, header)

@@ -152,7 +152,7 @@ def _role(grid: Grid, column: Column) -> str | None:
     """Say why a column is not a feature, or return None if it is one."""
     if not column.is_numeric:
         return "empty" if all(map(is_missing, column.cells)) else "text"
-    numbers = column.numbers
+    numbers = np.where(np.isinf(column.numbers), np.nan, column.numbers)
     is_whole = bool((np.isnan(numbers) | (numbers == numbers.round())).all())
     if column.heading is not None and INDEX_NAME.fullmatch(column.heading):
         if column.heading and is_whole:

@@ -180,6 +180,7 @@ def test_options_override_what_is_inferred(read):
         ("1.5,2\n", {}, "fewer than two"),
         ("a,b,c\n", {}, "no table of numbers"),
         ("1\n2\n3\n", {}, "two or more columns"),
+        ("1\n2\n3\n", {"delimiter": ",", "samples": "columns"}, "--delimiter"),
         ("", {}, "is empty"),
         (b"\x1f\x8b\x08", {}, "archive"),
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", {}, "not text"),
