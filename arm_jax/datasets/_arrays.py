@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from arm_jax._checks import check_fits
 from arm_jax.datasets._samples import (
     Orientation,
     Samples,
@@ -189,6 +190,7 @@ def _most_likely(vectors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 def _as_columns(place: str, array: Any, samples: Orientation) -> np.ndarray:
     if array.dtype.kind == "c":
         raise ValueError(f"{place} is complex. Save its real and imaginary parts as features.")
+    check_fits(place, array.shape, np.float64, "Use fewer samples or features.")
     dense = np.asarray(array.toarray() if scipy.sparse.issparse(array) else array)
     if not (finite := np.isfinite(dense)).all():
         index = np.unravel_index(finite.argmin(), dense.shape)

@@ -6,9 +6,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
-from tqdm.auto import tqdm
-
 from arm_jax._atomic import atomic_path
+from arm_jax._progress import progress_bar
 from arm_jax.datasets import _hopkins, _yaleb
 from arm_jax.datasets._locate import PathLike, cache_folder
 
@@ -73,9 +72,10 @@ def fetch(
         url = source.url if mirror is None else f"{mirror.rstrip('/')}/{source.folder}".rstrip("/")
         if progress:
             print(source.credit, file=sys.stderr)
-        with tqdm(source.checksums.items(), name, unit="file", disable=not progress) as files:
-            for file, checksum in files:
+        with progress_bar(len(source.checksums), name, "file", progress) as bar:
+            for file, checksum in source.checksums.items():
                 _fetch_file(f"{url}/{file}", root / source.folder / file, checksum)
+                bar.update()
     return root
 
 

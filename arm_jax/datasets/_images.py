@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from PIL import Image, ImageOps
 
+from arm_jax._checks import check_fits
 from arm_jax.datasets._samples import Samples, could_be_labels, listing, number_classes
 
 # Pillow knows more, but some of those are not pictures (HDF5) or run other programs (EPS).
@@ -23,6 +24,7 @@ def read_images(folder: Path, size: tuple[int, int] | None) -> Samples:
             f"needs at least 2. To cluster a table or an array, name the file itself."
         )
     first = _read_grey(folder / names[0], size)
+    check_fits(str(folder), (len(names), first.size), np.float64, "Pass a smaller --image-size.")
     rows = np.empty((len(names), first.size))
     for row, name in zip(rows, names, strict=True):
         image = _read_grey(folder / name, size)

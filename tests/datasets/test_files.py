@@ -123,6 +123,12 @@ def test_a_truncated_file_is_explained(suffix):
             load_file(file)
 
 
+def test_a_sparse_matrix_too_large_to_be_dense_is_refused():
+    scipy.sparse.save_npz("huge.npz", scipy.sparse.coo_array((10**7, 10**7)))
+    with pytest.raises(MemoryError, match="needs 800,000.0 GB"):
+        load_file("huge.npz")
+
+
 class LeavesATrace:
     def __reduce__(self):
         return Path.touch, (Path("unpickled"),)

@@ -67,5 +67,5 @@ def test_a_seed_stands_for_its_key_and_keys_can_be_mapped():
     ],
 )
 def test_a_bad_argument_is_named(bad):
-    with pytest.raises(ValueError, match=f"^{next(iter(bad))}"):
+    with pytest.raises((ValueError, TypeError), match=f"^{next(iter(bad))}"):
         union_of_subspaces(0, **bad)

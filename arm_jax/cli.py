@@ -1,0 +1,57 @@
+"""The `arm-jax` command. Results go to standard output, everything else to standard error."""
+
+import argparse
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import jax
+
+from arm_jax import __version__
+from arm_jax._commands import cluster, demo, fetch
+from arm_jax._commands.output import say
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command and return its exit status."""
+    parser = _parser()
+    args = parser.parse_args(argv)
+    if args.command is None:
+        parser.print_help()
+        return 0
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: say(f"Warning: {message}")
+            args.run(args)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        say("arm-jax: interrupted.")
+        return 130
+    except BrokenPipeError:  # As in `arm-jax ... | head`. Python would flush again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except (MemoryError, jax.errors.JaxRuntimeError) as error:
+        if not isinstance(error, MemoryError) and "out of memory" not in str(error).lower():
+            raise
+        say(f"arm-jax: error: not enough memory. {error}")
+        return 1
+    except (ValueError, OSError) as error:
+        say(f"arm-jax: error: {error}")
+        return 1
+    return 0
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="arm-jax", description="Subspace clustering by Arctangent Rank Minimization."
+    )
+    parser.add_argument("--version", action="version", version=f"arm-jax {__version__}")
+    commands = parser.add_subparsers(dest="command", title="commands")
+    for name, module in {"cluster": cluster, "demo": demo, "fetch": fetch}.items():
+        command = commands.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(command)
+        command.set_defaults(run=module.run)
+    return parser
