@@ -1,0 +1,80 @@
+"""Factorisations that always return, and small helpers that are safe to differentiate."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def full_precision(function: Callable[P, T]) -> Callable[P, T]:
+    """Trace `function` with exact float32 products; accelerators round them by default."""
+
+    @functools.wraps(function)
+    def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
+        with jax.default_matmul_precision("highest"):
+            return function(*args, **kwargs)
+
+    return wrapped
+
+
+def divide(top: Any, bottom: Array, default: Any = 0) -> Array:
+    """top / bottom, or `default` where bottom is zero, with finite derivatives."""
+    zero = bottom == 0
+    return jnp.where(zero, default, top / jnp.where(zero, 1, bottom))
+
+
+def norm(A: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]:
+    """The Euclidean norm, with derivative zero at zero."""
+    squares = jnp.sum(A * A, axis=axis)
+    zero = squares == 0
+    return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
+
+
+def noise_floor(s: Float[Array, " r"]) -> Float[Array, ""]:
+    """The size below which a computed singular value cannot be told from zero."""
+    return s.max() * float(jnp.finfo(s.dtype).eps) * (4 + 2 * len(s) ** 0.5)
+
+
+def svd(
+    A: Float[Array, "m n"], full_matrices: bool = False
+) -> tuple[Float[Array, "m _"], Float[Array, " r"], Float[Array, "_ n"]]:
+    """The SVD, with NaN singular values for non-finite input, on which LAPACK never returns."""
+    finite = jnp.isfinite(A).all()
+    U, s, Vt = jnp.linalg.svd(jnp.where(finite, A, 0), full_matrices=full_matrices)
+    return U, s * jnp.where(finite, 1, jnp.nan), Vt
+
+
+def eigh(G: Float[Array, "r r"]) -> tuple[Float[Array, " r"], Float[Array, "r r"]]:
+    """Eigenpairs of a symmetric matrix, largest first; all NaN for non-finite input."""
+    finite = jnp.isfinite(G).all()
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, G, 0), symmetrize_input=False)
+    return jnp.where(finite, values[::-1], jnp.nan), jnp.where(finite, vectors[:, ::-1], jnp.nan)
+
+
+def gram_svd(
+    A: Float[Array, "r n"],
+) -> tuple[Float[Array, "r r"], Float[Array, " r"], Float[Array, "r n"]]:
+    """U, s and the rows U^T A, from the Gram matrix. It resolves s down to sqrt(eps) * s[0]."""
+    _, U = eigh(A @ A.T)
+    rows = U.T @ A
+    return U, norm(rows, axis=1), rows
+
+
+def refine_svd(
+    U: Float[Array, "r r"], s: Float[Array, " r"], rows: Float[Array, "r n"]
+) -> tuple[Float[Array, "r r"], Float[Array, " r"], Float[Array, "r n"]]:
+    """Bring the result of `gram_svd` to the accuracy of an SVD, eps * s[0].
+
+    Scaling the rows to unit length lifts the small ones above the Gram matrix's rounding. Only
+    r x r matrices are factorised, so the columns may stay spread over devices.
+    """
+    unit = rows * divide(1, s)[:, None]
+    values, vectors = eigh(unit @ unit.T)
+    rotation, s, _ = svd(s[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0)))
+    return U @ rotation, s, rotation.T @ rows

@@ -1,0 +1,203 @@
+"""What a surrogate is, and the scalar problem min_x tau * f(x) + (x - a)^2 / 2 over x >= 0."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from arm_jax._checks import NON_NEGATIVE, Range, as_real, check_range, is_traced
+from arm_jax._linalg import divide
+
+Values = Float[Array, "..."]
+Scalar = Float[Array, ""]
+Number = Float[ArrayLike, ""]
+
+_NEWTON_STEPS = 80  # Enough for the slowest case, a triple root, where the error falls by 2/3.
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
+class Surrogate:
+    """A penalty on singular values, and a pytree of its parameters.
+
+    Make one with a function of `arm_jax.surrogates`. Singular values come in descending order.
+    """
+
+    _name: ClassVar[str]
+    _ranges: ClassVar[dict[str, Range]] = {}
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=False)(cls))
+
+    def __call__(self, sigma: ArrayLike) -> Values:
+        """The penalty of each singular value."""
+        sigma = jnp.asarray(as_real(sigma, "sigma"))
+        return self._astype(sigma.dtype)._value(sigma)
+
+    def slope(self, sigma: ArrayLike) -> Values:
+        """The penalty's derivative at each singular value, from the right at zero."""
+        sigma = jnp.asarray(as_real(sigma, "sigma"))
+        return self._astype(sigma.dtype)._slope(sigma)
+
+    def prox(self, sigma: ArrayLike, tau: ArrayLike) -> Values:
+        """The global minimiser x >= 0 of tau * sum(self(x)) + ||x - sigma||^2 / 2."""
+        check_range(tau, "tau", NON_NEGATIVE)
+        sigma = as_real(sigma, "sigma")
+        return _prox(self._astype(sigma.dtype), sigma, as_real(tau, "tau").astype(sigma.dtype))
+
+    @property
+    def parameters(self) -> dict[str, Any]:
+        """The parameters by name."""
+        return {name: getattr(self, name) for name in self._ranges}
+
+    def replace(self, **parameters: ArrayLike) -> Self:
+        """A copy with some parameters changed."""
+        for name in parameters.keys() - self.parameters.keys():
+            raise TypeError(
+                f"{self!r} has no parameter {name!r}. Its parameters are {list(self.parameters)}."
+            )
+        for name, value in parameters.items():
+            check_range(value, f"{name} of {self._name}", self._range(name))
+        return self._with({name: _as_leaf(value, name) for name, value in parameters.items()})
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={_show(value)}" for name, value in self.parameters.items())
+        return f"{self._name}({', '.join(shown)})"
+
+    def _with(self, parameters: dict[str, Any]) -> Self:
+        return dataclasses.replace(self, **parameters)  # type: ignore[type-var]
+
+    def _range(self, name: str) -> Range:
+        return self._ranges[name]
+
+    def _is_valid(self) -> Bool[Array, ""]:
+        checks = [jnp.all(self._range(k).holds(v)) for k, v in self.parameters.items()]
+        return jnp.all(jnp.array(checks, bool))
+
+    def _astype(self, dtype: Any) -> Self:
+        def cast(leaf: Any) -> Any:
+            return leaf.astype(dtype) if hasattr(leaf, "astype") else np.asarray(leaf, dtype)
+
+        return jax.tree.map(cast, self)
+
+    def _value(self, x: Values) -> Values:
+        raise NotImplementedError
+
+    def _slope(self, x: Values) -> Values:
+        return elementwise_derivative(self._value, x)
+
+    def _candidates(self, a: Values, tau: Scalar) -> list[Values]:
+        """Points that include every positive local minimiser. Others do no harm."""
+        raise NotImplementedError
+
+    def _minimise(self, a: Values, tau: Scalar) -> Values:
+        x = jnp.stack([jnp.zeros_like(a), *self._candidates(a, tau)])
+        x = jnp.clip(jnp.nan_to_num(x), 0, a)
+        gradient = self._gradient(x, a, tau)
+        # Objectives alone tell points apart only to sqrt(eps). This term vanishes at minimisers.
+        violation = jnp.where(x > 0, abs(gradient), jnp.maximum(-gradient, 0))
+        return pick_lowest(x, self._objective(x, a, tau) + violation)
+
+    def _objective(self, x: Values, a: Values, tau: Scalar) -> Values:
+        """The scalar objective, divided by a so that it cannot overflow."""
+        return divide(tau * self._value(x), a) + (x - a) * divide(x - a, a) / 2
+
+    def _gradient(self, x: Values, a: Values, tau: Scalar) -> Values:
+        return x - a + jnp.where(tau == 0, 0, tau * self._slope(x))
+
+    def _prox(self, a: Values, tau: Scalar) -> Values:
+        return _minimiser(self, a, tau)
+
+
+def as_surrogate(surrogate: Any, dtype: Any) -> Surrogate:
+    """The user's `surrogate` argument, with its parameters in `dtype`."""
+    if not isinstance(surrogate, Surrogate):
+        raise TypeError(
+            f"surrogate is {surrogate!r}, which is not a Surrogate. Call a function of "
+            "arm_jax.surrogates, such as arctan() or from_function(f)."
+        )
+    return surrogate._astype(dtype)
+
+
+def elementwise_derivative(function: Callable[[Values], Values], x: Values) -> Values:
+    return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def pick_lowest(x: Float[Array, "k ..."], score: Float[Array, "k ..."]) -> Values:
+    """For each entry, the candidate with the lowest score; the smallest one among equals."""
+    score = jnp.where(jnp.isnan(score), jnp.inf, score)
+    return jnp.min(jnp.where(score == score.min(axis=0), x, jnp.inf), axis=0)
+
+
+def newton_candidates(f: Surrogate, a: Values, tau: Scalar, knee: Number = 0.0) -> list[Values]:
+    """The local minimisers, for a penalty whose slope is concave below `knee` and convex above.
+
+    The objective's gradient has the same shape, so it crosses zero upwards at most once on each
+    side, and Newton's method reaches that crossing monotonically from 0 and from a.
+    """
+    start = jnp.stack([jnp.zeros_like(a), a])
+    rising = jnp.array([True, False]).reshape(2, *(1,) * a.ndim)
+
+    def improve(carry: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
+        x, _, count = carry
+        gradient, curvature = jax.jvp(lambda x: f._gradient(x, a, tau), (x,), (jnp.ones_like(x),))
+        new = x - gradient / curvature
+        new = jnp.where(rising, jnp.minimum(new, knee), jnp.maximum(new, knee))
+        moved = (curvature > 0) & jnp.where(rising, new > x, new < x)
+        return jnp.where(moved, new, x), moved.any(), count + 1
+
+    x, _, _ = jax.lax.while_loop(
+        lambda carry: carry[1] & (carry[2] < _NEWTON_STEPS),
+        improve,
+        (start, jnp.array(True), jnp.int32(0)),
+    )
+    return list(x)
+
+
+def dc_iteration(f: Surrogate, a: Values, tau: Scalar, start: Values, steps: int) -> Values:
+    """The paper's DC iteration: linearise the penalty at x, then soft-threshold."""
+
+    def step(_: int, x: Values) -> Values:
+        # An infinite slope at zero holds x there, and must stay out of the derivative.
+        stuck = jnp.isinf(f._slope(jax.lax.stop_gradient(x)))
+        shrunk = a - tau * f._slope(jnp.where(stuck, 1, x))
+        return jnp.where((stuck & (tau > 0)) | (shrunk < 0), 0, shrunk)
+
+    return jax.lax.fori_loop(0, steps, step, start)
+
+
+@jax.jit
+def _prox(f: Surrogate, a: Values, tau: Scalar) -> Values:
+    return f._prox(a, tau)
+
+
+@jax.custom_jvp
+def _minimiser(f: Surrogate, a: Values, tau: Scalar) -> Values:
+    return jnp.where(jnp.isfinite(a), f._minimise(jnp.maximum(a, 0), tau), a)
+
+
+@_minimiser.defjvp
+def _minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Values, Values]:
+    """Implicit differentiation of the stationarity condition; zero inside the dead zone."""
+    f, a, tau = primals
+    x = _minimiser(f, a, tau)
+    stationary = abs(f._gradient(x, a, tau)) <= jnp.finfo(a.dtype).eps ** 0.5 * a
+    moves = stationary & ((x > 0) | (a == 0))
+    at = jnp.where(moves & jnp.isfinite(f._slope(x)), x, 1)
+    _, push = jax.jvp(lambda f, a, tau: a - tau * f._slope(at), primals, tangents)
+    curvature = 1 + tau * elementwise_derivative(f._slope, at)
+    return x, push * jnp.where(moves & (curvature > 0), divide(1, curvature), 0)
+
+
+def _as_leaf(value: Any, name: str) -> Any:
+    """Python floats keep float64's digits whatever JAX's mode, and make surrogates comparable."""
+    return float(value) if isinstance(value, int | float) else as_real(value, name)
+
+
+def _show(value: Any) -> str:
+    if is_traced(value) or not isinstance(value, float | np.ndarray | np.generic | jax.Array):
+        return repr(value)
+    return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format})
