@@ -23,7 +23,7 @@ T = TypeVar("T")
 Shrink = Callable[[Spectrum], Spectrum]
 
 _MAX_PASSES = 3
-_SMALLEST_SIDE = 32  # Below this the whole Gram matrix is as cheap as a block.
+_SMALLEST_SIDE = 96  # Below this the whole Gram matrix is as cheap as a block.
 _LONGEST_ASPECT = 24  # Beyond this the passes over the matrix cost more than the block saves.
 
 
@@ -37,7 +37,7 @@ class Warm(NamedTuple):
 
 def cold_start(shape: tuple[int, ...], dtype: Any) -> Warm:
     r, n = sorted(shape)
-    size = 8 * -(-r // 32) if _SMALLEST_SIDE <= r and n <= _LONGEST_ASPECT * r else 0
+    size = 8 * -(-r // 32) if r >= _SMALLEST_SIDE and n <= _LONGEST_ASPECT * r else 0
     return Warm(jnp.ones(r, dtype), jnp.zeros((r, size), dtype), jnp.array(False))
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from arm_jax._checks import NON_NEGATIVE, POSITIVE, Range, as_count, as_scalar, check_fits
@@ -12,6 +13,7 @@ from arm_jax.prox._builtin import arctan
 from arm_jax.prox._norms import ERROR_NORMS
 from arm_jax.prox._scalar import Number, Scalar, Surrogate, as_surrogate
 from arm_jax.solver._row_space import Factors, following_basis
+from arm_jax.solver._sharding import as_flat_mesh, keep_spread
 
 STATIC = {"static": True}
 ARCTAN = arctan()
@@ -41,6 +43,7 @@ class Settings:
     dc_steps: int | None = dataclasses.field(metadata=STATIC)
     reduce: bool = dataclasses.field(metadata=STATIC)
     max_rank: int | None = dataclasses.field(metadata=STATIC)
+    mesh: Mesh | None = dataclasses.field(metadata=STATIC)
 
     def is_valid(self) -> Bool[Array, ""]:
         checks = [allowed.holds(getattr(self, name)) for name, (allowed, _) in RANGES.items()]
@@ -50,7 +53,14 @@ class Settings:
         """The number of rows of the iterates, for data of this shape."""
         return min(*shape, self.max_rank or shape[1]) if self.reduce else shape[1]
 
-    def check_memory(self, shape: tuple[int, ...], n_devices: int = 1) -> None:
+    def bytes_needed(self, shape: tuple[int, ...]) -> int:
+        """About the memory that one solve takes, for data of this shape."""
+        rows = self.reduced_rank(shape)
+        data_rows = shape[0] * (2 if ERROR_NORMS[self.loss].rotation_invariant else 7)
+        return (_LIVE_ARRAYS * rows + data_rows) * shape[1] * self.lam.dtype.itemsize
+
+    def check_memory(self, shape: tuple[int, ...]) -> None:
+        n_devices = self.mesh.size if self.mesh else 1
         cure = "Cap the rank with max_rank." if self.reduce else "Use reduce=True."
         state = (self.reduced_rank(shape), -(-shape[1] // n_devices))
         check_fits("The solver's state", state, self.lam.dtype, cure, copies=_LIVE_ARRAYS)
@@ -69,6 +79,7 @@ def make_settings(
     dc_steps: int | None = None,
     reduce: bool = True,
     max_rank: int | None = None,
+    mesh: Mesh | None = None,
     **unknown: Any,
 ) -> Settings:
     """Check the arguments of `solve`, and give its numbers the data's dtype."""
@@ -91,6 +102,7 @@ def make_settings(
         dc_steps=None if dc_steps is None else as_count(dc_steps, "dc_steps"),
         reduce=bool(reduce),
         max_rank=None if max_rank is None else as_count(max_rank, "max_rank"),
+        mesh=as_flat_mesh(mesh),
     )
 
 
@@ -130,7 +142,7 @@ class Problem:
 
 def make_problem(X: Float[Array, "m n"], factors: Factors, settings: Settings) -> Problem:
     U, s, Vt = factors
-    inverse = 1 / (1 + s * s)
+    inverse, Vt = 1 / (1 + s * s), keep_spread(Vt, settings.mesh)
     if ERROR_NORMS[settings.loss].rotation_invariant:
         return Problem(settings, s[:, None] * Vt, s, inverse, Vt, U)
     return Problem(settings, X, U * s, inverse, Vt, None)
@@ -140,7 +152,7 @@ def make_differentiable_problem(
     X: Float[Array, "m n"], factors: Factors, settings: Settings
 ) -> Problem:
     """The same problem with full matrices for diagonal ones, whose derivatives in X are full."""
-    Vt = following_basis(factors, X)
+    Vt = keep_spread(following_basis(factors, X), settings.mesh)
     dictionary = X @ Vt.T
     inverse = jnp.linalg.inv(jnp.eye(len(Vt), dtype=X.dtype) + dictionary.T @ dictionary)
     return Problem(settings, X, dictionary, inverse, Vt, None)

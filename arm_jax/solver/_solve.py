@@ -1,5 +1,6 @@
 """Algorithm 1 from start to end."""
 
+import dataclasses
 import functools
 from typing import Any
 
@@ -7,9 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Float
 
 from arm_jax._checks import as_matrix, is_traced
+from arm_jax._compile import inside_jit, tuned_jit
 from arm_jax._linalg import full_precision
 from arm_jax._progress import progress_bar
 from arm_jax.prox._scalar import Number, Surrogate
@@ -23,6 +26,7 @@ from arm_jax.solver._problem import (
     make_settings,
 )
 from arm_jax.solver._row_space import factorise
+from arm_jax.solver._sharding import mesh_of, spread
 from arm_jax.solver._solution import Solution, make_solution, warn_if_failed
 from arm_jax.solver._step import State, alm_step, initial_state
 
@@ -45,6 +49,7 @@ def solve(
     dc_steps: int | None = None,
     reduce: bool = True,
     max_rank: int | None = None,
+    mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Solution:
     """Minimise sum(surrogate(sigma(Z))) + lam * ||E|| subject to X = XZ + E, by Algorithm 1.
@@ -53,7 +58,7 @@ def solve(
     rho and max_iter is part of the model: changing it changes the answer, not only the time.
 
     Args:
-        X: The data, features x samples. Its columns may be sharded over devices.
+        X: The data, features x samples.
         lam: The weight of the error; smaller for noisier data.
         loss: The norm of E: "l21" (corrupted samples), "l1" (corrupted entries) or "fro"
             (squared, for Gaussian noise).
@@ -64,6 +69,7 @@ def solve(
         dc_steps: None for the exact prox, or a number of warm-started DC steps.
         reduce: Iterate in the row space of X. False iterates on all n x n coefficients.
         max_rank: Keep only this many leading directions of the row space.
+        mesh: Devices over which to shard the samples. By default, those that hold X.
         progress: Show a progress bar. By default, large problems show one outside `jit`.
 
     >>> X = [[1.0, 2.0, 0.0, 0.0], [0.0, 0.0, 1.0, 3.0]]
@@ -84,17 +90,21 @@ def solve(
         dc_steps=dc_steps,
         reduce=reduce,
         max_rank=max_rank,
+        mesh=mesh or mesh_of(data),
     )
-    traced = is_traced((data, settings))
-    settings.check_memory(data.shape, _device_count(data))
+    settings.check_memory(data.shape)
+    n = data.shape[1]
+    if settings.mesh:
+        # Zero columns are harmless unless they would make a square V incomplete.
+        data = spread(data, settings.mesh, pad=settings.reduced_rank(data.shape) < n)
     if progress is None and settings.reduced_rank(data.shape) * data.size < _LONG_STEP:
         progress = False
-    if traced or progress is False:
+    if progress is False or is_traced((data, settings)) or inside_jit():
         solution = solve_checked(data, settings)
     else:
         solution = _solve_with_progress(data, settings, progress)
     warn_if_failed(solution.status)
-    return solution
+    return solution if data.shape[1] == n else _first_samples(solution, n)
 
 
 def alm_init(X: ArrayLike, lam: Number, loss: str = "l21", **options: Any) -> tuple[Problem, State]:
@@ -106,8 +116,10 @@ def alm_init(X: ArrayLike, lam: Number, loss: str = "l21", **options: Any) -> tu
     (3, 3) 1.7 3.4
     """
     data = as_matrix(X, "X")
-    settings = make_settings(data.dtype, lam, loss=loss, **options)
-    settings.check_memory(data.shape, _device_count(data))
+    settings = make_settings(data.dtype, lam, loss=loss, **{"mesh": mesh_of(data), **options})
+    settings.check_memory(data.shape)
+    if settings.mesh:
+        data = spread(data, settings.mesh, pad=False)
     problem, run = _begin(data, settings)
     return problem, run.state
 
@@ -163,27 +175,27 @@ def _solve_jvp(primals: tuple[Data, Settings], tangents: tuple[Any, Any]) -> Any
     return jax.jvp(through_data, primals, (dX, d_settings))
 
 
-solve_checked = jax.jit(_solve)
+solve_checked = tuned_jit(_solve)
 
 
-def _device_count(X: Data) -> int:
-    return len(X.devices()) if isinstance(X, jax.Array) and not is_traced(X) else 1
+@functools.partial(jax.jit, static_argnums=1)
+def _first_samples(solution: Solution, n: int) -> Solution:
+    names = "_Vt", "Z_reduced", "J_reduced", "E"
+    return dataclasses.replace(solution, **{k: getattr(solution, k)[:, :n] for k in names})
 
 
-@jax.jit
+@tuned_jit
 def _begin(X: Data, settings: Settings) -> tuple[Problem, Run]:
     problem = _problem(X, settings)
     return problem, begin_run(problem)
 
 
-_advance = jax.jit(functools.partial(advance, alm_step), donate_argnums=1)
+_advance = tuned_jit(functools.partial(advance, alm_step), donate_argnums=1)
 _finish = jax.jit(full_precision(make_solution))
 
 
 def _solve_with_progress(X: Data, settings: Settings, progress: bool | None) -> Solution:
     problem, run = _begin(X, settings)
-    if is_traced(run):  # Concrete arguments, but inside the caller's jit.
-        return solve_checked(X, settings)
     with progress_bar(settings.max_iter, "solve", "step", progress) as bar:
         for done in range(0, settings.max_iter, _STEPS_PER_UPDATE):
             run = _advance(problem, run, settings.tol, np.int32(done + _STEPS_PER_UPDATE))

@@ -11,6 +11,7 @@ from arm_jax.prox._norms import ERROR_NORMS
 from arm_jax.solver._loop import grow, relative_change
 from arm_jax.solver._low_rank import Warm, cold_start, low_rank_prox
 from arm_jax.solver._problem import Problem
+from arm_jax.solver._sharding import keep_spread
 
 
 class State(NamedTuple):
@@ -70,9 +71,9 @@ def alm_step(problem: Problem, state: State) -> tuple[State, History]:
 
 def initial_state(problem: Problem) -> State:
     """J = I, E = 0 and Y1 = Y2 = 0. In the row space, the identity is V^T."""
-    J, zero = problem._Vt, jnp.zeros_like(problem._X)
-    mu0 = jnp.asarray(problem._settings.mu0)
-    return State(J, J, zero, zero, jnp.zeros_like(J), mu0, cold_start(J.shape, J.dtype))
+    J, settings = problem._Vt, problem._settings
+    E, Y2 = (keep_spread(jnp.zeros_like(like), settings.mesh) for like in (problem._X, J))
+    return State(J, J, E, E, Y2, jnp.asarray(settings.mu0), cold_start(J.shape, J.dtype))
 
 
 def kkt_residual(problem: Problem, state: State) -> Float[Array, ""]:

@@ -1,0 +1,52 @@
+"""`jax.jit` with compiler options that suit the solver on a CPU, without touching global state."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+import jax
+
+from arm_jax._checks import is_traced
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+# Together they halve the compile time and spare copies and thread wake-ups in each step.
+_CPU_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_copy_insertion_use_region_analysis": True,
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+
+
+def tuned_jit(function: Callable[P, T], **jit_options: Any) -> Callable[P, T]:
+    """Inside another transformation this is plain `jit`: JAX takes options at the top only."""
+    plain = jax.jit(function, **jit_options)
+
+    @functools.cache
+    def tuned() -> Callable[P, T]:
+        return jax.jit(function, compiler_options=_accepted_options(), **jit_options)
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        nested = is_traced((args, kwargs)) or inside_jit()
+        return (plain if nested else tuned())(*args, **kwargs)
+
+    return call
+
+
+def inside_jit() -> bool:
+    """Whether a program is being traced, in which case even constants come out abstract."""
+    return is_traced(jax.device_put(0))
+
+
+@functools.cache
+def _accepted_options() -> dict[str, Any] | None:
+    """XLA's options are not a stable interface, so do without them if it refuses any."""
+    if jax.default_backend() != "cpu":
+        return None
+    try:
+        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)  # type: ignore[arg-type]
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _CPU_OPTIONS
