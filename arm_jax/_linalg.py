@@ -58,10 +58,10 @@ def eigh(G: Float[Array, "r r"]) -> tuple[Float[Array, " r"], Float[Array, "r r"
 
 
 def gram_svd(
-    A: Float[Array, "r n"],
+    A: Float[Array, "r n"], G: Float[Array, "r r"] | None = None
 ) -> tuple[Float[Array, "r r"], Float[Array, " r"], Float[Array, "r n"]]:
-    """U, s and the rows U^T A, from the Gram matrix. It resolves s down to sqrt(eps) * s[0]."""
-    _, U = eigh(A @ A.T)
+    """U, s and the rows U^T A, from G = A A^T. It resolves s down to sqrt(eps) * s[0]."""
+    _, U = eigh(A @ A.T if G is None else G)
     rows = U.T @ A
     return U, norm(rows, axis=1), rows
 

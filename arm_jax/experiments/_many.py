@@ -74,12 +74,12 @@ def cluster_many(
     those of `cluster`.
     """
     data = as_data_sets(Xs, "Xs")
-    counts = _one_each(n_clusters, "n_clusters", len(data))
+    counts = one_each(n_clusters, "n_clusters", len(data))
     chosen = with_preset(preset, lam=lam, **options)
     if not _can_pad(data, counts, chosen):
         clusterings = []
         with progress_bar(len(data), "cluster", "set", progress) as bar:
-            for X, k, weight in zip(data, counts, _one_each(lam, "lam", len(data)), strict=True):
+            for X, k, weight in zip(data, counts, one_each(lam, "lam", len(data)), strict=True):
                 shared = {"preset": preset, "key": key, "restarts": restarts, **options}
                 clusterings.append(cluster(X, k, lam=weight, **shared))
                 bar.update()
@@ -129,7 +129,7 @@ def _can_pad(data: list[Data], counts: list[Any], options: dict[str, Any]) -> bo
     )
 
 
-def _one_each(value: Any, name: str, count: int) -> list[Any]:
+def one_each(value: Any, name: str, count: int) -> list[Any]:
     if np.ndim(value) == 0:
         return [value] * count
     if len(value) != count:
@@ -143,7 +143,7 @@ def _one_each(value: Any, name: str, count: int) -> list[Any]:
 def _settings_for_each(data: list[Data], lam: Any, **options: Any) -> list[Settings]:
     if options.get("mesh") is not None:
         raise ValueError("mesh is not an option here. Pass it to solve or to sweep.")
-    weights = _one_each(lam, "lam", len(data))
+    weights = one_each(lam, "lam", len(data))
     settings = [make_settings(X.dtype, w, **options) for X, w in zip(data, weights, strict=True)]
     for X, each in zip(data, settings, strict=True):
         each.check_memory(X.shape)

@@ -13,18 +13,20 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from arm_jax._linalg import divide, full_precision, gram_svd, norm, refine_svd
+from arm_jax._linalg import divide, eigh, full_precision, gram_svd, norm, refine_svd
 from arm_jax.prox._scalar import Scalar, Surrogate
 from arm_jax.prox._spectral import Matrix, Spectrum, shrink, spectral_map
 
 T = TypeVar("T")
+Gram = Float[Array, "r r"]
 Shrink = Callable[[Spectrum], Spectrum]
 
-_MAX_PASSES = 3
-_SMALLEST_SIDE = 96  # Below this the whole Gram matrix is as cheap as a block.
-_LONGEST_ASPECT = 24  # Beyond this the passes over the matrix cost more than the block saves.
+_BLOCK_TOLERANCE = 1e-10  # The backward error allowed beyond rounding, relative to the matrix.
+_MAX_ATTEMPTS = 3
+_WAIT_AFTER_FAILURE = 4
+_SMALLEST_SIDE = 28  # Below this the whole Gram matrix is as cheap as a block.
 
 
 class Warm(NamedTuple):
@@ -32,13 +34,13 @@ class Warm(NamedTuple):
 
     sigma: Float[Array, " r"]  # The result's singular values, where DC steps start.
     block: Float[Array, "r b"]  # The leading left singular vectors.
-    fits: Bool[Array, ""]  # Whether everything outside the block was well under the threshold.
+    wait: Int[Array, ""]  # Steps until the block is tried; at least 1 while the rank is too high.
 
 
 def cold_start(shape: tuple[int, ...], dtype: Any) -> Warm:
-    r, n = sorted(shape)
-    size = 8 * -(-r // 32) if r >= _SMALLEST_SIDE and n <= _LONGEST_ASPECT * r else 0
-    return Warm(jnp.ones(r, dtype), jnp.zeros((r, size), dtype), jnp.array(False))
+    r = min(shape)
+    size = max(16, 8 * -(-r // 32)) if r >= _SMALLEST_SIDE else 0
+    return Warm(jnp.ones(r, dtype), jnp.zeros((r, size), dtype), jnp.int32(1))
 
 
 def low_rank_prox(
@@ -59,10 +61,11 @@ def _low_rank_prox(
     def g(s: Spectrum) -> Spectrum:
         return shrink(s, (surrogate, tau, warm.sigma), dc_steps)
 
+    G = A @ A.T
     if warm.block.shape[1] == 0:
-        return _from_gram(A, g, 0)
-    result, valid = _from_block(A, g, warm)
-    return _unless(valid, lambda result: _from_gram(result[0], g, warm.block.shape[1]), result)
+        return _from_gram(A, G, g, warm)
+    result, valid = _from_block(A, G, g, warm)
+    return _unless(valid, lambda result: _from_gram(A, G, g, result[1]), result)
 
 
 @_low_rank_prox.defjvp
@@ -84,8 +87,13 @@ def _unless(done: Bool[Array, ""], redo: Callable[[T], T], value: T) -> T:
     )[1]
 
 
+def _rounding(s: Spectrum) -> Scalar:
+    """The error to expect in an eigenvalue of the Gram matrix."""
+    return (8 + 1.5 * len(s) ** 0.5) * jnp.finfo(s.dtype).eps * s.max() ** 2
+
+
 def _resolved(s: Spectrum) -> Bool[Array, " r"]:
-    return s >= 4 * jnp.finfo(s.dtype).eps ** 0.5 * s.max()
+    return s * s >= _rounding(s)
 
 
 def _with_margins(g: Shrink, s: Spectrum, *margins: Scalar) -> Float[Array, "k r"]:
@@ -93,12 +101,13 @@ def _with_margins(g: Shrink, s: Spectrum, *margins: Scalar) -> Float[Array, "k r
     return jax.vmap(g)(jnp.stack([s, *(jnp.hypot(s, margin) for margin in margins)]))
 
 
-def _from_gram(A: Matrix, g: Shrink, block_size: int) -> tuple[Matrix, Warm]:
-    U, s, rows = gram_svd(A)
-    resolved = _resolved(s)
-    outside = jnp.arange(len(s)) >= block_size
-    blur, tail = norm(jnp.where(resolved, 0, s)), norm(jnp.where(outside, s, 0))
-    sigma, blurred, crowded = _with_margins(g, s, blur, 4 * tail)
+def _from_gram(A: Matrix, G: Gram, g: Shrink, warm: Warm) -> tuple[Matrix, Warm]:
+    U, s, rows = gram_svd(A, G)
+    resolved, size = _resolved(s), warm.block.shape[1]
+    outside = jnp.arange(len(s)) >= size
+    blur = norm(jnp.where(resolved, 0, s))
+    tail = jnp.sqrt(9 * norm(jnp.where(outside, s * s, 0)) + 2 * _rounding(s))
+    sigma, blurred, crowded = _with_margins(g, s, blur, tail)
 
     def refine(parts: tuple[Array, ...]) -> tuple[Array, ...]:
         U, s, rows = refine_svd(*parts[:3])
@@ -106,45 +115,41 @@ def _from_gram(A: Matrix, g: Shrink, block_size: int) -> tuple[Matrix, Warm]:
 
     harmless = jnp.all(resolved | (blurred == 0) | (blur == 0))
     U, s, rows, sigma = _unless(harmless, refine, (U, s, rows, sigma))
-    fits = jnp.all(~outside | (crowded == 0))
-    return (U * divide(sigma, s)) @ rows, Warm(sigma, U[:, :block_size], fits)
+    wait = jnp.maximum(warm.wait - 1, jnp.any(outside & (crowded != 0)).astype(jnp.int32))
+    return (U * divide(sigma, s)) @ rows, Warm(sigma, U[:, :size], wait)
 
 
-def _from_block(A: Matrix, g: Shrink, warm: Warm) -> tuple[tuple[Matrix, Warm], Bool[Array, ""]]:
-    """The prox from the block and True; or A itself and False, if that cannot be certified.
+def _from_block(
+    A: Matrix, G: Gram, g: Shrink, warm: Warm
+) -> tuple[tuple[Matrix, Warm], Bool[Array, ""]]:
+    """The prox from Ritz pairs (u, s^2) of G, and whether it is certified.
 
-    The Ritz triplets (u, s, v) are exact singular triplets of A - sum((rest @ v) v^T), where
-    `rest` is the part of A outside the block. If no other singular value can pass the threshold,
-    the result is that matrix's exact prox, and `error` is its distance from A.
+    By Weyl's inequality, each eigenvalue of G is within ||G - U diag(s^2) U^T|| of its Ritz value,
+    or of zero. Every one that could thus pass the threshold must be in the block, and converged.
     """
     r, size = warm.block.shape
-    tolerance = max(1e-10, 16 * float(jnp.finfo(A.dtype).eps))
+    power_steps = 2 if A.dtype == jnp.float64 else 1  # What usually converges at the first check.
 
     def padded(values: Array) -> Array:
         return jnp.pad(values, (0, r - size))
 
-    def power_step(Q: Array) -> Array:
-        return jnp.linalg.qr(A @ (Q.T @ A).T)[0]
+    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+        U, *_, attempts = carry
+        Q = jax.lax.fori_loop(0, power_steps, lambda _, Q: jnp.linalg.qr(G @ Q)[0], U)
+        GQ = G @ Q
+        squares, W = eigh(Q.T @ GQ)
+        U, s = Q @ W, padded(jnp.sqrt(jnp.maximum(squares, 0)))
+        unseen = norm(G - (U * squares) @ U.T) + _rounding(s)
+        sigma, most = _with_margins(g, s, jnp.sqrt(unseen))
+        residual = padded(norm(GQ @ W - U * squares, axis=0))
+        converged = residual <= _BLOCK_TOLERANCE * s[0] * s + _rounding(s)
+        valid = jnp.all((most == 0) | (converged & _resolved(s)))
+        return U, sigma, divide(sigma, s)[:size], valid, attempts + 1
 
-    def attempt(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        _, warm, _, passes = carry
-        Q = power_step(warm.block)
-        if A.dtype == jnp.float64:  # One step rarely gains enough digits.
-            Q = power_step(Q)
-        W, s, rows = gram_svd(Q.T @ A)
-        U, resolved = Q @ W, _resolved(s)
-        rest = A - U @ rows
-        unseen = jnp.hypot(norm(rest), norm(jnp.where(resolved, 0, s)))
-        sigma, most = _with_margins(g, padded(jnp.where(resolved, s, 0)), unseen)
-        fits = jnp.all(padded(resolved) | (most == 0))
-        error = norm((rest @ rows.T) * jnp.where(most[:size] > 0, divide(1, s), 0))
-        valid = fits & (error <= tolerance * norm(s))
-        J = (U * divide(sigma[:size], s)) @ rows
-        return jnp.where(valid, J, A), Warm(sigma, U, fits), valid, passes + 1
-
-    J, warm, valid, _ = jax.lax.while_loop(
-        lambda carry: carry[1].fits & ~carry[2] & (carry[3] < _MAX_PASSES),
+    U, sigma, factors, valid, _ = jax.lax.while_loop(
+        lambda carry: (warm.wait == 0) & ~carry[3] & (carry[4] < _MAX_ATTEMPTS),
         attempt,
-        (A, warm, jnp.array(False), jnp.int32(0)),
+        (warm.block, warm.sigma, jnp.zeros(size, A.dtype), jnp.array(False), jnp.int32(0)),
     )
-    return (J, warm), valid
+    wait = jnp.where(valid | (warm.wait > 0), warm.wait, _WAIT_AFTER_FAILURE)
+    return ((U * factors) @ (U.T @ A), Warm(sigma, U, wait)), valid

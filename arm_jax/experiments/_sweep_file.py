@@ -1,0 +1,93 @@
+"""The file format of sweeps and their checkpoints. docs/sweeps.md specifies it."""
+
+import json
+import os
+import zipfile
+import zlib
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from arm_jax._atomic import atomic_path
+from arm_jax.solver._solution import Solution
+from arm_jax.solver._step import History
+
+FORMAT, VERSION = "arm-jax-sweep", 1
+MEASURES = ("objective", "n_iter", "rank", "kkt_residual", "status")
+
+Arrays = dict[str, np.ndarray]
+
+# Spelled out, so that a change to the classes cannot change the format unnoticed.
+_MATRICES = ("Z_reduced", "J_reduced", "E")
+_HISTORY = ("objective", "data_residual", "split_residual", "rank", "mu", "change")
+
+
+def write(
+    path: str | os.PathLike[str],
+    axes: Arrays,
+    measures: Arrays,
+    solutions: np.ndarray | None,
+    fingerprint: str,
+) -> None:
+    if not Path(path).parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    header = {
+        "format": FORMAT,
+        "version": VERSION,
+        "axes": list(axes),
+        "solutions": solutions is not None,
+        "fingerprint": fingerprint,
+    }
+    arrays: dict[str, Any] = {"header": np.array(json.dumps(header)), **measures}
+    arrays |= {f"axes/{name}": values for name, values in axes.items()}
+    for index, solution in enumerate([] if solutions is None else solutions.flat):
+        if solution is not None:
+            arrays |= {f"solutions/{index}/{k}": v for k, v in _flatten(solution).items()}
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.savez(file, allow_pickle=False, **arrays)
+
+
+def read(path: str | os.PathLike[str]) -> tuple[Arrays, Arrays, np.ndarray | None, str]:
+    try:
+        with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+            header = json.loads(archive["header"].item())
+            if header["format"] != FORMAT:
+                raise KeyError(FORMAT)
+            if header["version"] <= VERSION:
+                return _read_version_1(archive, header)
+    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+        raise ValueError(
+            f"{path} is not a sweep saved by arm_jax, or it is damaged. Check the path."
+        ) from error
+    raise ValueError(
+        f"{path} has format version {header['version']}, and this arm_jax reads up to version "
+        f"{VERSION}. Upgrade arm_jax."
+    )
+
+
+def _read_version_1(archive: Any, header: Any) -> tuple[Arrays, Arrays, np.ndarray | None, str]:
+    names = set(archive.files)
+    axes = {name: archive[f"axes/{name}"] for name in header["axes"]}
+    measures = {name: archive[name] for name in (*MEASURES, *names & {"error"})}
+    solutions = np.empty(measures["status"].shape, object) if header["solutions"] else None
+    for index in range(0 if solutions is None else solutions.size):
+        if solutions is not None and f"solutions/{index}/E" in names:
+            solutions.flat[index] = _restore(archive, f"solutions/{index}/")
+    return axes, measures, solutions, header["fingerprint"]
+
+
+def _flatten(solution: Solution) -> Arrays:
+    solution = jax.device_get(solution)
+    arrays = {name: getattr(solution, name) for name in (*_MATRICES, *MEASURES, "basis")}
+    return arrays | {f"history/{name}": getattr(solution.history, name) for name in _HISTORY}
+
+
+def _restore(archive: Any, prefix: str) -> Solution:
+    """The leaves stay in NumPy, so that float64 survives whatever JAX's mode."""
+    return Solution(
+        _Vt=archive[prefix + "basis"].T,
+        history=History(**{name: archive[f"{prefix}history/{name}"] for name in _HISTORY}),
+        **{name: archive[prefix + name] for name in (*_MATRICES, *MEASURES)},
+    )
