@@ -1,0 +1,44 @@
+"""The paper's Figure 1: a surrogate beside the rank, over two singular values."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from arm_jax._checks import as_scalar
+from arm_jax.plot._axes import axes_or_new
+from arm_jax.prox._scalar import Surrogate, as_surrogate
+from arm_jax.solver._problem import ARCTAN
+
+_POINTS = 49
+_RANK_COLOUR = "tab:red"
+
+
+def rank_surface(
+    surrogate: Surrogate = ARCTAN,
+    ax: Axes | None = None,
+    *,
+    weight: float = 1.0,
+    sigma_max: float = 20.0,
+) -> Axes:
+    """Draw weight * sum(surrogate(sigma)) over two singular values, and the true rank in red.
+
+    The paper's Figure 1 has `weight=2 / pi` for arctan. `ax` must be three-dimensional.
+    """
+    penalty = as_surrogate(surrogate, np.float32)
+    top = float(as_scalar(sigma_max, "sigma_max", float))
+    sigma = top * np.linspace(0, 1, _POINTS) ** 2  # Finest near zero, where surrogates bend.
+    first, second = np.meshgrid(sigma, sigma)
+    spectra = np.stack([np.maximum(first, second), np.minimum(first, second)], axis=-1)
+    height = as_scalar(weight, "weight", float) * np.asarray(penalty(spectra)).sum(axis=-1)
+
+    axes = axes_or_new(ax, "3d")
+    axes.computed_zorder = False
+    axes.plot_surface(first, second, height, cmap="viridis", linewidth=0.1, edgecolor="white")
+    # The rank is 2 inside the square, 1 along its two axes, and 0 at the origin.
+    square = top * np.array([[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]])
+    axes.plot(*square, 2, color=_RANK_COLOUR, linestyle="--", label="true rank", zorder=3)
+    axes.plot([top, 0, 0], [0, 0, top], 1, color=_RANK_COLOUR, linestyle="--", zorder=3)
+    axes.plot(0, 0, 0, color=_RANK_COLOUR, marker="o", markersize=4, zorder=3)
+    axes.set(xlabel="σ₁", ylabel="σ₂", zlim=(0, max(2, height.max())))
+    axes.locator_params(nbins=4)
+    axes.view_init(elev=20, azim=-125)
+    return axes
