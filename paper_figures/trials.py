@@ -1,0 +1,86 @@
+"""Running one method over a benchmark's trials, so that a killed run resumes."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import arm_jax as aj
+from arm_jax._progress import progress_bar
+from paper_figures import store
+from paper_figures.protocol import Benchmark, Trial
+from paper_figures.store import Score
+
+ARM, NUCLEAR = "ARM", "Nuclear"
+
+
+class Run(NamedTuple):
+    """A method on a benchmark, at that benchmark's preset except for `lam`."""
+
+    benchmark: str
+    method: str
+    dtype: str
+    lam: float | None = None
+
+    @property
+    def name(self) -> str:
+        return f"{self.method}-{self.dtype}" + ("" if self.lam is None else f"-lam{self.lam:g}")
+
+    def path(self, folder: Path) -> Path:
+        return folder / "trials" / self.benchmark / f"{self.name.lower()}.csv"
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        if self.method in (ARM, NUCLEAR):
+            preset = aj.PRESETS[self.benchmark]
+        else:
+            preset = aj.baselines.PRESETS[self.method.lower()][self.benchmark]
+        return {**preset, **({} if self.lam is None else {"lam": self.lam})}
+
+    def cluster(self, trial: Trial) -> np.ndarray:
+        """The labels that the method gives. It sees the data and the number of clusters only."""
+        X, k = trial.X.astype(self.dtype), trial.n_clusters
+        with jax.enable_x64(self.dtype == "float64"):
+            if self.method in (ARM, NUCLEAR):
+                return np.asarray(aj.cluster(X, k, progress=False, **_arm_options(self)).labels)
+            method = getattr(aj.baselines, self.method.lower())
+            return np.asarray(method(X, k, **self.settings).labels)
+
+
+def measure(run: Run, benchmark: Benchmark, names: list[str], folder: Path) -> list[Score]:
+    """The scores of the named trials. Those that `folder` lacks are run, and saved as they end."""
+    path = run.path(folder)
+    scores = store.resume(path, {"settings": run.settings, "data": benchmark.digest})
+    if pending := [name for name in names if name not in scores]:
+        for trial, labels in _outcomes(run, benchmark, pending, len(names)):
+            if labels.min() < 0:
+                raise ValueError(f"{run.name} failed on {trial.name}. Try --dtype float64.")
+            wrong = round(float(aj.clustering_error(trial.labels, labels)) * len(labels))
+            scores[trial.name] = Score(trial.name, trial.n_clusters, len(labels), wrong)
+            store.append(path, scores[trial.name])
+    return [scores[name] for name in names]
+
+
+def _outcomes(
+    run: Run, benchmark: Benchmark, pending: list[str], total: int
+) -> Iterator[tuple[Trial, np.ndarray]]:
+    if run.benchmark == "motion" and run.method in (ARM, NUCLEAR):
+        # The sequences take seconds as one batch, which shares programs among their shapes.
+        trials = [benchmark.load(name) for name in pending]
+        Xs, counts = [t.X.astype(run.dtype) for t in trials], [t.n_clusters for t in trials]
+        with jax.enable_x64(run.dtype == "float64"):
+            results = aj.cluster_many(Xs, counts, progress=True, **_arm_options(run))
+        yield from zip(trials, (np.asarray(result.labels) for result in results), strict=True)
+        return
+    title = f"{run.benchmark}, {run.name}"
+    with progress_bar(total, title, "trial", True, done=total - len(pending)) as bar:
+        for trial in map(benchmark.load, pending):
+            yield trial, run.cluster(trial)
+            bar.update()
+
+
+def _arm_options(run: Run) -> dict[str, Any]:
+    surrogate = aj.surrogates.arctan() if run.method == ARM else aj.surrogates.nuclear()
+    return {"surrogate": surrogate, **run.settings}
