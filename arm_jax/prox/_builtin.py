@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from arm_jax._checks import NON_NEGATIVE, POSITIVE, Range
-from arm_jax.prox._scalar import Number, Scalar, Surrogate, Values, newton_candidates
+from arm_jax.prox._scalar import Number, Scalar, Surrogate, Values, newton_candidates, positive_part
 
 Factory = TypeVar("Factory", bound=Callable[..., Surrogate])
 
@@ -227,7 +227,7 @@ class _Positional(Surrogate):
     def _prox(self, a: Values, tau: Scalar) -> Values:
         shifted = jnp.atleast_1d(a - tau * self._slope(a))
         x = jnp.vectorize(_pool_inversions, signature="(r),(r)->(r)")(shifted, jnp.atleast_1d(a))
-        return jnp.where(x < 0, 0, x).reshape(a.shape)
+        return positive_part(x.reshape(a.shape), a)
 
 
 def _pool_inversions(y: Float[Array, " r"], a: Float[Array, " r"]) -> Float[Array, " r"]:
@@ -272,6 +272,7 @@ class _WeightedNuclear(_Positional):
     weights: Float[ArrayLike, " k"] = 1.0
     _name = "weighted_nuclear"
     _ranges = {"weights": NON_NEGATIVE}
+    _parameter_ndim = 1
 
     def _weights(self, size: int) -> Float[Array, " size"]:
         weights = jnp.atleast_1d(self.weights)
@@ -286,7 +287,7 @@ def weighted_nuclear(weights: ArrayLike | tuple[float, ...] = (0.5, 1.0)) -> Sur
     """
     surrogate = _WeightedNuclear().replace(weights=weights)  # type: ignore[arg-type]
     shape = np.shape(surrogate.weights)
-    if len(shape) != 1 or shape == (0,):
+    if shape[-1:] in ((), (0,)):
         raise ValueError(
             f"weights must be a non-empty vector, but has shape {shape}. Pass one weight for each "
             "singular value, largest first."

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from arm_jax._checks import Range, is_traced
-from arm_jax.prox._scalar import Scalar, Surrogate, Values, pick_lowest
+from arm_jax.prox._scalar import Scalar, Surrogate, Values, elementwise_derivative, pick_lowest
 
 # Fractions of the input at which minimisers are sought: even steps, and finer ones towards zero.
 _GRID = np.union1d(np.linspace(0, 1, 257), np.geomspace(1e-12, 0.1, 128))
@@ -35,15 +35,25 @@ class _FromFunction(Surrogate):
     def _range(self, name: str) -> Range:
         return Range(-math.inf)
 
-    def _value(self, x: Values) -> Values:
-        def one(value: Scalar) -> Scalar:
-            return jnp.asarray(self.function(value, *self.captured, **self.arguments), x.dtype)
+    def _check_unbatched(self) -> None:
+        """Parameters may have any shape, so it is the result that `_evaluate` checks."""
+
+    def _evaluate(self, x: Values) -> Values:
+        def one(sigma: Scalar) -> Scalar:
+            value = jnp.asarray(self.function(sigma, *self.captured, **self.arguments), x.dtype)
+            _check_scalar([value.shape])
+            return value
 
         return jax.vmap(one)(x.ravel()).reshape(x.shape)
 
+    def _value(self, x: Values) -> Values:
+        at_zero = _value_at_zero(self, jnp.zeros((), x.dtype))
+        return jnp.where(x == 0, at_zero, self._evaluate(jnp.where(x == 0, 1, x)))
+
     def _slope(self, x: Values) -> Values:
         # Just right of zero, where abs, maximum and their like report the slope that applies.
-        return super()._slope(jnp.where(x == 0, jnp.finfo(x.dtype).tiny ** 0.5, x))
+        nudged = jnp.where(x == 0, x + jnp.finfo(x.dtype).tiny ** 0.5, x)
+        return elementwise_derivative(self._evaluate, nudged)
 
     def _minimise(self, a: Values, tau: Scalar) -> Values:
         """Bisect the best few grid cells in which the objective's gradient turns positive."""
@@ -92,8 +102,7 @@ def from_function(f: Callable[..., ArrayLike], /, **parameters: ArrayLike) -> Su
             f"f could not be traced by JAX as f(sigma, **parameters): {error}\nWrite it with "
             "jax.numpy, and use jnp.where in place of if."
         ) from error
-    if [out.shape for out in program.out_avals] != [()]:
-        raise ValueError("f must return one number for one singular value. Return a scalar.")
+    _check_scalar([out.shape for out in program.out_avals])
     if is_traced(program.consts):
         # Derivative rules see only arguments, so values that f captured become arguments.
         replay = functools.partial(_replay, program.jaxpr)
@@ -102,6 +111,30 @@ def from_function(f: Callable[..., ArrayLike], /, **parameters: ArrayLike) -> Su
         with jax.ensure_compile_time_eval():
             _check_increasing(probe, np.asarray(surrogate(probe)))
     return surrogate
+
+
+@jax.custom_jvp
+def _value_at_zero(f: _FromFunction, zero: Scalar) -> Scalar:
+    return f._evaluate(zero)
+
+
+@_value_at_zero.defjvp
+def _value_at_zero_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
+    """Autodiff gives inf * 0 for the likes of sqrt(sigma / scale), which is constant at zero."""
+    f, zero = primals
+    value, gradient = jax.value_and_grad(lambda f: f._evaluate(zero))(f)
+    terms = jax.tree.map(
+        lambda g, d: jnp.sum(jnp.where(jnp.isnan(g), 0, g) * d), gradient, tangents[0]
+    )
+    return value, sum(jax.tree.leaves(terms), start=zero)
+
+
+def _check_scalar(shapes: list[tuple[int, ...]]) -> None:
+    if shapes != [()]:
+        raise ValueError(
+            f"f must return one number for one singular value, but returns shapes {shapes}. To "
+            "try several values of a parameter, use jax.vmap or arm_jax.sweep."
+        )
 
 
 def _replay(jaxpr: Any, sigma: Scalar, *captured: Array, **parameters: Array) -> Scalar:

@@ -16,14 +16,18 @@ class ErrorNorm(NamedTuple):
     rotation_invariant: bool  # Unchanged by an orthogonal matrix from the left.
 
 
+def _dead_zone(shrunk: Matrix, size: Matrix, tau: Scalar) -> Matrix:
+    """`shrunk`, or zero where size < tau. On the edge it is zero anyway, with half its slope."""
+    return jnp.where(size < tau, 0, jnp.where((size == tau) & (tau > 0), shrunk / 2, shrunk))
+
+
 def _soft_threshold(A: Matrix, tau: Scalar) -> Matrix:
-    return jnp.where((abs(A) <= tau) & (tau > 0), 0, A - jnp.sign(A) * tau)
+    return _dead_zone(A - jnp.sign(A) * tau, abs(A), tau)
 
 
 def _shrink_columns(A: Matrix, tau: Scalar) -> Matrix:
     lengths = norm(A, axis=0)
-    vanishes = (lengths <= tau) & (tau > 0)
-    return A * jnp.where(vanishes, 0, 1 - divide(tau, jnp.where(vanishes, 0, lengths)))
+    return A * _dead_zone(1 - divide(tau, jnp.where(lengths < tau, 0, lengths)), lengths, tau)
 
 
 ERROR_NORMS = {

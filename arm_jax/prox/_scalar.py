@@ -28,6 +28,7 @@ class Surrogate:
 
     _name: ClassVar[str]
     _ranges: ClassVar[dict[str, Range]] = {}
+    _parameter_ndim: ClassVar[int] = 0
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=False)(cls))
@@ -35,18 +36,19 @@ class Surrogate:
     def __call__(self, sigma: ArrayLike) -> Values:
         """The penalty of each singular value."""
         sigma = jnp.asarray(as_real(sigma, "sigma"))
-        return self._astype(sigma.dtype)._value(sigma)
+        return as_surrogate(self, sigma.dtype)._value(sigma)
 
     def slope(self, sigma: ArrayLike) -> Values:
         """The penalty's derivative at each singular value, from the right at zero."""
         sigma = jnp.asarray(as_real(sigma, "sigma"))
-        return self._astype(sigma.dtype)._slope(sigma)
+        return as_surrogate(self, sigma.dtype)._slope(sigma)
 
     def prox(self, sigma: ArrayLike, tau: ArrayLike) -> Values:
         """The global minimiser x >= 0 of tau * sum(self(x)) + ||x - sigma||^2 / 2."""
         check_range(tau, "tau", NON_NEGATIVE)
         sigma = as_real(sigma, "sigma")
-        return _prox(self._astype(sigma.dtype), sigma, as_real(tau, "tau").astype(sigma.dtype))
+        weight = as_real(tau, "tau").astype(sigma.dtype)
+        return _prox(as_surrogate(self, sigma.dtype), *jnp.broadcast_arrays(sigma, weight))
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -76,6 +78,16 @@ class Surrogate:
     def _is_valid(self) -> Bool[Array, ""]:
         checks = [jnp.all(self._range(k).holds(v)) for k, v in self.parameters.items()]
         return jnp.all(jnp.array(checks, bool))
+
+    def _check_unbatched(self) -> None:
+        """A surrogate with batch axes may be built, but only `vmap` can use it."""
+        for name, value in self.parameters.items():
+            if np.ndim(value) > self._parameter_ndim:
+                raise ValueError(
+                    f"{name} of {self._name} must be one "
+                    f"{'vector' if self._parameter_ndim else 'number'}, but has shape "
+                    f"{np.shape(value)}. Use jax.vmap or arm_jax.sweep to try several values."
+                )
 
     def _astype(self, dtype: Any) -> Self:
         def cast(leaf: Any) -> Any:
@@ -119,11 +131,17 @@ def as_surrogate(surrogate: Any, dtype: Any) -> Surrogate:
             f"surrogate is {surrogate!r}, which is not a Surrogate. Call a function of "
             "arm_jax.surrogates, such as arctan() or from_function(f)."
         )
+    surrogate._check_unbatched()
     return surrogate._astype(dtype)
 
 
 def elementwise_derivative(function: Callable[[Values], Values], x: Values) -> Values:
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
+
+
+def positive_part(shrunk: Values, a: Values) -> Values:
+    """max(shrunk, 0), with half the slope at the kink. Where `a` is zero too there is no kink."""
+    return jnp.where(shrunk < 0, 0, jnp.where((shrunk == 0) & (a > 0), shrunk / 2, shrunk))
 
 
 def pick_lowest(x: Float[Array, "k ..."], score: Float[Array, "k ..."]) -> Values:
@@ -164,7 +182,7 @@ def dc_iteration(f: Surrogate, a: Values, tau: Scalar, start: Values, steps: int
         # An infinite slope at zero holds x there, and must stay out of the derivative.
         stuck = jnp.isinf(f._slope(jax.lax.stop_gradient(x)))
         shrunk = a - tau * f._slope(jnp.where(stuck, 1, x))
-        return jnp.where((stuck & (tau > 0)) | (shrunk < 0), 0, shrunk)
+        return jnp.where(stuck & (tau > 0), 0, positive_part(shrunk, a))
 
     return jax.lax.fori_loop(0, steps, step, start)
 
@@ -181,20 +199,33 @@ def _minimiser(f: Surrogate, a: Values, tau: Scalar) -> Values:
 
 @_minimiser.defjvp
 def _minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Values, Values]:
-    """Implicit differentiation of the stationarity condition; zero inside the dead zone."""
+    """Implicit differentiation of the stationarity condition, averaged over both sides of x."""
     f, a, tau = primals
     x = _minimiser(f, a, tau)
-    stationary = abs(f._gradient(x, a, tau)) <= jnp.finfo(a.dtype).eps ** 0.5 * a
-    moves = stationary & ((x > 0) | (a == 0))
-    at = jnp.where(moves & jnp.isfinite(f._slope(x)), x, 1)
-    _, push = jax.jvp(lambda f, a, tau: a - tau * f._slope(at), primals, tangents)
-    curvature = 1 + tau * elementwise_derivative(f._slope, at)
-    return x, push * jnp.where(moves & (curvature > 0), divide(1, curvature), 0)
+    eps = float(jnp.finfo(a.dtype).eps)
+    rounding, imbalance = 16 * eps * a, abs(f._gradient(x, a, tau))
+    moves = imbalance <= jnp.where(x > 0, eps**0.5 * a, rounding)
+    # On the edge of the dead zone only one side moves. At a = 0 the two are mirror images.
+    on_edge = (a > 0) & (x <= rounding) & (abs(f._gradient(0 * x, a, tau)) <= rounding)
+    safe = jnp.where(moves & jnp.isfinite(f._slope(x)), x, 1)
+    sides = jnp.stack([safe * (1 - 16 * eps), safe * (1 + 16 * eps)])
+
+    def shrunk(f: Surrogate, a: Values, tau: Scalar) -> Values:
+        return a - jnp.where(a == 0, 0, tau * f._slope(sides))
+
+    _, push = jax.jvp(shrunk, primals, tangents)
+    curvature = 1 + tau * elementwise_derivative(f._slope, sides)
+    gain = jnp.where(moves & (curvature > 0), divide(1, curvature), 0)
+    return x, jnp.mean(push * jnp.where(on_edge, gain / 2, gain), axis=0)
 
 
 def _as_leaf(value: Any, name: str) -> Any:
     """Python floats keep float64's digits whatever JAX's mode, and make surrogates comparable."""
-    return float(value) if isinstance(value, int | float) else as_real(value, name)
+    if isinstance(value, int | float):
+        return float(value)
+    array = as_real(value, name)
+    listed = isinstance(value, list | tuple) and not is_traced(value)
+    return np.asarray(value, float) if listed else array
 
 
 def _show(value: Any) -> str:

@@ -1,0 +1,61 @@
+"""Inputs for the property tests, and the surrogates that they run on."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import strategies as st
+
+from arm_jax import surrogates
+from arm_jax.prox._builtin import BUILTIN
+
+SURROGATES = {name: factory() for name, factory in BUILTIN.items()}
+SURROGATES["from_function"] = surrogates.from_function(lambda s, w: jnp.tanh(s / w), w=1.0)
+
+every_surrogate = pytest.mark.parametrize("surrogate", SURROGATES.values(), ids=SURROGATES)
+
+TALL, WIDE, SQUARE = (6, 4), (4, 6), (4, 4)
+
+seeds = st.integers(0, 2**32 - 1)
+taus = st.floats(-3, 3).map(lambda power: 10.0**power)
+
+
+def is_separable(surrogate):
+    """Whether a singular value's penalty is the same in every position."""
+    return np.ptp(surrogate(np.ones(4))) == 0
+
+
+def varied(surrogate, rng):
+    """The surrogate with each parameter scaled at random, if that leaves it valid."""
+    for name, value in surrogate.parameters.items():
+        scaled = value * 10 ** rng.uniform(-1, 1, np.shape(value))
+        if np.all(surrogate._range(name).holds(scaled)):
+            surrogate = surrogate.replace(**{name: scaled})
+    return surrogate
+
+
+def orthogonal(rng, n):
+    Q, R = np.linalg.qr(rng.normal(size=(n, n)))
+    return Q * np.sign(np.diag(R))
+
+
+def with_spectrum(rng, shape, sigma):
+    (m, n), r = shape, len(sigma)
+    return orthogonal(rng, m)[:, :r] * sigma @ orthogonal(rng, n)[:r]
+
+
+def spectra(size):
+    """Descending singular values, in which ties and zeros are frequent."""
+    value = st.sampled_from([0.0, 1.0, 2.5]) | st.floats(-2, 2).map(lambda power: 10.0**power)
+    return st.lists(value, min_size=size, max_size=size).map(lambda s: np.sort(s)[::-1])
+
+
+def matrices(shape):
+    return st.builds(
+        with_spectrum, seeds.map(np.random.default_rng), st.just(shape), spectra(min(shape))
+    )
+
+
+def singular_values(A):
+    """In float64, with those at the rounding level of A's dtype set to zero."""
+    sigma = np.linalg.svd(np.asarray(A, np.float64), compute_uv=False)
+    return np.where(sigma <= 8 * np.finfo(A.dtype).eps * sigma[..., :1], 0, sigma)
