@@ -1,0 +1,80 @@
+"""What the methods share: their checks, their result, and the final cut."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
+
+from arm_jax._checks import as_key, as_matrix, check_fits, is_traced
+from arm_jax._compile import inside_jit
+from arm_jax.clustering._kmeans import RESTARTS
+from arm_jax.clustering._spectral import as_cluster_count, cut_graph
+from arm_jax.solver._loop import Status, has_failed
+from arm_jax.solver._padding import pad
+
+Data = Float[np.ndarray, "m n"]
+Square = Float[np.ndarray, "n n"]
+Labels = Int[np.ndarray, " n"]
+
+_SHAPE_STEP = 64
+_CLUSTER_STEP = 4
+_SQUARE_COPIES = 8
+
+
+class Result(NamedTuple):
+    """What every method in `arm_jax.baselines` returns, as NumPy arrays.
+
+    Attributes:
+        labels: A cluster number for each sample, in order of appearance.
+        affinity: The graph that was cut.
+        coefficients: C in X = XC + E. None for LSA and SCC, which have none.
+    """
+
+    labels: Labels
+    affinity: Square
+    coefficients: Square | None = None
+
+    def __repr__(self) -> str:
+        return f"Result for {len(self.labels)} samples, sizes {np.bincount(self.labels).tolist()}"
+
+
+def checked(X: ArrayLike, n_clusters: int, key: ArrayLike) -> tuple[Data, int, PRNGKeyArray]:
+    if is_traced(X) or inside_jit():
+        raise TypeError(
+            "X is processed on the host, which cannot be done under jit, vmap or grad. Call the "
+            "method outside them."
+        )
+    data = np.asarray(as_matrix(X, "X"))
+    n = data.shape[1]
+    cure = "Use a subset of the samples, or arm_jax.cluster."
+    check_fits("The affinity", (n, n), data.dtype, cure, copies=_SQUARE_COPIES)
+    return data, as_cluster_count(n_clusters, n), as_key(key)
+
+
+def rounded(size: int, step: int = _SHAPE_STEP) -> int:
+    """The size to which an axis is padded."""
+    return step * -(-size // step)
+
+
+def cut(W: Square, n_clusters: int, key: PRNGKeyArray) -> Labels:
+    """`spectral_clustering`, which ignores the padding because it has no links."""
+    if not np.isfinite(W).all():
+        raise ValueError(f"The affinity is not finite. {Status.NONFINITE.message}")
+    padded = pad(W, (rounded(len(W)),) * 2)
+    capacity = rounded(n_clusters, _CLUSTER_STEP)
+    return np.asarray(cut_graph(padded, np.int32(n_clusters), key, capacity, RESTARTS))[: len(W)]
+
+
+def check_status(status: Any, method: str) -> None:
+    if has_failed(np.asarray(status)):  # type: ignore[arg-type]
+        raise ValueError(f"{method} failed on X. {Status(int(status)).message}")
+
+
+def check_links(C: Square, cure: str) -> None:
+    if not C.any():
+        raise ValueError(f"Every coefficient is zero, so there is nothing to cluster. {cure}")
+
+
+def unit_scaled(X: Data) -> Data:
+    """X in float64 with entries up to 1, for the methods that do not depend on its scale."""
+    return X.astype(np.float64) / (abs(X).max() or 1)

@@ -1,0 +1,32 @@
+"""Each method's settings for the two benchmarks; docs/baselines.md says where they come from."""
+
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+_SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
+    "lrr": {"motion": {"lam": 4.0}, "faces": {"lam": 0.18}},
+    "ssc": {
+        "motion": {"alpha": 800.0, "affine": True, "outliers": False, "keep": 0.7, "max_iter": 200},
+        "faces": {"alpha": 20.0, "affine": False, "outliers": True, "keep": 1.0, "max_iter": 150},
+    },
+    "lrsc": {"motion": {"tau": 420.0}, "faces": {"tau": 1.0}},
+    "lsa": {"motion": {"dim": 4, "neighbours": 8}, "faces": {"dim": 5, "neighbours": 7}},
+    "scc": {"motion": {"dim": 3}, "faces": {"dim": 9}},
+}
+
+PRESETS: Mapping[str, Mapping[str, Mapping[str, Any]]] = MappingProxyType(
+    {
+        method: MappingProxyType({name: MappingProxyType(s) for name, s in presets.items()})
+        for method, presets in _SETTINGS.items()
+    }
+)
+
+
+def settings(method: str, preset: str, **options: Any) -> dict[str, Any]:
+    """The preset's settings, overridden by those options that are not None."""
+    known = list(PRESETS[method])
+    if preset not in known:
+        raise ValueError(f"preset is {preset!r}, which is unknown. Use one of {known}.")
+    given = {name: value for name, value in options.items() if value is not None}
+    return {**PRESETS[method][preset], **given}

@@ -1,0 +1,147 @@
+"""Sparse Subspace Clustering by ADMM (Elhamifar and Vidal, PAMI 2013).
+
+All four variants are one problem: the sparsest C and F with D C + diag(e) F close to D. D is the
+weighted data, over a row of ones if the subspaces are affine; diag(e) F is the sparse error. The
+rows marked `exact` are constraints, and the others a least-squares penalty.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from arm_jax._checks import NON_NEGATIVE, Range, as_count, as_scalar
+from arm_jax._compile import tuned_jit
+from arm_jax.baselines import _common
+from arm_jax.baselines._common import Data, Result, Square, rounded
+from arm_jax.baselines._presets import settings
+from arm_jax.prox._norms import ERROR_NORMS
+from arm_jax.solver._loop import advance, start_run
+from arm_jax.solver._padding import pad
+
+
+class _Problem(NamedTuple):
+    D: Float[Array, "p n"]
+    e: Float[Array, "p 1"]
+    exact: Bool[Array, "p 1"]
+    U: Float[Array, "p r"]  # With s and Vt, the SVD of D / sqrt(1 + e^2).
+    s: Float[Array, "r 1"]
+    Vt: Float[Array, "r n"]
+    threshold: Float[Array, ""]
+
+
+class _State(NamedTuple):
+    C: Float[Array, "n n"]
+    F: Float[Array, "p n"]
+    dual_C: Float[Array, "n n"]  # The multipliers, divided by the penalty weight.
+    dual_F: Float[Array, "p n"]
+    dual_D: Float[Array, "p n"]
+
+
+class _Record(NamedTuple):
+    change: Float[Array, ""]
+
+
+def ssc(
+    X: ArrayLike,
+    n_clusters: int,
+    *,
+    preset: str = "motion",
+    alpha: float | None = None,
+    affine: bool | None = None,
+    outliers: bool | None = None,
+    keep: float | None = None,
+    max_iter: int | None = None,
+    tol: float = 2e-4,
+    key: ArrayLike = 0,
+) -> Result:
+    """Minimise ||C||_1 plus a penalty on E = X - XC with diag(C) = 0, and cut |C| + |C|^T.
+
+    The penalty is alpha / (2 mu) * ||E||_F^2, where mu = min_i max_(j != i) |x_i . x_j|.
+
+    Args:
+        X: The data, features x samples.
+        n_clusters: The number of subspaces.
+        preset: "motion" or "faces": the values for the arguments that are None.
+        alpha: The weight of the error, above 1, and ADMM's penalty weight.
+        affine: Make each column of C sum to 1.
+        outliers: Penalise alpha * ||E||_1 / max_j ||x_j||_1 instead, for corrupted entries.
+        keep: The fraction of each column's l1 norm that its links in the graph keep.
+        max_iter, tol: Stop after so many steps, or once no residual or change exceeds tol.
+        key: A seed or a JAX random key, for k-means.
+    """
+    data, k, key = _common.checked(X, n_clusters, key)
+    given = {"alpha": alpha, "affine": affine, "outliers": outliers, "keep": keep}
+    chosen = settings("ssc", preset, max_iter=max_iter, **given)
+    alpha = float(as_scalar(chosen["alpha"], "alpha", float, Range(1), "Try 20 to 800."))
+    keep = float(as_scalar(chosen["keep"], "keep", float, Range(0, 1)))
+    problem = _make_problem(data, alpha, chosen["affine"], chosen["outliers"])
+    tolerance = as_scalar(tol, "tol", data.dtype, NON_NEGATIVE)
+    status, padded = _solve(problem, tolerance, as_count(chosen["max_iter"], "max_iter"))
+    _common.check_status(status, "SSC")
+    C = np.asarray(padded)[: data.shape[1], : data.shape[1]]
+    _common.check_links(C, "Raise alpha or max_iter.")
+    W = _affinity(C, keep)
+    return Result(_common.cut(W, k, key), W, C)
+
+
+def _make_problem(data: Data, alpha: float, affine: bool, outliers: bool) -> _Problem:
+    X = _common.unit_scaled(data)
+    m, n = X.shape
+    closest = np.where(np.eye(n, dtype=bool), 0, abs(X.T @ X)).max(axis=0)
+    weight = closest[closest > 0].min() ** -0.5 if closest.any() else 1  # Zero samples aside.
+    D, e, exact = weight * X, np.zeros((m, 1)), np.full((m, 1), bool(outliers))
+    if outliers:
+        e += weight * abs(X).sum(axis=0).max() / alpha
+    if affine:
+        D, e, exact = np.vstack([D, np.ones(n)]), np.vstack([e, 0]), np.vstack([exact, True])
+    U, s, Vt = np.linalg.svd(D / np.hypot(1, e), full_matrices=False)
+    p, r, n = rounded(len(D)), rounded(len(s)), rounded(n)
+    arrays = D, e, exact, U, s[:, None], Vt, np.array(1 / alpha)
+    shapes = (p, n), (p, 1), (p, 1), (p, r), (r, 1), (r, n), ()
+    cast = (array if array is exact else array.astype(data.dtype) for array in arrays)
+    return _Problem(*map(pad, cast, shapes))
+
+
+def _step(problem: _Problem, state: _State) -> tuple[_State, _Record]:
+    D, e, exact, U, s, Vt, threshold = problem
+    # Least squares for the copies of C and F, as a correction to where they are pulled.
+    near_C, near_F = state.C - state.dual_C, state.F - state.dual_F
+    scale = 1 / jnp.hypot(1, e)
+    gap = scale * (D + state.dual_D - D @ near_C - e * near_F)
+    along = s / (1 + s * s) * (U.T @ gap)
+    left_over = scale * (gap - U @ (s * along))
+    copy_C, copy_F = near_C + Vt.T @ along, near_F + e * left_over
+    # Shrink, and update the multipliers.
+    shrink = ERROR_NORMS["l1"].prox
+    C = jnp.where(jnp.eye(len(copy_C), dtype=bool), 0, shrink(copy_C + state.dual_C, threshold))
+    F = shrink(copy_F + state.dual_F, threshold)
+    new = _State(
+        C, F, state.dual_C + copy_C - C, state.dual_F + copy_F - F, jnp.where(exact, left_over, 0)
+    )
+    changes = [abs(after - before).max() for after, before in zip(new, state, strict=True)]
+    return new, _Record(jnp.stack(changes).max())
+
+
+def _run(problem: _Problem, tol: Float[Array, ""], max_iter: int) -> tuple[Array, Array]:
+    F = jnp.zeros_like(problem.D)
+    C = jnp.zeros((F.shape[1],) * 2, F.dtype)
+    run = advance(_step, problem, start_run(_step, problem, _State(C, F, C, F, F), max_iter), tol)
+    return run.status, run.state.C
+
+
+_solve = tuned_jit(_run, static_argnums=2)
+
+
+def _affinity(C: Square, keep: float) -> Square:
+    """Each column's largest entries, up to `keep` of its sum, relative to the very largest."""
+    links = abs(C)
+    if keep < 1:
+        ordered = np.sort(links, axis=0)[::-1]
+        sums = ordered.cumsum(axis=0)
+        last = np.argmax(sums >= keep * sums[-1], axis=0)
+        links = np.where(links >= ordered[last, np.arange(len(C))], links, 0)
+    largest = links.max(axis=0)
+    links = links / np.where(largest > 0, largest, 1)
+    return links + links.T
