@@ -53,7 +53,8 @@ def svd(
 def eigh(G: Float[Array, "r r"]) -> tuple[Float[Array, " r"], Float[Array, "r r"]]:
     """Eigenpairs of a symmetric matrix, largest first; all NaN for non-finite input."""
     finite = jnp.isfinite(G).all()
-    values, vectors = jnp.linalg.eigh(jnp.where(finite, G, 0), symmetrize_input=False)
+    # LAPACK is column-major, so the transpose spares a copy.
+    values, vectors = jnp.linalg.eigh(jnp.where(finite, G, 0).T, symmetrize_input=False)
     return jnp.where(finite, values[::-1], jnp.nan), jnp.where(finite, vectors[:, ::-1], jnp.nan)
 
 

@@ -1,7 +1,9 @@
-"""Several small problems in flight at once, which uses a CPU better than `vmap` does."""
+"""Sharing a CPU's cores: several problems in flight at once, and no idle BLAS threads."""
 
+import contextlib
 import functools
 import os
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -11,6 +13,8 @@ import threadpoolctl
 
 S = TypeVar("S")
 T = TypeVar("T")
+
+_holding_limit = threading.Lock()
 
 
 def worker_count() -> int:
@@ -31,9 +35,21 @@ def map_in_flight(function: Callable[[S], T], items: Sequence[S], most: int) -> 
         with jax.enable_x64(x64), jax.default_device(device):  # These settings are per thread.
             return jax.block_until_ready(function(item))
 
-    # Idle BLAS threads spin, and would take the cores from the workers.
-    with _blas().limit(limits=1, user_api="blas"), ThreadPoolExecutor(workers) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(workers) as pool:
         yield from pool.map(call, items)
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """Idle BLAS threads spin, and take the cores from XLA's. The limit ends with the block."""
+    if not _holding_limit.acquire(blocking=False):  # Only the first caller knows what to restore.
+        yield
+        return
+    try:
+        with _blas().limit(limits=1, user_api="blas"):
+            yield
+    finally:
+        _holding_limit.release()
 
 
 @functools.cache

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
 from arm_jax._checks import as_count, as_key, as_matrix, is_traced
+from arm_jax._compile import tuned_jit
 from arm_jax._linalg import divide, eigh, full_precision, norm
 from arm_jax.clustering._kmeans import RESTARTS, Labels, in_order_of_appearance, kmeans
 
@@ -43,8 +44,6 @@ def as_cluster_count(n_clusters: Any, n_samples: int) -> int:
     return count
 
 
-@functools.partial(jax.jit, static_argnames=("capacity", "restarts"))
-@full_precision
 def cut_graph(
     W: Float[Array, "n n"],
     n_clusters: Int[Array, ""],
@@ -53,16 +52,38 @@ def cut_graph(
     restarts: int,
 ) -> Labels:
     """`spectral_clustering` for a traced number of clusters, at most `capacity`."""
+    return label_embedding(*embed_graph(W, capacity), n_clusters, key, restarts)
+
+
+@functools.partial(jax.jit, static_argnames="capacity")
+@full_precision
+def embed_graph(
+    W: Float[Array, "n n"], capacity: int
+) -> tuple[Float[Array, "n capacity"], Float[Array, " n"]]:
+    """The top eigenvectors of the normalised graph, and its degrees."""
     W = (W + W.T) / 2
     degree = W.sum(axis=1)
-    linked = degree > 0
     scale = divide(1, jnp.sqrt(degree))
     # Unlinked samples go below every true eigenvalue, which lie in [-1, 1].
-    _, vectors = eigh(scale[:, None] * W * scale - 2 * jnp.diag(~linked).astype(W.dtype))
+    _, vectors = eigh(scale[:, None] * W * scale - 2 * jnp.diag(degree == 0).astype(W.dtype))
+    return vectors[:, :capacity], degree
+
+
+@functools.partial(tuned_jit, static_argnames="restarts")
+@full_precision
+def label_embedding(
+    vectors: Float[Array, "n capacity"],
+    degree: Float[Array, " n"],
+    n_clusters: Int[Array, ""],
+    key: PRNGKeyArray,
+    restarts: int,
+) -> Labels:
+    """k-means on the unit rows of the first `n_clusters` vectors."""
+    capacity, linked = vectors.shape[1], degree > 0
     used = jnp.arange(capacity) < n_clusters
-    points = jnp.where(used, vectors[:, :capacity], 0)
+    points = jnp.where(used, vectors, 0)
     points *= divide(1, norm(points, axis=1))[:, None]
-    labels, _ = kmeans(key, points, linked.astype(W.dtype), used, restarts)
+    labels, _ = kmeans(key, points, linked.astype(points.dtype), used, restarts)
     return jnp.where(
         jnp.isfinite(degree).all(), in_order_of_appearance(labels, linked, capacity), -1
     )

@@ -2,22 +2,23 @@
 
 import collections
 import dataclasses
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
+from jaxtyping import Array, ArrayLike, Float
 
 from arm_jax import _checks
 from arm_jax._compile import inside_jit, tuned_jit
 from arm_jax._parallel import map_in_flight
 from arm_jax._progress import progress_bar
-from arm_jax.clustering._affinity import ALPHA_RANGE
-from arm_jax.clustering._cluster import Clustering, cluster, labels_of, warn_if_empty
-from arm_jax.clustering._kmeans import RESTARTS, Labels
+from arm_jax.clustering._affinity import ALPHA_RANGE, angular, directions
+from arm_jax.clustering._cluster import Clustering, cluster, warn_if_empty
+from arm_jax.clustering._kmeans import RESTARTS
 from arm_jax.clustering._presets import with_preset
-from arm_jax.clustering._spectral import as_cluster_count
+from arm_jax.clustering._spectral import as_cluster_count, embed_graph, label_embedding
 from arm_jax.prox._scalar import Number, Scalar
 from arm_jax.solver import _padding
 from arm_jax.solver._padding import Factorised, Shape
@@ -28,6 +29,7 @@ T = TypeVar("T")
 Data = Float[Array, "m n"]
 
 _PADDED_SAMPLES = 2000  # Clustering a larger set takes longer than compiling for its own shape.
+_MANY_RUNS = 1e9
 
 
 def solve_many(
@@ -35,12 +37,15 @@ def solve_many(
     lam: Number | Sequence[float],
     loss: str = "l21",
     *,
+    n_shapes: int | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> list[Solution]:
     """`solve` for each data set, sharing a few compiled programs and all of the CPU's cores.
 
-    `lam` is one number, or one for each data set. The other options are those of `solve`.
+    `lam` is one number, or one for each data set. `n_shapes` is the most padded shapes to
+    compile. The default suits a single call; more shapes waste less in repeated calls. The other
+    options are those of `solve`.
 
     >>> [s.Z.shape for s in solve_many([np.eye(3), np.ones((2, 5))], lam=1.0)]
     [(3, 3), (5, 5)]
@@ -51,7 +56,7 @@ def solve_many(
     def run(index: int, padded: Factorised, shape: Shape) -> Solution:
         return _padding.unpad(_solve(padded, settings[index]), shape)
 
-    solutions = _for_each_padded(run, data, settings, "solve", progress)
+    solutions = _for_each_padded(run, data, settings, n_shapes, "solve", progress)
     for index, solution in enumerate(solutions):
         warn_if_failed(solution.status, f"The run on Xs[{index}]")
     return solutions
@@ -65,13 +70,14 @@ def cluster_many(
     lam: Number | Sequence[float] | str | None = None,
     key: ArrayLike = 0,
     restarts: int = RESTARTS,
+    n_shapes: int | None = None,
     progress: bool | None = None,
     **options: Any,
 ) -> list[Clustering]:
     """`cluster` for each data set, sharing a few compiled programs and all of the CPU's cores.
 
-    `n_clusters` and `lam` are each one value, or one for each data set. The other options are
-    those of `cluster`.
+    `n_clusters` and `lam` are each one value, or one for each data set. `n_shapes` is as in
+    `solve_many`, and the other options are those of `cluster`.
     """
     data = as_data_sets(Xs, "Xs")
     counts = one_each(n_clusters, "n_clusters", len(data))
@@ -90,16 +96,19 @@ def cluster_many(
     alphas = [_checks.as_scalar(alpha, "alpha", X.dtype, *ALPHA_RANGE) for X in data]
     settings = _settings_for_each(data, **chosen)
     key, restarts = _checks.as_key(key), _checks.as_count(restarts, "restarts")
+    capacity, most_samples = max(counts, default=0), max((X.shape[1] for X in data), default=0)
 
     def run(index: int, padded: Factorised, shape: Shape) -> Clustering:
-        k, capacity = np.int32(counts[index]), min(max(counts), padded.X.shape[1])
-        solution, labels = _solve_and_label(
-            padded, settings[index], alphas[index], k, key, capacity, restarts
-        )
+        solution = _solve(padded, settings[index])
+        vectors, degree = jax.device_get(_embed(solution, alphas[index], capacity))
+        # k-means takes longer to compile than to run, so all sets share one shape for it.
+        vectors = _padding.pad(vectors[: shape.n], (most_samples, capacity))
+        degree = _padding.pad(degree[: shape.n], (most_samples,))
+        labels = label_embedding(vectors, degree, np.int32(counts[index]), key, restarts)
         labels, alpha = jax.device_put((np.asarray(labels)[: shape.n], alphas[index]))
         return Clustering(labels, _padding.unpad(solution, shape), alpha)
 
-    clusterings = _for_each_padded(run, data, settings, "cluster", progress)
+    clusterings = _for_each_padded(run, data, settings, n_shapes, "cluster", progress)
     for index, clustering in enumerate(clusterings):
         warn_if_failed(clustering.solution.status, f"The run on Xs[{index}]")
         warn_if_empty(clustering.solution)
@@ -154,13 +163,18 @@ def _for_each_padded(
     run: Callable[[int, Factorised, Shape], T],
     data: list[Data],
     settings: list[Settings],
+    n_shapes: int | None,
     name: str,
     progress: bool | None,
 ) -> list[T]:
     if not data:
         return []
     shapes = [_padding.shape_of(X, each) for X, each in zip(data, settings, strict=True)]
-    padded = _padding.plan_shapes(shapes, settings[0])
+    if n_shapes is None:
+        padded = _padding.plan_shapes(shapes, settings[0])
+    else:
+        most = _checks.as_count(n_shapes, "n_shapes")
+        padded = _padding.plan_shapes(shapes, settings[0], runs=_MANY_RUNS, most=most)
 
     def work(index: int) -> T:
         factorised = _padding.factorise_padded(data[index], settings[index], padded[index])
@@ -183,18 +197,10 @@ def _for_each_padded(
     return [results[index] for index in range(len(data))]
 
 
-def _label(
-    data: Factorised,
-    settings: Settings,
-    alpha: Scalar,
-    n_clusters: Int[Array, ""],
-    key: PRNGKeyArray,
-    capacity: int,
-    restarts: int,
-) -> tuple[Solution, Labels]:
-    solution = _padding.solve_factorised(data, settings)
-    return solution, labels_of(solution, alpha, n_clusters, key, capacity, restarts)
+@functools.partial(tuned_jit, static_argnums=2)
+def _embed(solution: Solution, alpha: Scalar, capacity: int) -> tuple[Array, Array]:
+    points = directions(solution.J_reduced, solution.basis)
+    return embed_graph(angular(points, points, alpha), capacity)
 
 
 _solve = tuned_jit(_padding.solve_factorised)
-_solve_and_label = tuned_jit(_label, static_argnums=(5, 6))

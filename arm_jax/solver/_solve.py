@@ -1,5 +1,6 @@
 """Algorithm 1 from start to end."""
 
+import contextlib
 import dataclasses
 import functools
 from typing import Any
@@ -14,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Float
 from arm_jax._checks import as_matrix, is_traced
 from arm_jax._compile import inside_jit, tuned_jit
 from arm_jax._linalg import full_precision
+from arm_jax._parallel import one_blas_thread
 from arm_jax._progress import progress_bar
 from arm_jax.prox._scalar import Number, Surrogate
 from arm_jax.solver._loop import Run, Status, advance, start_run
@@ -34,6 +36,7 @@ Data = Float[Array, "m n"]
 
 _LONG_STEP = 2e9  # Multiplications in a step, from which a run is long enough for a progress bar.
 _STEPS_PER_UPDATE = 5
+_THREADED_SIDE = 1024  # From here on, LAPACK gains more from threads than XLA loses.
 
 
 def solve(
@@ -97,12 +100,10 @@ def solve(
     if settings.mesh:
         # Zero columns are harmless unless they would make a square V incomplete.
         data = spread(data, settings.mesh, pad=settings.reduced_rank(data.shape) < n)
-    if progress is None and settings.reduced_rank(data.shape) * data.size < _LONG_STEP:
-        progress = False
-    if progress is False or is_traced((data, settings)) or inside_jit():
+    if is_traced((data, settings)) or inside_jit():
         solution = solve_checked(data, settings)
     else:
-        solution = _solve_with_progress(data, settings, progress)
+        solution = _solve_eagerly(data, settings, progress)
     warn_if_failed(solution.status)
     return solution if data.shape[1] == n else _first_samples(solution, n)
 
@@ -192,6 +193,14 @@ def _begin(X: Data, settings: Settings) -> tuple[Problem, Run]:
 
 _advance = tuned_jit(functools.partial(advance, alm_step), donate_argnums=1)
 _finish = jax.jit(full_precision(make_solution))
+
+
+def _solve_eagerly(X: Data, settings: Settings, progress: bool | None) -> Solution:
+    r = settings.reduced_rank(X.shape)
+    with one_blas_thread() if r < _THREADED_SIDE else contextlib.nullcontext():
+        if progress or (progress is None and r * X.size >= _LONG_STEP):
+            return _solve_with_progress(X, settings, progress)
+        return jax.block_until_ready(solve_checked(X, settings))
 
 
 def _solve_with_progress(X: Data, settings: Settings, progress: bool | None) -> Solution:
