@@ -2,12 +2,11 @@
 
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from arm_jax._atomic import atomic_path
 
 _VERSION = 1
-_COLUMNS = "trial,clusters,samples,misclassified"
 
 
 class Score(NamedTuple):
@@ -22,15 +21,24 @@ class Score(NamedTuple):
         return 100 * self.misclassified / self.samples
 
 
-def read(path: Path) -> dict[str, Score]:
-    """The saved scores by trial; none if there is no file."""
-    return _parse(path)[1] if path.exists() else {}
+class Time(NamedTuple):
+    trial: str
+    clusters: int
+    milliseconds: int
 
 
-def resume(path: Path, conditions: dict[str, Any]) -> dict[str, Score]:
-    """Make `path` ready for `append`, and return its scores if they came from these conditions."""
+Row = TypeVar("Row", Score, Time)
+
+
+def read(path: Path, kind: type[Row]) -> dict[str, Row]:
+    """The saved rows by trial; none if there is no file."""
+    return _parse(path, kind)[1] if path.exists() else {}
+
+
+def resume(path: Path, kind: type[Row], conditions: dict[str, Any]) -> dict[str, Row]:
+    """Make `path` ready for `append`, and return its rows if they came from these conditions."""
     header = json.loads(json.dumps({"version": _VERSION, **conditions}))
-    saved, scores = _parse(path) if path.exists() else (header, {})
+    saved, rows = _parse(path, kind) if path.exists() else (header, {})
     if differing := sorted(key for key in header | saved if header.get(key) != saved.get(key)):
         raise ValueError(
             f"{path} was measured with other {' and '.join(differing)}. Delete it, or choose "
@@ -38,28 +46,28 @@ def resume(path: Path, conditions: dict[str, Any]) -> dict[str, Score]:
         )
     path.parent.mkdir(parents=True, exist_ok=True)
     with atomic_path(path) as temporary:  # Rewriting drops a line that a kill cut short.
-        lines = [f"# {json.dumps(header)}\n{_COLUMNS}\n", *map(_line, scores.values())]
+        lines = [f"# {json.dumps(header)}\n", _line(kind._fields), *map(_line, rows.values())]
         temporary.write_text("".join(lines))
-    return scores
+    return rows
 
 
-def append(path: Path, score: Score) -> None:
+def append(path: Path, row: Row) -> None:
     with path.open("a") as file:
-        file.write(_line(score))
+        file.write(_line(row))
 
 
-def _line(score: Score) -> str:
-    return ",".join(map(str, score)) + "\n"
+def _line(cells: tuple[Any, ...]) -> str:
+    return ",".join(map(str, cells)) + "\n"
 
 
-def _parse(path: Path) -> tuple[dict[str, Any], dict[str, Score]]:
+def _parse(path: Path, kind: type[Row]) -> tuple[dict[str, Any], dict[str, Row]]:
     try:
         first, columns, *rows, _unfinished = path.read_text().split("\n")
         header = json.loads(first.removeprefix("#"))
-        if header["version"] != _VERSION or columns != _COLUMNS:
+        if header["version"] != _VERSION or columns != ",".join(kind._fields):
             raise ValueError
         cells = (row.split(",") for row in rows)
-        return header, {name: Score(name, *map(int, counts)) for name, *counts in cells}
+        return header, {name: kind(name, *map(int, counts)) for name, *counts in cells}
     except (ValueError, TypeError, KeyError):
         raise ValueError(
             f"{path} is not a file of trial results in version {_VERSION}. Delete it, or choose "

@@ -14,6 +14,7 @@ from paper_figures.protocol import Benchmark, Trial
 from paper_figures.store import Score
 
 ARM, NUCLEAR = "ARM", "Nuclear"
+METHODS = ("LRR", "SSC", "LSA", "LRSC", "SCC", NUCLEAR, ARM)
 
 
 class Run(NamedTuple):
@@ -52,7 +53,7 @@ class Run(NamedTuple):
 def measure(run: Run, benchmark: Benchmark, names: list[str], folder: Path) -> list[Score]:
     """The scores of the named trials. Those that `folder` lacks are run, and saved as they end."""
     path = run.path(folder)
-    scores = store.resume(path, {"settings": run.settings, "data": benchmark.digest})
+    scores = store.resume(path, Score, {"settings": run.settings, "data": benchmark.digest})
     if pending := [name for name in names if name not in scores]:
         for trial, labels in _outcomes(run, benchmark, pending, len(names)):
             if labels.min() < 0:

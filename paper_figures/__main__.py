@@ -1,0 +1,112 @@
+"""Measure and draw the tables and figures of the ARM paper (Kang, Peng and Cheng, CIKM 2015)."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from paper_figures import faces, motion, overview, tables, timing
+from paper_figures.study import Study
+from paper_figures.trials import METHODS
+
+# The quickest come first.
+ITEMS = {
+    item.__name__: item
+    for item in (
+        overview.figure1,
+        overview.figure5,
+        faces.figure2,
+        motion.figure7,
+        faces.figure3,
+        faces.figure4,
+        motion.figure8,
+        timing.figure6,
+        tables.table2,
+        tables.table1,
+    )
+}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Make each item that can be made. Missing data is a failure only for an item named."""
+    parser = _parser()
+    args = parser.parse_args(argv)
+    for name in set(args.items) - set(ITEMS):
+        parser.error(f"there is no item {name!r}. Choose from {', '.join(sorted(ITEMS))}.")
+    methods = tuple(method for method in METHODS if method in args.methods)
+    study = Study(args.output, args.extent, methods, tuple(args.dtype), tuple(args.clusters))
+    status = 0
+    for name in args.items or ITEMS:
+        try:
+            _say(f"{name}: wrote {' and '.join(map(str, ITEMS[name](study)))}")
+        except FileNotFoundError as error:
+            _say(f"{name}: skipped. {error}")
+            status |= bool(args.items)
+        except (ValueError, OSError) as error:
+            _say(f"{name}: error: {error}")
+            status = 1
+        except KeyboardInterrupt:
+            _say("Interrupted. Finished trials are saved, and the same command resumes.")
+            return 130
+    return status
+
+
+def _say(message: str) -> None:
+    print(message, file=sys.stderr, flush=True)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="python -m paper_figures",
+        description=__doc__,
+        epilog="items:\n" + "\n".join(f"  {n:9}{ITEMS[n].__doc__}" for n in sorted(ITEMS)),
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    add = parser.add_argument
+    add("items", nargs="*", metavar="ITEM", help="default: all, which takes hours with the data")
+    add(
+        "--output",
+        type=Path,
+        default=Path("build/paper"),
+        metavar="FOLDER",
+        help="where results go, and from where a run resumes (default: %(default)s)",
+    )
+    extent = parser.add_mutually_exclusive_group()
+    for name, text in {
+        "quick": "take a small, seeded sample of the trials",
+        "full": "run the compared methods on all face trials too, not on a sample",
+        "saved": "tabulate and plot the saved trials and times, and measure none",
+    }.items():
+        extent.add_argument(f"--{name}", dest="extent", action="store_const", const=name, help=text)
+    parser.set_defaults(extent="standard")
+    spellings = {method.lower(): method for method in METHODS}
+    add(
+        "--methods",
+        nargs="+",
+        type=lambda name: spellings.get(name.lower(), name),
+        choices=METHODS,
+        default=METHODS,
+        metavar="NAME",
+        help=f"the tables' columns, from {', '.join(METHODS)}",
+    )
+    add(
+        "--dtype",
+        nargs="+",
+        choices=("float64", "float32"),
+        default=(),
+        help="one or both (default: float32 for faces, float64 for motion)",
+    )
+    add(
+        "--clusters",
+        nargs="+",
+        type=int,
+        choices=(2, 3, 5, 8, 10),
+        default=(),
+        metavar="K",
+        help="only the trials with these numbers of subjects or motions",
+    )
+    return parser
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,60 @@
+"""What one call of the command was asked for, and how its items get results and write files."""
+
+import dataclasses
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from arm_jax._atomic import atomic_path
+from paper_figures import protocol, store, trials
+from paper_figures.protocol import Sample
+from paper_figures.store import Score
+from paper_figures.trials import ARM, METHODS, Run
+
+# All 1,530 face trials take hours for each method, so by default only ARM runs them.
+_COMPARED_FACES = {2: 20, 3: 12, 5: 8, 8: 4, 10: 3}
+_QUICK = {"faces": {2: 4, 3: 2, 5: 1, 8: 1, 10: 1}, "motion": {2: 9, 3: 3}}
+_DEFAULT_DTYPES = {"faces": "float32", "motion": "float64"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Study:
+    folder: Path
+    extent: str = "standard"  # Or "quick", "full", or "saved" to measure nothing.
+    methods: tuple[str, ...] = METHODS
+    dtypes: tuple[str, ...] = ()
+    clusters: tuple[int, ...] = ()  # Restricts the tables to these numbers of subjects or motions.
+
+    def dtypes_for(self, benchmark: str) -> tuple[str, ...]:
+        return self.dtypes or (_DEFAULT_DTYPES[benchmark],)
+
+    def scores(self, run: Run) -> list[Score]:
+        """The run's results on this study's trials, measuring those that are not yet saved."""
+        if self.extent == "saved":
+            saved = store.read(run.path(self.folder), Score).values()
+            return [s for s in saved if not self.clusters or s.clusters in self.clusters]
+        benchmark = protocol.load(run.benchmark)
+        return trials.measure(run, benchmark, benchmark.trials(self._sample(run)), self.folder)
+
+    def write_text(self, name: str, text: str) -> Path:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        with atomic_path(self.folder / name) as temporary:
+            temporary.write_text(text, encoding="utf-8")
+        return self.folder / name
+
+    def write_figure(self, name: str, figure: Figure) -> list[Path]:
+        self.folder.mkdir(parents=True, exist_ok=True)
+        png, pdf = self.folder / f"{name}.png", self.folder / f"{name}.pdf"
+        with atomic_path(png) as temporary:
+            figure.savefig(temporary, dpi=120)
+        with atomic_path(pdf) as temporary:
+            figure.savefig(temporary, metadata={"CreationDate": None})
+        return [png, pdf]
+
+    def _sample(self, run: Run) -> Sample:
+        counts = protocol.TRIAL_COUNTS[run.benchmark]
+        if self.extent == "quick":
+            counts = _QUICK[run.benchmark]
+        elif self.extent == "standard" and run.benchmark == "faces" and run.method != ARM:
+            counts = _COMPARED_FACES
+        return {k: count for k, count in counts.items() if not self.clusters or k in self.clusters}
