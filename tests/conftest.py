@@ -1,9 +1,17 @@
 import os
+from importlib.metadata import version
 from pathlib import Path
 
 # Workers run side by side, and BLAS threads would only compete with them.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 os.environ.setdefault("MPLBACKEND", "Agg")
+# Compiling dominates the suite. XLA aborts on flags that it does not know, hence the version test.
+if version("jaxlib").startswith("0.10."):
+    os.environ.setdefault(
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
+        "--xla_llvm_disable_expensive_passes=true",
+    )
 
 import hypothesis
 import jax
@@ -40,3 +48,13 @@ def data_dir():
     if not folder or not Path(folder).is_dir():
         pytest.skip("needs the benchmark data: set ARM_JAX_DATA to its folder")
     return Path(folder)
+
+
+@pytest.fixture
+def traces(monkeypatch):
+    """A list that grows by one whenever a solver's loop is traced, and so compiled."""
+    from arm_jax.solver import _loop
+
+    calls, take_step = [], _loop._take_step
+    monkeypatch.setattr(_loop, "_take_step", lambda *args: calls.append(1) or take_step(*args))
+    return calls
