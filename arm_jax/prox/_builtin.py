@@ -240,16 +240,18 @@ def _pool_inversions(y: Float[Array, " r"], a: Float[Array, " r"]) -> Float[Arra
     may_pool = may_pool.at[0].set(False)
 
     def means(starts: Bool[Array, " r"]) -> Float[Array, " r"]:
-        pool = jnp.cumsum(starts) - 1
-        sums, sizes = (jax.ops.segment_sum(v, pool, len(y)) for v in (y, jnp.ones_like(y)))
-        return sums[pool] / sizes[pool]
+        run = jnp.cumsum(starts) - 1
+        sums, sizes = (jax.ops.segment_sum(v, run, len(y)) for v in (y, jnp.ones_like(y)))
+        return sums[run] / sizes[run]
 
-    def inverted(starts: Bool[Array, " r"]) -> Bool[Array, " r"]:
+    def pool(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        starts, _ = carry
         x = jax.lax.stop_gradient(means(starts))
-        return starts & may_pool & (x > jnp.roll(x, 1))
+        inverted = starts & may_pool & (x > jnp.roll(x, 1))
+        return starts ^ inverted, inverted.any()
 
-    starts = jnp.ones(len(y), bool)
-    return means(jax.lax.while_loop(lambda s: inverted(s).any(), lambda s: s ^ inverted(s), starts))
+    first = jnp.ones(len(y), bool), jnp.array(True)
+    return means(jax.lax.while_loop(lambda carry: carry[1], pool, first)[0])
 
 
 class _TruncatedNuclear(_Positional):

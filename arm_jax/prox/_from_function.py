@@ -84,8 +84,8 @@ def from_function(f: Callable[..., ArrayLike], /, **parameters: ArrayLike) -> Su
     `parameters` are traced: they can be vmapped, differentiated, swept and tuned. The prox of `a`
     scans 385 points of [0, a], at most a / 256 apart, and refines the four best local minima to
     rounding error. It is never worse than any of those points, and is the global minimiser if `f`
-    is continuous above zero and that grid separates the objective's stationary points. Its
-    derivatives are exact where `f` is twice differentiable.
+    is continuous above zero and the objective has at most four local minima, which that grid
+    separates from its maxima. Its derivatives are exact where `f` is twice differentiable.
 
     >>> tanh = from_function(lambda s, width: jnp.tanh(s / width), width=1.0)
     >>> print(np.round(tanh.prox([3.0, 0.5], 1.0).tolist(), 3))

@@ -115,7 +115,7 @@ class Surrogate:
 
     def _objective(self, x: Values, a: Values, tau: Scalar) -> Values:
         """The scalar objective, divided by a so that it cannot overflow."""
-        return divide(tau * self._value(x), a) + (x - a) * divide(x - a, a) / 2
+        return tau * divide(self._value(x), a) + (x - a) * divide(x - a, a) / 2
 
     def _gradient(self, x: Values, a: Values, tau: Scalar) -> Values:
         return x - a + jnp.where(tau == 0, 0, tau * self._slope(x))
@@ -145,9 +145,10 @@ def positive_part(shrunk: Values, a: Values) -> Values:
 
 
 def pick_lowest(x: Float[Array, "k ..."], score: Float[Array, "k ..."]) -> Values:
-    """For each entry, the candidate with the lowest score; the smallest one among equals."""
-    score = jnp.where(jnp.isnan(score), jnp.inf, score)
-    return jnp.min(jnp.where(score == score.min(axis=0), x, jnp.inf), axis=0)
+    """For each entry, the candidate with the lowest score; the first one among equals."""
+    # Not `score == score.min()`: XLA may compute the score twice, with different rounding.
+    best = jax.lax.argmin(jnp.where(jnp.isnan(score), jnp.inf, score), 0, jnp.int32)
+    return jnp.where(jax.lax.broadcasted_iota(jnp.int32, x.shape, 0) == best, x, 0).sum(axis=0)
 
 
 def newton_candidates(f: Surrogate, a: Values, tau: Scalar, knee: Number = 0.0) -> list[Values]:

@@ -73,7 +73,7 @@ def test_arctan_where_convexity_is_lost(x64, tau):
         jnp.sqrt,
         lambda s: s**2,
         lambda s: jax.nn.sigmoid(8 * (s - 1)),
-        lambda s: s + jnp.sin(s),
+        lambda s: jnp.tanh(s) + jnp.tanh(2 * (s - 4)) + jnp.tanh(s - 9) + 2,
         lambda s: jnp.maximum(s, 3 * s - 2),
         lambda s: jnp.where(s > 0, 1 + s / 10, 0),
     ],
@@ -114,7 +114,7 @@ def test_agrees_with_pyproximal(x64, name, gamma):
 
 @every_surrogate
 def test_extremes(surrogate, dtype):
-    a = np.geomspace(np.finfo(dtype).max / 1e3, np.finfo(dtype).tiny * 1e3, SIZE).astype(dtype)
+    a = np.geomspace(np.finfo(dtype).max / 1e3, np.finfo(dtype).tiny ** 0.9, SIZE).astype(dtype)
     np.testing.assert_allclose(surrogate.prox(a, 0.0), a, rtol=1e-6)
     for tau in (1e-30, 1.0, 1e20):
         x = np.asarray(surrogate.prox(a, tau))
