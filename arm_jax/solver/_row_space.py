@@ -40,7 +40,7 @@ def truncate(factors: Factors, max_rank: int | None) -> Factors:
     U, s, Vt = factors.U[:, :max_rank], factors.s[:max_rank], factors.Vt[:max_rank]
     if Vt.shape[0] == Vt.shape[1]:
         return Factors(U, s, Vt)
-    keep = (s > noise_floor(s)).astype(s.dtype)
+    keep = ~(s <= noise_floor(s))  # NaN is kept, for the status to report.
     return Factors(U, s * keep, Vt * keep[:, None])
 
 
