@@ -53,6 +53,9 @@ def arctan(scale: Number = 1.0) -> Surrogate:
     return _Arctan().replace(scale=scale)
 
 
+ARCTAN = arctan()  # The default of every `surrogate` argument.
+
+
 class _LogDet(_Scaled):
     _name = "log_det"
 

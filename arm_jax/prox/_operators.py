@@ -20,7 +20,7 @@ def prox_spectral(
 
     With `dc_steps`, that many steps of the paper's DC iteration are taken instead, from the
     singular values of A; they may end in a local minimum. Non-finite A gives NaN, with a warning
-    outside `jit`.
+    outside `jit`. So does a traced tau or parameter that is out of range.
     """
     matrix = _as_operand(A, "A")
     if dc_steps is not None:
@@ -104,12 +104,18 @@ def _as_tau(tau: Number, like: Matrix) -> Scalar:
 
 
 def _prox_norm(name: str, A: Matrix, tau: Number) -> Matrix:
-    return ERROR_NORMS[name].prox(jnp.asarray(A), _as_tau(tau, A))
+    return _prox_of_norm(name, A, _as_tau(tau, A))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _prox_of_norm(name: str, A: Matrix, tau: Scalar) -> Matrix:
+    return jnp.where(tau >= 0, ERROR_NORMS[name].prox(A, tau), jnp.nan)
 
 
 @functools.partial(jax.jit, static_argnames="dc_steps")
 def _prox_spectral(A: Matrix, tau: Scalar, surrogate: Surrogate, dc_steps: int | None) -> Matrix:
-    return spectral_map(functools.partial(shrink, dc_steps=dc_steps), A, (surrogate, tau, None))[0]
+    Z, _ = spectral_map(functools.partial(shrink, dc_steps=dc_steps), A, (surrogate, tau, None))
+    return jnp.where((tau >= 0) & surrogate._is_valid(), Z, jnp.nan)
 
 
 _penalty = jax.jit(penalty)

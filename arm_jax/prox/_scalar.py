@@ -190,7 +190,7 @@ def dc_iteration(f: Surrogate, a: Values, tau: Scalar, start: Values, steps: int
 
 @jax.jit
 def _prox(f: Surrogate, a: Values, tau: Scalar) -> Values:
-    return f._prox(a, tau)
+    return jnp.where((tau >= 0) & f._is_valid(), f._prox(a, tau), jnp.nan)
 
 
 @jax.custom_jvp

@@ -1,0 +1,32 @@
+"""Parameters in coordinates where gradient steps are relative and cannot leave their range."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from arm_jax._checks import Range
+
+
+class Learnable(NamedTuple):
+    """origin + span * exp(t), which is the starting value at t = 0; origin + t if span is zero."""
+
+    origin: Any
+    span: Any
+    lowest: Any  # The bounds on t.
+    highest: Any
+
+    def value(self, t: Array) -> Array:
+        return self.origin + jnp.where(self.span == 0, t, self.span * jnp.exp(t))
+
+
+def learnable(start: Any, allowed: Range) -> Learnable:
+    """Measure `start` from its lower limit. Without a limit, it keeps its sign."""
+    start = np.asarray(start)
+    origin = np.full_like(start, allowed.low if allowed.low > -math.inf else 0)
+    span = start - origin
+    lowest = np.where(span == 0, allowed.low - origin, -np.inf)
+    highest = np.log((allowed.high - origin) / np.where(span == 0, 1, abs(span)))
+    return Learnable(origin, span, lowest, highest)

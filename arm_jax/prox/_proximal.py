@@ -1,0 +1,55 @@
+"""A rank penalty for any model that is trained with optax."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jaxtyping import Array
+
+from arm_jax._checks import NON_NEGATIVE, as_scalar
+from arm_jax.prox._builtin import ARCTAN
+from arm_jax.prox._operators import prox_spectral
+from arm_jax.prox._scalar import Number, Surrogate, as_surrogate
+
+
+def proximal(
+    learning_rate: optax.ScalarOrSchedule, weight: Number, *, surrogate: Surrogate = ARCTAN
+) -> optax.GradientTransformation:
+    """Follow each update with the prox of `weight * sum(surrogate(sigma(W)))`, for each matrix W.
+
+    Put it last in `optax.chain`, with the optimiser's own learning rate or schedule. After
+    `optax.sgd` this is the proximal gradient method; after an adaptive optimiser the penalty is
+    decoupled, like AdamW's weight decay. Leaves that are not 2-D keep their updates. To spare some
+    matrices too, wrap it in `optax.masked`.
+
+    >>> optimizer = optax.chain(optax.sgd(1.0), proximal(1.0, weight=1.0))
+    >>> W = jnp.diag(jnp.array([3.0, 0.5]))
+    >>> updates, _ = optimizer.update(0 * W, optimizer.init(W), W)
+    >>> print(jnp.linalg.matrix_rank(optax.apply_updates(W, updates)))
+    1
+    """
+    as_scalar(weight, "weight", jnp.float32, NON_NEGATIVE)
+    as_surrogate(surrogate, jnp.float32)
+    if not callable(learning_rate):
+        as_scalar(learning_rate, "learning_rate", jnp.float32, NON_NEGATIVE)
+
+    def init(params: Any) -> optax.ScaleByScheduleState:
+        if not any(jnp.ndim(leaf) == 2 for leaf in jax.tree.leaves(params)):
+            raise ValueError("params holds no matrix to penalise. Store weights as 2-D arrays.")
+        return optax.ScaleByScheduleState(count=jnp.zeros((), jnp.int32))
+
+    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
+        if params is None:
+            raise ValueError("proximal needs the parameters. Call update(grads, state, params).")
+        rate: Any = learning_rate(state.count) if callable(learning_rate) else learning_rate
+
+        def shrink(step: Array, W: Array) -> Array:
+            if jnp.ndim(W) != 2:
+                return step
+            return (prox_spectral(W + step, rate * weight, surrogate) - W).astype(step.dtype)
+
+        count = optax.safe_increment(state.count)
+        return jax.tree.map(shrink, updates, params), optax.ScaleByScheduleState(count)
+
+    return optax.GradientTransformation(init, update)

@@ -1,0 +1,107 @@
+"""Surrogates as pytrees, and ordinary and bad arguments of the proxes."""
+
+import pickle
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from prox.strategies import every_surrogate
+
+import arm_jax as aj
+from arm_jax import surrogates
+from arm_jax.prox._builtin import BUILTIN
+
+PROXES = [aj.prox_arctan, aj.prox_nuclear, aj.prox_l1, aj.prox_l21, aj.prox_fro]
+A = np.array([[3.0, 1.0], [0.0, 2.0]], np.float32)
+
+
+def test_every_public_surrogate_is_registered():
+    assert set(BUILTIN) == set(surrogates.__all__) - {"Surrogate", "from_function"}
+
+
+@pytest.mark.parametrize("factory", BUILTIN.values(), ids=BUILTIN)
+def test_repr_and_pickle_round_trip(factory):
+    for copy in (eval(repr(factory()), dict(BUILTIN)), pickle.loads(pickle.dumps(factory()))):
+        assert type(copy) is type(factory())
+        np.testing.assert_equal(copy.parameters, factory().parameters)
+
+
+@every_surrogate
+def test_parameters_can_be_vmapped(surrogate):
+    lanes = [jax.tree.map(lambda x, k=k: np.float32(k * x), surrogate) for k in (1.0, 0.6)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *lanes)
+    sigma, taus = np.geomspace(9, 0.1, 64, dtype=np.float32), np.float32([0.5, 2])
+    batched = jax.vmap(lambda s, tau: s.prox(sigma, tau))(stacked, taus)
+    expected = [lane.prox(sigma, tau) for lane, tau in zip(lanes, taus, strict=True)]
+    np.testing.assert_allclose(batched, expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("prox", PROXES)
+def test_lists_and_integers(prox):
+    for same in (A.tolist(), A.astype(np.uint8)):
+        np.testing.assert_array_equal(prox(same, 1), prox(A, 1.0))
+
+
+@pytest.mark.parametrize("prox", PROXES)
+@pytest.mark.parametrize("value", [np.inf, np.nan])
+def test_non_finite_input_returns_and_warns(prox, value):
+    with pytest.warns(RuntimeWarning, match="A holds NaN or inf"):
+        assert not np.isfinite(prox([[value, 1.0], [0.0, 2.0]], 1.0)).all()
+
+
+def test_a_non_finite_lane_leaves_the_others_intact():
+    good, bad = jax.jit(jax.vmap(lambda A: aj.prox_arctan(A, 1.0)))(np.stack([A, A + np.inf]))
+    assert np.isnan(bad).all()
+    np.testing.assert_allclose(good, aj.prox_arctan(A, 1.0), atol=1e-6)
+
+
+@pytest.mark.parametrize("prox", PROXES)
+@pytest.mark.parametrize("tau", [-1.0, np.nan])
+def test_a_bad_traced_tau_gives_nan(prox, tau):
+    assert np.isnan(jax.jit(prox)(A, tau)).all()
+
+
+@pytest.mark.parametrize("prox", PROXES)
+@pytest.mark.parametrize(
+    "matrix, tau, error, message",
+    [
+        (A, -1.0, ValueError, "tau must be at least 0"),
+        (A, np.nan, ValueError, "tau must be"),
+        (A, [1.0, 2.0], ValueError, "tau must be one number"),
+        (A * 1j, 1.0, TypeError, "A is complex"),
+        ([["a"]], 1.0, TypeError, "A has dtype"),
+    ],
+)
+def test_bad_arguments_of_every_prox(prox, matrix, tau, error, message):
+    with pytest.raises(error, match=message):
+        prox(matrix, tau)
+
+
+@pytest.mark.parametrize(
+    "call, error, message",
+    [
+        (lambda: aj.prox_arctan(A[0], 1.0), ValueError, "A must be 2-D"),
+        (lambda: aj.prox_l21(A[:0], 1.0), ValueError, "A is empty"),
+        (lambda: aj.arctan_rank(A[None]), ValueError, "Z must be 2-D"),
+        (lambda: aj.prox_arctan(A, 1.0, dc_steps=0), ValueError, "dc_steps must be at least 1"),
+        (lambda: aj.prox_spectral(A, 1.0, surrogates.arctan), TypeError, "not a Surrogate"),
+        (lambda: surrogates.arctan(0.0), ValueError, "scale of arctan must be positive"),
+        (lambda: surrogates.schatten(1.5), ValueError, "at most 1"),
+        (lambda: surrogates.scad(gamma=1.0), ValueError, "greater than 1"),
+        (lambda: surrogates.weighted_nuclear([]), ValueError, "non-empty vector"),
+        (lambda: surrogates.nuclear().replace(p=1), TypeError, "no parameter 'p'"),
+        (lambda: aj.prox_spectral(A, 1, surrogates.arctan([1, 2])), ValueError, "one number"),
+        (lambda: surrogates.geman([1, 2])(A[0]), ValueError, "jax.vmap"),
+        (lambda: surrogates.weighted_nuclear(A).prox(A[0], 1), ValueError, "one vector"),
+        (lambda: surrogates.from_function(3), TypeError, "must be a function"),
+        (lambda: surrogates.from_function(lambda s: -s), ValueError, "must be increasing"),
+        (lambda: surrogates.from_function(jnp.log), ValueError, "not finite at sigma = 0"),
+        (lambda: surrogates.from_function(np.tanh), TypeError, "jax.numpy"),
+        (lambda: surrogates.from_function(lambda s: min(s, 1)), TypeError, "jnp.where"),
+        (lambda: surrogates.from_function(lambda s: s * A), ValueError, "one number"),
+    ],
+)
+def test_other_bad_arguments(call, error, message):
+    with pytest.raises(error, match=message):
+        call()

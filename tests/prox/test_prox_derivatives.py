@@ -1,0 +1,151 @@
+"""Derivatives of the proxes and penalties against central differences, at the hard points."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from prox.strategies import SURROGATES, every_surrogate, is_separable, varied, with_spectrum
+
+import arm_jax as aj
+from arm_jax import surrogates
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+STEP = 1e-7
+rng = np.random.default_rng(0)
+SQUARE_POINTS = {
+    "identity": np.eye(4),
+    "diag(1, 1, 2, 3)": np.diag([1.0, 1, 2, 3]),
+    "zero": np.zeros((4, 4)),
+    "rank one": with_spectrum(rng, (4, 4), [2.3]),
+    "nearly tied": with_spectrum(rng, (4, 4), [3.1, 1.7 + 1e-9, 1.7, 0.4]),
+}
+
+
+class Derivatives:
+    """Both modes of `function`, from one compiled program."""
+
+    def __init__(self, function):
+        @jax.jit
+        def both(point, direction):
+            value, linear = jax.linearize(function, *point)
+            weights = jnp.cos(jnp.arange(value.size, dtype=value.dtype)).reshape(value.shape)
+            return value, linear(*direction), weights, jax.linear_transpose(linear, *point)(weights)
+
+        self.both = both
+
+    def check(self, *point, exist=True, name=""):
+        """In each argument in turn. Where no derivative exists, the choice must be finite."""
+        point, rng = jax.tree.map(np.asarray, point), np.random.default_rng(1)
+        leaves, structure = jax.tree.flatten(point)
+        for moving in range(len(leaves)):
+            steps = [rng.normal(size=x.shape) * (i == moving) for i, x in enumerate(leaves)]
+            direction = structure.unflatten(map(np.asarray, steps))
+            _, forward, weights, reverse = jax.device_get(self.both(point, direction))
+            assert np.isfinite(forward).all(), name
+            pulled = sum(map(np.vdot, jax.tree.leaves(reverse), steps))
+            assert pulled == pytest.approx(np.vdot(weights, forward), abs=1e-10), name
+            if exist:
+                ahead, behind = (
+                    self.both(jax.tree.map(np.asarray, moved), direction)[0]
+                    for moved in (shifted(point, direction, t) for t in (STEP, -STEP))
+                )
+                central = (np.asarray(ahead) - np.asarray(behind)) / (2 * STEP)
+                np.testing.assert_allclose(forward, central, atol=1e-5, err_msg=name)
+
+
+def shifted(point, direction, t):
+    return jax.tree.map(lambda x, dx: x + t * dx, point, direction)
+
+
+def prox_and_penalty(A, tau, surrogate):
+    return jnp.append(aj.prox_spectral(A, tau, surrogate), aj.spectral_penalty(A, surrogate))
+
+
+spectral = Derivatives(prox_and_penalty)
+prox_only = Derivatives(aj.prox_spectral)
+
+
+@every_surrogate
+def test_at_ties_and_zeros(surrogate):
+    generic = varied(surrogate, np.random.default_rng(2))  # Moves its kinks off whole numbers.
+    for name, A in SQUARE_POINTS.items():
+        # Unequal weights on tied values make the minimiser jump.
+        exist = is_separable(surrogate) or name in ("rank one", "nearly tied")
+        for tau in (0.13, 0.77, 2.1):
+            spectral.check(A, tau, generic, exist=exist, name=f"{name}, tau = {tau}")
+
+
+@pytest.mark.parametrize("shape", [(5, 3), (3, 5), (1, 1)])
+def test_rectangular(shape):
+    r = min(shape)
+    for sigma in ([2.3], [0.0], [2.0] * r, [3.0, 1.5, 0.2][:r]):
+        A = with_spectrum(np.random.default_rng(0), shape, sigma)
+        spectral.check(A, 0.6, surrogates.arctan(), name=str(sigma))
+
+
+@pytest.mark.parametrize("name", ["arctan", "nuclear", "mcp", "scad"])
+def test_a_kink_has_the_mean_of_its_two_slopes(name):
+    """With tau = 1, the value 1 lies on the edge of the dead zone, and 2 and 3 on other kinks."""
+    for point in ("identity", "diag(1, 1, 2, 3)"):
+        spectral.check(SQUARE_POINTS[point], 1.0, SURROGATES[name], name=point)
+
+
+def test_falling_weights_are_smooth_at_ties():
+    A = SQUARE_POINTS["diag(1, 1, 2, 3)"] + np.diag([1.0, 1, 0, 0])
+    prox_only.check(A, 0.4, surrogates.weighted_nuclear([1.5, 1.0, 0.5, 0.2]))
+
+
+def test_dc_steps():
+    dc = Derivatives(lambda A, tau, s: aj.prox_spectral(A, tau, s, dc_steps=3))
+    for name, A in SQUARE_POINTS.items():
+        dc.check(A, 0.77, surrogates.arctan(), name=name)
+
+
+def test_from_function_with_infinite_or_zero_slope_at_zero():
+    def mixture(s, scale, weight):
+        return weight * jnp.sqrt(s / scale) + s**2
+
+    both = surrogates.from_function(mixture, scale=1.3, weight=1.0)
+    spectral.check(SQUARE_POINTS["rank one"], 0.5, both)
+    square = surrogates.from_function(lambda s: s**2)
+    assert jax.grad(square.prox)(0.0, 0.5) == pytest.approx(1 / (1 + 2 * 0.5))
+
+
+def test_from_function_in_a_captured_value():
+    def captured(scale):
+        return surrogates.from_function(lambda s: jnp.arctan(s / scale)).prox(2.0, 0.5)
+
+    expected = jax.grad(lambda scale: surrogates.arctan(scale).prox(2.0, 0.5))(0.7)
+    assert jax.jit(jax.grad(captured))(0.7) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("prox", [aj.prox_l1, aj.prox_l21, aj.prox_fro])
+def test_error_norms_at_zero_columns_and_on_the_threshold(prox):
+    A = np.array([[0.0, 3, 0.1, 1, -2], [0, -4, 0.2, 0, 0.5]])
+    derivatives = Derivatives(prox)
+    for tau in (0.7, 1.0):
+        derivatives.check(A, tau)
+
+
+@pytest.mark.parametrize("prox", [aj.prox_arctan, aj.prox_l1, aj.prox_l21])
+def test_tau_zero_is_the_identity(prox):
+    A, direction = np.diag([2.0, 0, 0, 0]), np.arange(16.0).reshape(4, 4)
+    push = jax.jit(lambda dA, d_tau: jax.jvp(prox, (A, 0.0), (dA, d_tau))[1])
+    np.testing.assert_allclose(push(direction, 0.0), direction, atol=1e-12)
+    np.testing.assert_allclose(push(0 * A, 1.0), (prox(A, STEP) - A) / STEP, atol=1e-5)
+
+
+def test_float32_agrees_with_float64():
+    for name, A in SQUARE_POINTS.items():
+        point = (A, np.float64(0.77), surrogates.arctan(np.float64(1)))
+        direction = (np.cos(np.arange(16.0)).reshape(4, 4), *point[1:])
+        arguments = jax.tree.map(np.asarray, (point, direction))
+        double = spectral.both(*arguments)[1]
+        single = spectral.both(*jax.tree.map(lambda x: x.astype(np.float32), arguments))[1]
+        assert single.dtype == np.float32
+        np.testing.assert_allclose(single, double, atol=1e-4, err_msg=name)
+
+
+def test_hessian_of_the_penalty_at_a_tie():
+    Derivatives(jax.grad(aj.arctan_rank)).check(SQUARE_POINTS["diag(1, 1, 2, 3)"])
