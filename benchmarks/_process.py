@@ -1,0 +1,34 @@
+"""Measuring in a new process, where nothing is compiled yet and peak memory starts afresh."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+# The first two slow NumPy down; the last would hide the time of compiling.
+_UNSET = ("OPENBLAS_CORETYPE", "OPENBLAS_L2_SIZE", "JAX_COMPILATION_CACHE_DIR")
+
+
+def in_new_process(measure: Callable[..., dict[str, Any]], *args: Any) -> dict[str, Any]:
+    """The figures that `measure` returns, with "peak_gb" and "launched" (a `time.time()`) added."""
+    for name in _UNSET:
+        os.environ.pop(name, None)
+    launched = time.time()
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, measure, *args).result() | {"launched": launched}
+
+
+def timed(function: Callable[[], Any]) -> tuple[float, Any]:
+    start = time.perf_counter()
+    result = function()
+    return time.perf_counter() - start, result
+
+
+def _with_peak_memory(measure: Callable[..., dict[str, Any]], *args: Any) -> dict[str, Any]:
+    figures = measure(*args)
+    unit = 1 if sys.platform == "darwin" else 1024
+    return figures | {"peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}

@@ -1,0 +1,135 @@
+"""The measurements of `benchmarks.speed`. Each runs in a process of its own."""
+
+import itertools
+import statistics
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import psutil
+import threadpoolctl
+
+import arm_jax as aj
+from benchmarks import textbook
+from benchmarks._process import timed
+
+Figures = dict[str, Any]
+
+MOTION, FACES = (
+    {name: value for name, value in aj.PRESETS[preset].items() if name != "alpha"}
+    for preset in ("motion", "faces")
+)
+LAMS, RHOS = np.geomspace(0.5, 8, 8).tolist(), [1.03, 1.05, 1.1, 1.2]
+
+_COST_EXPONENT = 2.5  # The baseline's time grows about as n to this power on Hopkins 155.
+
+
+def textbook_hopkins(every: int) -> Figures:
+    sequences, subset = _hopkins(1), _hopkins(every)
+    figures = _textbook(subset, MOTION)
+    whole, part = (sum(s.X.shape[1] ** _COST_EXPONENT for s in x) for x in (sequences, subset))
+    return figures | {"count": len(subset), "scale": whole / part}
+
+
+def textbook_faces() -> Figures:
+    return _textbook([_ten_faces()], FACES)
+
+
+def hopkins_warm(every: int) -> Figures:
+    jax.config.update("jax_enable_x64", True)
+    subset = _hopkins(every)
+    Xs, options = [each.X for each in subset], {"n_shapes": 20, "progress": False, **MOTION}
+    figures, solutions = _cold_and_warm(lambda: aj.solve_many(Xs, **options), 9)
+    return figures | {"error": _mean_error(subset, list(map(_labels, subset, solutions)))}
+
+
+def hopkins_cold() -> Figures:
+    jax.config.update("jax_enable_x64", True)
+    sequences = aj.datasets.load_hopkins155()
+    Xs, counts = [each.X for each in sequences], [each.n_clusters for each in sequences]
+
+    def run() -> list[Any]:
+        return [
+            each.labels for each in aj.cluster_many(Xs, counts, preset="motion", progress=False)
+        ]
+
+    labels, finished = jax.block_until_ready(run()), time.time()
+    return {"finished": finished, "warm": timed(run)[0], "error": _mean_error(sequences, labels)}
+
+
+def faces(dtype: str) -> Figures:
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    trial = _ten_faces()
+    X = trial.X.astype(dtype)
+    figures, solution = _cold_and_warm(lambda: aj.solve(X, progress=False, **FACES), 3)
+    return figures | {"error": _mean_error([trial], [_labels(trial, solution)])}
+
+
+def sweep_and_loop() -> Figures:
+    jax.config.update("jax_enable_x64", True)
+    X = aj.datasets.load_hopkins155()[0].X
+
+    def sweep() -> Any:
+        return aj.sweep(X, LAMS, rho=RHOS, preset="motion", progress=False).objective.ravel()
+
+    def loop() -> Any:
+        cells = [MOTION | {"lam": lam, "rho": rho} for lam, rho in itertools.product(LAMS, RHOS)]
+        return np.array([aj.solve(X, **cell).objective for cell in cells])
+
+    cold, objectives = timed(sweep)
+    np.testing.assert_allclose(objectives, loop(), rtol=1e-8)
+    warm, looped = np.median([(timed(sweep)[0], timed(loop)[0]) for _ in range(3)], axis=0)
+    return {"cold": cold, "warm": warm, "loop": looped}
+
+
+def memory_growth() -> Figures:
+    """Resident megabytes after 100 solves, and after 1,000 more with new data and parameters."""
+    rng, resident = np.random.default_rng(0), []
+    for count in (100, 1000):
+        for _ in range(count):
+            aj.solve(rng.normal(size=(20, 100)), rng.uniform(0.1, 1), rho=rng.uniform(1.1, 1.3))
+        resident.append(psutil.Process().memory_info().rss / 1e6)
+    return {"resident": resident}
+
+
+def _hopkins(every: int) -> list[Any]:
+    """Every so many sequences in order of size, so that a subset is like the whole."""
+    by_size = sorted(aj.datasets.load_hopkins155(), key=lambda each: each.X.shape[1])
+    return by_size[(len(by_size) - 1) % every // 2 :: every]
+
+
+def _ten_faces() -> Any:
+    return aj.datasets.load_yaleb().trial(range(10))
+
+
+def _textbook(data: list[Any], options: dict[str, Any]) -> Figures:
+    def probe(threads: int | None) -> float:
+        with threadpoolctl.threadpool_limits(threads, "blas"):
+            X = data[len(data) * 3 // 4].X
+            return timed(lambda: textbook.algorithm_1(X, max_iter=5, **options))[0]
+
+    with threadpoolctl.threadpool_limits(min([1, None] * 2, key=probe), "blas"):
+        solving, Zs = timed(lambda: [textbook.algorithm_1(each.X, **options).Z for each in data])
+        textbook.algorithm_2(np.eye(2), 2)  # Its imports are not to be scaled up with the rest.
+        clustering, labels = timed(lambda: list(map(textbook.algorithm_2, Zs, map(_count, data))))
+    return {"solving": solving, "clustering": clustering, "error": _mean_error(data, labels)}
+
+
+def _cold_and_warm(run: Callable[[], Any], repeats: int) -> tuple[Figures, Any]:
+    cold, result = timed(lambda: jax.block_until_ready(run()))
+    warm = [timed(lambda: jax.block_until_ready(run()))[0] for _ in range(repeats)]
+    return {"cold": cold, "warm": statistics.median(warm)}, result
+
+
+def _count(data: Any) -> int:
+    return len(np.unique(data.labels))
+
+
+def _labels(data: Any, solution: aj.Solution) -> Any:
+    return aj.spectral_clustering(aj.affinity(solution), _count(data))
+
+
+def _mean_error(data: list[Any], labels: list[Any]) -> float:
+    return float(np.mean(list(map(aj.clustering_error, (each.labels for each in data), labels))))
