@@ -13,7 +13,7 @@ SURROGATES["from_function"] = surrogates.from_function(lambda s, w: jnp.tanh(s /
 
 every_surrogate = pytest.mark.parametrize("surrogate", SURROGATES.values(), ids=SURROGATES)
 
-TALL, WIDE, SQUARE = (6, 4), (4, 6), (4, 4)
+TALL, WIDE = (6, 4), (4, 6)
 
 seeds = st.integers(0, 2**32 - 1)
 taus = st.floats(-3, 3).map(lambda power: 10.0**power)

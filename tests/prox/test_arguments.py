@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from prox.strategies import every_surrogate
+from prox.strategies import SURROGATES, every_surrogate
 
 import arm_jax as aj
 from arm_jax import surrogates
@@ -29,6 +29,14 @@ def test_repr_and_pickle_round_trip(factory):
 
 @every_surrogate
 def test_parameters_can_be_vmapped(surrogate):
+    stacked = jax.tree.map(lambda leaf: np.stack([leaf] * 3), surrogate)
+    batched = jax.vmap(lambda s: s.prox(A[0], 1.0), axis_size=3)
+    assert jax.eval_shape(batched, stacked).shape == (3, 2)
+
+
+@pytest.mark.parametrize("name", ["arctan", "weighted_nuclear"])
+def test_each_lane_gives_what_a_single_call_gives(name):
+    surrogate = SURROGATES[name]
     lanes = [jax.tree.map(lambda x, k=k: np.float32(k * x), surrogate) for k in (1.0, 0.6)]
     stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *lanes)
     sigma, taus = np.geomspace(9, 0.1, 64, dtype=np.float32), np.float32([0.5, 2])

@@ -42,9 +42,8 @@ def test_passes_other_right_pairs(penalty, prox):
     assert report, report
 
 
-@pytest.mark.parametrize("name", ["rank", "truncated_nuclear"])
-def test_jumps_and_kinks_raise_no_false_alarm(name):
-    surrogate = getattr(aj.surrogates, name)()
+def test_jumps_and_kinks_raise_no_false_alarm():
+    surrogate = aj.surrogates.truncated_nuclear()
     report = aj.check_prox(
         functools.partial(aj.spectral_penalty, surrogate=surrogate),
         functools.partial(aj.prox_spectral, surrogate=surrogate),

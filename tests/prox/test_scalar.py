@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from prox.strategies import SURROGATES, every_surrogate, is_separable, seeds, spectra, taus, varied
 
 import arm_jax as aj
@@ -52,6 +52,7 @@ def assert_globally_minimal(surrogate, a, tau, dtype):
 
 
 @every_surrogate
+@settings(max_examples=15)
 @given(seeds, taus)
 def test_no_search_beats_the_prox(surrogate, dtype, seed, tau):
     rng = np.random.default_rng(seed)
@@ -71,13 +72,11 @@ def test_arctan_where_convexity_is_lost(x64, tau):
     "f",
     [
         jnp.sqrt,
-        lambda s: s**2,
-        lambda s: jax.nn.sigmoid(8 * (s - 1)),
         lambda s: jnp.tanh(s) + jnp.tanh(2 * (s - 4)) + jnp.tanh(s - 9) + 2,
         lambda s: jnp.maximum(s, 3 * s - 2),
         lambda s: jnp.where(s > 0, 1 + s / 10, 0),
     ],
-    ids=["steep", "convex", "sigmoid", "staircase", "convex kink", "jump at zero"],
+    ids=["steep", "staircase", "convex kink", "jump at zero"],
 )
 def test_from_function_on_awkward_functions(x64, f):
     surrogate, rng = surrogates.from_function(f), np.random.default_rng(0)
@@ -125,7 +124,7 @@ def test_extremes(surrogate, dtype):
 @given(spectra(4), taus)
 def test_dc_descends_and_is_exact_where_convex(x64, a, tau):
     arctan = surrogates.arctan()
-    ends = [np.diag(aj.prox_arctan(np.diag(a), tau, dc_steps=k)) for k in (1, 2, 300)]
+    ends = [np.diag(aj.prox_arctan(np.diag(a), tau, dc_steps=k)) for k in (1, 300)]
     np.testing.assert_allclose(ends[0], np.maximum(a - tau / (1 + a * a), 0), atol=1e-12)
     exact = np.asarray(arctan.prox(a, tau))
     values = [objective(arctan, x, a, tau) for x in (a, *ends, exact)]

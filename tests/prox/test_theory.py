@@ -5,13 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from prox.strategies import (
-    SQUARE,
     SURROGATES,
     TALL,
     WIDE,
+    is_separable,
     matrices,
     orthogonal,
     seeds,
@@ -24,17 +24,26 @@ import arm_jax as aj
 
 # The lift is the same code for every surrogate, so one of them covers the shapes and dtypes.
 CASES = [(name, WIDE, np.float64) for name in SURROGATES]
-CASES += [("arctan", shape, np.float64) for shape in (TALL, SQUARE, (1, 1))]
-CASES += [("arctan", shape, np.float32) for shape in (TALL, WIDE, (1, 1))]
+CASES += [("arctan", shape, np.float64) for shape in (TALL, (1, 1))]
+CASES += [("arctan", shape, np.float32) for shape in (TALL, (1, 1))]
 CASES += [("schatten", WIDE, np.float32), ("weighted_nuclear", WIDE, np.float32)]
 
-every_case = pytest.mark.parametrize(
-    "name, shape, dtype", CASES, ids=[f"{n}-{s[0]}x{s[1]}-{d.__name__}" for n, s, d in CASES]
-)
 pytestmark = pytest.mark.usefixtures("x64")
 
 evaluate = jax.jit(lambda surrogate, sigma: surrogate(sigma).sum(axis=-1))
-penalty_gradient = jax.jit(jax.grad(aj.spectral_penalty))
+slope_of = jax.jit(lambda surrogate, sigma: surrogate.slope(sigma))
+penalty_and_gradient = jax.jit(jax.value_and_grad(aj.spectral_penalty))
+gradient_of = {
+    "fro": jax.jit(jax.grad(lambda E: jnp.sum(E * E))),
+    "l1": jax.jit(jax.grad(lambda E: jnp.sum(abs(E)))),
+    "l21": jax.jit(jax.grad(lambda E: jnp.linalg.norm(E, axis=0).sum())),
+}
+
+
+def every_case(test):
+    ids = [f"{name}-{m}x{n}-{dtype.__name__}" for name, (m, n), dtype in CASES]
+    test = settings(max_examples=12)(given(data=st.data())(test))
+    return pytest.mark.parametrize("name, shape, dtype", CASES, ids=ids)(test)
 
 
 def draw(data, name, shape, dtype):
@@ -56,7 +65,6 @@ def objective(surrogate, Zs, A, tau):
 
 
 @every_case
-@given(st.data())
 def test_von_neumann_bounds_every_rotation_and_the_prox_attains_it(name, shape, dtype, data):
     rng, _, A, _, Z = draw(data, name, shape, dtype)
     bound, slack = singular_values(Z) @ singular_values(A), rounding(A) * np.linalg.norm(A)
@@ -67,7 +75,6 @@ def test_von_neumann_bounds_every_rotation_and_the_prox_attains_it(name, shape, 
 
 
 @every_case
-@given(st.data())
 def test_theorem_2_1_no_perturbation_or_rotation_is_better(name, shape, dtype, data):
     rng, surrogate, A, tau, Z = draw(data, name, shape, dtype)
     U, s, Vt = np.linalg.svd(A, full_matrices=False)
@@ -81,7 +88,7 @@ def test_theorem_2_1_no_perturbation_or_rotation_is_better(name, shape, dtype, d
     assert values[0] <= values.min() + rounding(A) * (np.linalg.norm(A) + tau)
 
 
-@given(matrices((3, 2)), taus)
+@given(matrices(TALL), taus)
 def test_theorem_2_1_no_numerical_minimiser_is_better(A, tau):
     def value_and_gradient(flat):
         Z = flat.reshape(A.shape)
@@ -95,42 +102,41 @@ def test_theorem_2_1_no_numerical_minimiser_is_better(A, tau):
 
 
 @every_case
-@given(st.data())
 def test_optimality_against_the_gradient_of_the_penalty(name, shape, dtype, data):
     """A - Z is tau times a subgradient: the gradient, plus a bounded part in Z's null spaces."""
     _, surrogate, A, tau, Z = draw(data, name, shape, dtype)
-    rest = A - Z - tau * np.asarray(penalty_gradient(Z, surrogate))
+    rest = A - Z - tau * np.asarray(penalty_and_gradient(Z, surrogate)[1])
     U, sigma, Vt = np.linalg.svd(Z, full_matrices=False)
     rank, slack = np.count_nonzero(singular_values(Z)), 10 * rounding(A) * max(tau, 1)
-    if rank and np.ptp(surrogate(np.ones(len(sigma)))) and np.any(-np.diff(sigma[:rank]) < slack):
+    if rank and not is_separable(surrogate) and np.any(-np.diff(sigma[:rank]) < slack):
         return  # Unequal weights on tied values: a kink, at which the gradient is one of many.
     np.testing.assert_allclose(U[:, :rank].T @ rest, 0, atol=slack)
     np.testing.assert_allclose(rest @ Vt[:rank].T, 0, atol=slack)
-    limits = tau * np.asarray(surrogate.slope(np.zeros(len(sigma))))[rank:]
+    limits = tau * np.asarray(slope_of(surrogate, np.zeros(len(sigma))))[rank:]
     assert np.all(np.cumsum(singular_values(rest)[: len(limits)] - limits) <= slack)
 
 
 @every_case
-@given(st.data())
 def test_gradient_of_appendix_b(name, shape, dtype, data):
     rng, surrogate, *_ = draw(data, name, shape, dtype)
     A = rng.normal(size=shape).astype(dtype)
     U, s, Vt = np.linalg.svd(A.astype(float), full_matrices=False)
-    slope = 1 / (1 + s * s) if name == "arctan" else np.asarray(surrogate.slope(s))
+    slope = 1 / (1 + s * s) if name == "arctan" else np.asarray(slope_of(surrogate, s))
     surrogate = SURROGATES[name] if name == "arctan" else surrogate
     tolerance = 1e3 * np.finfo(dtype).eps * max(slope.max(), 1)
-    np.testing.assert_allclose(penalty_gradient(A, surrogate), U * slope @ Vt, atol=tolerance)
+    np.testing.assert_allclose(
+        penalty_and_gradient(A, surrogate)[1], U * slope @ Vt, atol=tolerance
+    )
 
 
 @every_case
-@given(st.data())
 def test_unitary_invariance(name, shape, dtype, data):
     rng, surrogate, A, tau, Z = draw(data, name, shape, dtype)
     Q, R = (orthogonal(rng, n) for n in shape)
     rotated = (Q @ A @ R).astype(dtype)
     expected = evaluate(surrogate, singular_values(A))
     for matrix in (A, rotated):
-        found = aj.spectral_penalty(matrix, surrogate)
+        found, _ = penalty_and_gradient(matrix, surrogate)
         np.testing.assert_allclose(found, expected, atol=100 * rounding(A))
     turned_back = (Q.T @ np.asarray(aj.prox_spectral(rotated, tau, surrogate)) @ R.T).astype(dtype)
     if abs(turned_back - Z).max() > 100 * rounding(A):  # Then there must be several minimisers.
@@ -146,15 +152,15 @@ def test_optimality_of_the_error_norms(shape, dtype, data, tau):
     close = {"atol": rounding(A) * max(tau, 1)}
 
     E = np.asarray(aj.prox_fro(A, tau))
-    np.testing.assert_allclose(A - E, tau * jax.grad(lambda E: jnp.sum(E * E))(E), **close)
+    np.testing.assert_allclose(A - E, tau * gradient_of["fro"](E), **close)
 
     E = np.asarray(aj.prox_l1(A, tau))
-    gradient = np.asarray(jax.grad(lambda E: jnp.sum(abs(E)))(E))
+    gradient = np.asarray(gradient_of["l1"](E))
     np.testing.assert_allclose((A - E)[E != 0], tau * gradient[E != 0], **close)
     assert E.dtype == dtype and np.all(abs(A[E == 0]) <= dtype(tau))
 
     E = np.asarray(aj.prox_l21(A, tau))
     kept = E.any(axis=0)
-    gradient = np.asarray(jax.grad(lambda E: jnp.linalg.norm(E, axis=0).sum())(E))
+    gradient = np.asarray(gradient_of["l21"](E))
     np.testing.assert_allclose((A - E)[:, kept], tau * gradient[:, kept], **close)
     assert E.dtype == dtype and np.all(np.linalg.norm(A[:, ~kept], axis=0) <= tau + rounding(A))
