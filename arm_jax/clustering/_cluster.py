@@ -1,83 +1,102 @@
 """Algorithm 2."""
 
-import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 
-from arm_jax._checks import as_count, as_key, as_matrix, as_scalar, is_traced, warn
-from arm_jax.clustering._affinity import ALPHA_RANGE, affinity, angular, directions
+from arm_jax._checks import as_count, as_key, as_matrix, as_scalar, check_fits, is_traced, warn
+from arm_jax._compile import inside_jit
+from arm_jax.clustering._affinity import ALPHA_RANGE, angular, directions
+from arm_jax.clustering._automatic import MOST_CLUSTERS, choose_and_cluster
+from arm_jax.clustering._graphs import Graph, count_clusters, similarities, spectrum
 from arm_jax.clustering._kmeans import RESTARTS, Labels
+from arm_jax.clustering._landmarks import cut_by_landmarks, draw_landmarks, landmark_count
 from arm_jax.clustering._presets import with_preset
+from arm_jax.clustering._result import Clustering
 from arm_jax.clustering._spectral import as_cluster_count, cut_graph
 from arm_jax.prox._scalar import Number, Scalar
 from arm_jax.solver._solution import Solution
 from arm_jax.solver._solve import solve
 
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class Clustering:
-    """The result of `cluster`: a pytree.
-
-    Attributes:
-        labels: A cluster number for each sample, in order of appearance; all -1 after a failure.
-        solution: The `Solution` behind the labels, with its status and history.
-        affinity: The n x n graph that was cut, formed when asked for.
-    """
-
-    labels: Int[Array, "*batch n"]
-    solution: Solution
-    alpha: Float[Array, "*batch"]
-
-    @property
-    def affinity(self) -> Float[Array, "n n"]:
-        return affinity(self.solution, self.alpha)
-
-    def __repr__(self) -> str:
-        if is_traced(self) or np.ndim(self.labels) != 1:
-            return f"Clustering with labels of shape {np.shape(self.labels)}"
-        sizes = np.unique(self.labels, return_counts=True)[1].tolist()
-        return f"Clustering of {len(self.labels)} samples, sizes {sizes}\n{self.solution}"
+_GRAPH_COPIES = 5  # The affinity, and the work space of its eigenvectors.
 
 
 def cluster(
     X: ArrayLike,
-    n_clusters: int,
+    n_clusters: int | None = None,
     *,
     preset: str | None = None,
-    lam: Number | None = None,
+    lam: Number | str | None = None,
     alpha: Number | None = None,
+    landmarks: int | bool | None = None,
     key: ArrayLike = 0,
     restarts: int = RESTARTS,
+    progress: bool | None = None,
     **options: Any,
 ) -> Clustering:
-    """Cluster the columns of X by the subspaces in which they lie (the paper's Algorithm 2).
+    """Cluster the columns of X by the subspaces in which they lie.
+
+    With a preset or a number for lam, this is the paper's Algorithm 2, and works under `jit` and
+    `vmap`. With neither, lam and the graph are chosen from the data; print the result to see how.
 
     Args:
         X: The data, features x samples.
-        n_clusters: The number of subspaces.
+        n_clusters: The number of subspaces, or None to estimate it.
         preset: "motion" or "faces", the paper's parameters. Other arguments override them.
-        lam: The weight of the error, as in `solve`.
-        alpha: The sharpness of the affinity; 2 by default.
-        key: A seed or a JAX random key, for k-means.
+        lam: The weight of the error, as in `solve`, or "auto" to choose it, also with a preset.
+        alpha: The sharpness of the affinity: 2 in the paper, or chosen along with the graph.
+        landmarks: Cut the graph of only this many samples, and attach the others to them. True
+            picks a number and False uses all samples. By default, True above 5,000 samples.
+        key: A seed or a JAX random key, for k-means and the landmarks.
         restarts: The number of k-means runs.
-        **options: Passed to `solve`: loss, mu0, rho, surrogate and so on.
+        progress: Show progress bars. By default, long runs show them.
+        **options: Passed to `solve`: loss, mu0, rho, surrogate, max_rank and so on.
+
+    >>> X = [[1.0, 2.0, 0.0, 0.0], [0.0, 0.0, 1.0, 3.0]]
+    >>> print(cluster(X, 2, lam=10.0).labels)
+    [0 0 1 1]
     """
     data = as_matrix(X, "X")
-    k = as_cluster_count(n_clusters, data.shape[1])
-    options = with_preset(preset, lam=lam, alpha=alpha, **options)
-    if "lam" not in options:
-        raise ValueError("lam is missing. Pass lam, or a preset.")
+    n = data.shape[1]
+    k = None if n_clusters is None else as_cluster_count(n_clusters, n)
+    if isinstance(lam, str) and lam != "auto":
+        raise ValueError(f"lam is {lam!r}, which is unknown. Pass a positive number or 'auto'.")
+    automatic = isinstance(lam, str) or (lam is None and preset is None)
+    if (automatic or k is None) and (is_traced((data, lam, alpha, key, options)) or inside_jit()):
+        raise TypeError(
+            "lam and n_clusters are chosen on the host, which cannot be done under jit, vmap or "
+            "grad. There, pass n_clusters, and a preset or a number for lam."
+        )
+    options = with_preset(preset, lam=None if automatic else lam, alpha=alpha, **options)
     sharpness = as_scalar(options.pop("alpha"), "alpha", data.dtype, *ALPHA_RANGE)
     key, restarts = as_key(key), as_count(restarts, "restarts")
-    solution = solve(data, **options)
+    count = landmark_count(landmarks, n, k)
+    chosen = None if count is None else draw_landmarks(key, n, count)
+    if automatic:
+        options["alpha"] = None if preset is None and alpha is None else float(sharpness)
+        return choose_and_cluster(np.asarray(data), k, chosen, key, restarts, progress, options)
+
+    check_fits("The graph", (count or n,) * 2, data.dtype, "Use fewer landmarks.", _GRAPH_COPIES)
+    solution = solve(data, progress=progress, **options)
     warn_if_empty(solution)
-    labels = labels_of(solution, sharpness, np.int32(k), key, k, restarts)
-    return Clustering(labels, solution, jnp.asarray(sharpness))
+    if k is None:
+        k = _estimate_count(solution, chosen, float(sharpness))
+    if chosen is None:
+        labels = labels_of(solution, sharpness, np.int32(k), key, k, restarts)
+    else:
+        points = directions(solution.J_reduced, solution.basis)
+        labels = cut_by_landmarks(points, chosen, sharpness, key, k, restarts)
+    weight = jnp.asarray(options["lam"], data.dtype)
+    return Clustering(labels, solution, jnp.asarray(sharpness), weight, data, landmarks=chosen)
+
+
+def _estimate_count(solution: Solution, landmarks: Int[Array, " l"] | None, alpha: float) -> int:
+    basis = solution.basis if landmarks is None else solution.basis[landmarks]
+    points: Float[np.ndarray, "l r"] = np.nan_to_num(directions(solution.J_reduced, basis))
+    W = Graph(alpha, 0).weights(similarities(points))
+    return count_clusters([spectrum(W, MOST_CLUSTERS + 1)])
 
 
 def labels_of(

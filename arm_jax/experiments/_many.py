@@ -105,8 +105,9 @@ def cluster_many(
         vectors = _padding.pad(vectors[: shape.n], (most_samples, capacity))
         degree = _padding.pad(degree[: shape.n], (most_samples,))
         labels = label_embedding(vectors, degree, np.int32(counts[index]), key, restarts)
-        labels, alpha = jax.device_put((np.asarray(labels)[: shape.n], alphas[index]))
-        return Clustering(labels, _padding.unpad(solution, shape), alpha)
+        leaves = np.asarray(labels)[: shape.n], alphas[index], settings[index].lam
+        labels, alpha, weight = jax.device_put(leaves)
+        return Clustering(labels, _padding.unpad(solution, shape), alpha, weight, data[index])
 
     clusterings = _for_each_padded(run, data, settings, n_shapes, "cluster", progress)
     for index, clustering in enumerate(clusterings):

@@ -1,0 +1,203 @@
+"""Choosing lam and the graph from the data alone.
+
+Each lam of a ladder is solved once, and each solution is cut as several graphs. A candidate
+scores by two signs that fail in different ways: a graph can fall apart cleanly into meaningless
+pieces, and flat subspaces can fit best when curved clusters are split.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jaxtyping import Float, Int, PRNGKeyArray
+
+from arm_jax._checks import check_fits, memory_limit, warn
+from arm_jax._parallel import map_in_flight, one_blas_thread
+from arm_jax._progress import progress_bar
+from arm_jax.clustering._graphs import Graph, Spectrum, count_clusters, similarities, spectrum
+from arm_jax.clustering._ladder import Ladder, Rung, padded_size
+from arm_jax.clustering._landmarks import attach_on_host
+from arm_jax.clustering._result import Candidates, Clustering
+from arm_jax.clustering._spectral import label_embedding
+from arm_jax.clustering._subspaces import HostLabels, Rows, log_likelihood, unit_rows
+from arm_jax.solver._padding import pad
+from arm_jax.solver._problem import make_settings
+
+T = TypeVar("T")
+
+# A small mu0 lets lam alone decide the rank, however many samples there are.
+_SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
+_GRAPHS = (Graph(2, 24), Graph(2, 12), Graph(2, 7), Graph(2, 4), Graph(4, 0), Graph(8, 0))
+_PRESET_FACTORS = (1, 0.5, 2, 0.25, 4, 8)
+_RUNGS = 6
+_RANK_PER_CLUSTER = 12
+_MOST_RANK = 256
+_TYPICAL_CLUSTERS = 10  # Sets the ladder while the number is unknown.
+_GRAPH_COPIES = 6
+
+
+class _Cut(NamedTuple):
+    rung: Rung
+    graph: Graph
+    gap: float
+    labels: HostLabels
+
+
+def choose_and_cluster(
+    X: Float[np.ndarray, "m n"],
+    n_clusters: int | None,
+    landmarks: Int[np.ndarray, " l"] | None,
+    key: PRNGKeyArray,
+    restarts: int,
+    progress: bool | None,
+    options: dict[str, Any],
+) -> Clustering:
+    """Cluster concrete X. If `options` hold a lam, they are a preset's, and only lam is varied."""
+    sample = X if landmarks is None else X[:, landmarks]
+    with one_blas_thread():
+        if n_clusters is None:
+            n_clusters = _Search(sample, _TYPICAL_CLUSTERS, options, progress).count_clusters()
+        search = _Search(sample, n_clusters, options, progress)
+        best, candidates = search.best_cut(key, restarts)
+    labels = best.labels[search.node_of]
+    projection = best.rung.projection
+    if landmarks is not None:
+        anchors = search.directions(best.rung)
+        everyone = attach_on_host(X.T, projection, anchors, best.labels, progress)
+        everyone[landmarks] = labels
+        labels = everyone
+    labels = _in_order_of_appearance(labels, X.any(axis=0))
+    if labels.max() + 1 < n_clusters:
+        warn(
+            f"Only {labels.max() + 1} of the {n_clusters} clusters have samples: the data points "
+            "in too few different directions. Ask for fewer clusters."
+        )
+    alpha, lam = np.array([best.graph.alpha, best.rung.lam], X.dtype)
+    on_device = jax.device_put((labels, best.rung.solution, alpha, lam))
+    return Clustering(*on_device, X, candidates, landmarks, projection, best.graph)
+
+
+class _Search:
+    """The candidates for one data set. The nodes of their graphs are its distinct directions."""
+
+    def __init__(
+        self, X: Float[np.ndarray, "m n"], k: int, options: dict[str, Any], progress: bool | None
+    ) -> None:
+        n, options = X.shape[1], dict(options)
+        check_fits("The graph", (n, n), X.dtype, "Use landmarks=True.", _GRAPH_COPIES)
+        alpha, unit = options.pop("alpha", None), unit_rows(X.T).astype(X.dtype)
+        self._k, self._progress = k, progress
+        nodes, self.node_of = _distinct_directions(unit)
+        self._rows = unit[nodes]
+        if "lam" in options:
+            self._ladder = Ladder(X, make_settings(X.dtype, **options))
+            self._weights = [options["lam"] * factor for factor in _PRESET_FACTORS]
+            self._graphs = [Graph(float(alpha), 0, plain=True)]
+        else:
+            top = max(_RANK_PER_CLUSTER * k, 32)
+            cap = {"max_rank": min(2 * top, max(_MOST_RANK, 4 * k))}
+            settings = _SCHEDULE | (cap if options.get("reduce", True) else {}) | options
+            self._ladder = Ladder(unit.T, make_settings(X.dtype, 1.0, **settings))
+            ranks = _target_ranks(self._ladder.s, k, min(top, len(nodes) // 3))
+            self._weights = self._ladder.weights_for(ranks, np.sum(unit.any(axis=1)))
+            graphs = [g if alpha is None else Graph(float(alpha), g.links) for g in _GRAPHS]
+            self._graphs = list(dict.fromkeys(graphs))
+        self._in_flight = memory_limit() // (2 * _GRAPH_COPIES * n * n * X.itemsize)
+
+    def directions(self, rung: Rung) -> Rows:
+        return unit_rows(self._rows @ rung.projection).astype(self._rows.dtype)
+
+    def count_clusters(self) -> int:
+        def spectra(rung: Rung) -> list[Spectrum]:
+            return self._spectra(rung, MOST_CLUSTERS + 1)
+
+        return count_clusters(self._for_each_rung(spectra, "count clusters"))
+
+    def best_cut(self, key: PRNGKeyArray, restarts: int) -> tuple[_Cut, Candidates]:
+        def cuts(rung: Rung) -> list[_Cut]:
+            return [
+                _Cut(rung, graph, each.gap(self._k), _labels(each, self._k, key, restarts))
+                for graph, each in zip(self._graphs, self._spectra(rung, self._k + 1), strict=True)
+            ]
+
+        found = self._for_each_rung(cuts, "choose lam")
+        gaps, fits = np.array([cut.gap for cut in found]), self._fits(found)
+        scores = _scores(gaps, fits)
+        order = np.argsort(-scores.round(6), kind="stable")
+        settings = [(c.rung.lam, int(c.rung.solution.rank), *c.graph[:2]) for c in found]
+        columns = (*zip(*settings, strict=True), gaps, fits, scores)
+        return found[order[0]], Candidates(*(np.array(column)[order] for column in columns))
+
+    def _for_each_rung(self, work: Callable[[Rung], list[T]], name: str) -> list[T]:
+        def climb(lam: float) -> list[T]:
+            return work(self._ladder.solve(lam))
+
+        results = []
+        with progress_bar(len(self._weights), name, "lam", self._progress) as bar:
+            for each in map_in_flight(climb, self._weights, self._in_flight):
+                results += each
+                bar.update()
+        return results
+
+    def _spectra(self, rung: Rung, count: int) -> list[Spectrum]:
+        similarity = similarities(self.directions(rung))
+        return [spectrum(graph.weights(similarity), count) for graph in self._graphs]
+
+    def _fits(self, cuts: list[_Cut]) -> Float[np.ndarray, " c"]:
+        """Likelihoods, scaled so that arbitrary labels get 0 and the best candidate gets 1."""
+        rows = self._rows.astype(float) @ self._ladder.U
+        distinct = {cut.labels.tobytes(): cut.labels for cut in cuts}
+        known = {name: log_likelihood(rows, labels) for name, labels in distinct.items()}
+        likelihoods = np.array([known[cut.labels.tobytes()] for cut in cuts])
+        arbitrary = np.random.default_rng(0).permutation(len(rows)) % self._k
+        floor = min(log_likelihood(rows, arbitrary), likelihoods.min()) - 1e-6
+        return (likelihoods - floor) / (likelihoods.max() - floor)
+
+
+MOST_CLUSTERS = 50
+
+
+def _scores(gaps: Float[np.ndarray, " c"], fits: Float[np.ndarray, " c"]) -> np.ndarray:
+    return gaps * fits**8
+
+
+def _target_ranks(s: Float[np.ndarray, " r"], k: int, top: int) -> list[int]:
+    """Ranks in even ratios from about k to `top`, and the one where the spectrum drops most."""
+    s = s[s > 1e-5 * s[0]]
+    if len(s) <= 2:
+        return [max(len(s), 1)]
+    top = min(max(top, k + 1), len(s))
+    ranks = np.geomspace(min(k + 1, max(top // 2, 2)), top, _RUNGS).round().astype(int)
+    return sorted(set(ranks.tolist()))
+
+
+def _labels(spectrum: Spectrum, k: int, key: PRNGKeyArray, restarts: int) -> HostLabels:
+    n = len(spectrum.vectors)
+    if n <= k:
+        return np.arange(n, dtype=np.int32)
+    size = padded_size(n, 576)
+    vectors = pad(spectrum.vectors[:, :k].astype(np.float32), (size, padded_size(k, 4)))
+    counted = pad(np.ones(n, np.float32), (size,))
+    return np.asarray(label_embedding(vectors, counted, np.int32(k), key, restarts))[:n]
+
+
+def _distinct_directions(unit: Rows) -> tuple[Int[np.ndarray, " d"], Int[np.ndarray, " n"]]:
+    """The first sample on each line through the origin, and which of those each sample is on.
+
+    Copies would spend all their links on each other. Zero samples go with the first line.
+    """
+    probes = np.random.default_rng(0).normal(size=(unit.shape[1], 6))
+    prints = unit @ probes
+    prints = np.round(prints * np.sign(prints[:, :1]), 4)
+    prints[~unit.any(axis=1)] = prints[unit.any(axis=1).argmax()]
+    _, first, line = np.unique(prints, axis=0, return_index=True, return_inverse=True)
+    first[first == 0] = unit.any(axis=1).argmax()
+    return np.sort(first), np.argsort(np.argsort(first))[line.ravel()]
+
+
+def _in_order_of_appearance(labels: HostLabels, counted: np.ndarray) -> HostLabels:
+    found, first = np.unique(labels[counted], return_index=True)
+    numbers = np.zeros(labels.max() + 1, np.int32)
+    numbers[found] = np.argsort(np.argsort(first))
+    return numbers[labels] * counted
