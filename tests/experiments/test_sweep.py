@@ -1,0 +1,203 @@
+"""Grids of parameters: their values, their axes, their files and their checkpoints."""
+
+import json
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import arm_jax as aj
+from arm_jax.experiments import _sweep
+
+rng = np.random.default_rng(0)
+X = np.hstack([rng.normal(size=(6, 2)) @ rng.normal(size=(2, 9)) for _ in range(2)])
+X = (X + 0.2 * rng.normal(size=X.shape)).astype(np.float32)
+LABELS = np.repeat(["a", "b"], 9)
+LAMS, RHOS = [0.05, 0.3, 3.0], [1.05, 1.3]
+MEASURES = ("objective", "n_iter", "rank", "kkt_residual", "status", "error")
+
+
+@pytest.fixture(scope="module")
+def grid():
+    return aj.sweep(X, lam=LAMS, rho=RHOS, labels=LABELS)
+
+
+@pytest.fixture
+def chunks(monkeypatch):
+    """The number of cells in each chunk that is run."""
+    sizes, run = [], _sweep.run_on_cores
+    monkeypatch.setattr(_sweep, "run_on_cores", lambda *a: sizes.append(len(a[1])) or run(*a))
+    return sizes
+
+
+def assert_equal(first, second):
+    np.testing.assert_equal(first.axes, second.axes)
+    for name in MEASURES:
+        np.testing.assert_array_equal(getattr(first, name), getattr(second, name), strict=True)
+
+
+def test_each_cell_is_what_cluster_gives(grid):
+    assert grid.shape == grid.error.shape == (3, 2)
+    assert len(set(grid.error.flat)) > 1
+    for i, j in np.ndindex(grid.shape):
+        single = aj.cluster(X, 2, lam=LAMS[i], rho=RHOS[j])
+        assert grid.rank[i, j] == single.solution.rank
+        assert abs(grid.n_iter[i, j] - single.solution.n_iter) <= 1
+        assert grid.objective[i, j] == pytest.approx(float(single.solution.objective), rel=1e-4)
+        assert grid.error[i, j] == aj.clustering_error(LABELS, single.labels)
+    assert grid.solutions is None
+
+
+def test_lanes_agree_with_cores_and_compile_once(grid, traces):
+    lanes = aj.sweep(X, lam=LAMS, rho=RHOS, labels=LABELS, vectorize=True, chunk_size=4)
+    aj.sweep(2 * X, lam=[0.2, 1, 2, 4, 8], mu0=3, labels=LABELS, vectorize=True, chunk_size=4)
+    assert len(traces) == 1
+    np.testing.assert_allclose(lanes.objective, grid.objective, rtol=1e-4)
+    np.testing.assert_array_equal(lanes.error, grid.error)
+
+
+def test_new_values_need_no_program_and_one_factorisation(grid, traces, monkeypatch):
+    calls, svd = [], np.linalg.svd
+    monkeypatch.setattr(np.linalg, "svd", lambda *a, **k: calls.append(1) or svd(*a, **k))
+    aj.sweep(X, lam=[0.4, 2], mu0=[1, 5], scale=[0.5, 2], labels=LABELS, chunk_size=3)
+    assert (len(traces), len(calls)) == (0, 1)
+
+
+def test_every_kind_of_axis():
+    Xs, labels = [X, X[:5, :14]], [LABELS, LABELS[:14]]
+    result = aj.sweep(
+        Xs, [0.3, 3], mu0=[2.0], scale=[0.5, 2], alpha=[0.1, 4], labels=labels, keep_solutions=True
+    )
+    assert list(result.axes) == ["dataset", "lam", "mu0", "scale", "alpha"]
+    assert result.shape == (2, 2, 1, 2, 2)
+    assert result.solutions[1, 0, 0, 0, 0].Z.shape == (14, 14)
+    for a, alpha in enumerate([0.1, 4]):
+        single = aj.cluster(X, 2, lam=3, mu0=2, surrogate=aj.surrogates.arctan(0.5), alpha=alpha)
+        assert result.error[0, 1, 0, 0, a] == aj.clustering_error(LABELS, single.labels)
+    np.testing.assert_allclose(result.solutions[0, 1, 0, 0, 0].J, single.solution.J, atol=1e-3)
+    assert set(result.best()) == {"lam", "mu0", "scale", "alpha"}
+
+
+def test_a_failing_data_set_spoils_only_its_own_cells(grid):
+    with pytest.warns(RuntimeWarning, match="3 NONFINITE"):
+        result = aj.sweep(np.stack([X * np.nan, X]), lam=LAMS, labels=LABELS)
+    assert (result.status[0] == aj.Status.NONFINITE).all() and np.isnan(result.error[0]).all()
+    np.testing.assert_array_equal(result.objective[1], grid.objective[:, 0])
+    assert "3 NONFINITE" in repr(result)
+
+
+def test_the_table_has_a_row_for_each_cell(grid):
+    table = grid.to_pandas().set_index(["lam", "rho"])
+    assert len(table) == 6
+    assert table.loc[0.3, 1.3].objective == grid.objective[1, 1]
+    assert table.loc[0.3, 1.3].status == "CONVERGED"
+    assert table.error[tuple(grid.best().values())] == grid.error.min()
+
+
+def test_a_memory_budget_shrinks_the_chunks(grid, chunks, capsys):
+    small = aj.sweep(X, LAMS, rho=RHOS, labels=LABELS, memory_budget=30_000, progress=True)
+    assert chunks == [2, 2, 2]
+    assert "6/6" in capsys.readouterr().err
+    assert_equal(small, grid)
+
+
+def test_saving_and_loading(grid, tmp_path):
+    grid.save(tmp_path / "grid")
+    assert_equal(aj.Sweep.load(tmp_path / "grid"), grid)
+    with np.load(tmp_path / "grid", allow_pickle=False) as archive:
+        assert all(archive[name].dtype != object for name in archive.files)
+
+
+def test_a_stored_version_1_file_opens_whole(tmp_path):
+    stored = aj.Sweep.load(Path(__file__).with_name("sweep_v1.npz"))
+    np.testing.assert_equal(stored.axes, {"lam": [0.1, 10.0], "rho": [1.05]})
+    assert stored.rank.tolist() == [[0], [2]]
+    assert stored.error[1, 0] == 0
+    np.testing.assert_allclose(
+        stored.solutions[1, 0].Z, np.kron(np.eye(2), np.ones((2, 2)) / 2), atol=1e-4
+    )
+    stored.save(tmp_path / "again.npz")
+    again = aj.Sweep.load(tmp_path / "again.npz")
+    assert_equal(again, stored)
+    np.testing.assert_array_equal(again.solutions[1, 0].history, stored.solutions[1, 0].history)
+
+
+def test_other_files_are_refused(grid, tmp_path):
+    path = tmp_path / "file.npz"
+    np.savez(path, header=json.dumps({"format": "arm-jax-sweep", "version": 2}))
+    with pytest.raises(ValueError, match="format version 2.*Upgrade"):
+        aj.Sweep.load(path)
+    grid.save(path)
+    for content in (b"", b"text", path.read_bytes()[:-200]):
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match="not a sweep.*or it is damaged"):
+            aj.Sweep.load(path)
+
+
+def test_a_killed_sweep_loses_one_chunk(grid, tmp_path, chunks):
+    np.savez(tmp_path / "data.npz", X=X, labels=LABELS)
+    code = f"""
+import os, signal, numpy as np, arm_jax as aj
+from arm_jax.experiments import _sweep
+store = _sweep._store
+def store_or_die(result, n_cells, cell, *rest):
+    store(result, n_cells, cell, *rest)
+    if cell == 3:
+        os.kill(os.getpid(), signal.SIGKILL)
+_sweep._store = store_or_die
+aj.sweep(**np.load("data.npz"), lam={LAMS}, rho={RHOS}, chunk_size=2, checkpoint="run.npz")
+"""
+    process = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, timeout=400)
+    assert process.returncode == -signal.SIGKILL
+    path = tmp_path / "run.npz"
+    assert "4 PENDING" in repr(aj.Sweep.load(path))
+    for _ in range(2):  # The second call finds nothing left to do.
+        assert_equal(aj.sweep(X, LAMS, rho=RHOS, labels=LABELS, checkpoint=path), grid)
+    assert chunks == [4]
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"X": X * 1.0001},
+        {"lam": [0.3, 4.0]},
+        {"labels": LABELS[::-1][np.r_[9, 0:9, 10:18]]},
+        {"loss": "l1"},
+        {"tol": 1e-4},
+        {"alpha": 3},
+        {"key": 1},
+        {"surrogate": aj.surrogates.arctan(2)},
+        {"keep_solutions": True},
+    ],
+    ids=lambda change: next(iter(change)),
+)
+def test_a_checkpoint_from_other_inputs_is_refused(change, tmp_path):
+    arguments = {"X": X, "lam": [0.3, 3.0], "labels": LABELS, "checkpoint": tmp_path / "run.npz"}
+    aj.sweep(**arguments)
+    before = arguments["checkpoint"].read_bytes()
+    with pytest.raises(ValueError, match="other data, labels or settings"):
+        aj.sweep(**arguments | change)
+    assert arguments["checkpoint"].read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"lam": None}, "lam is missing"),
+        ({"lam": []}, "lam has shape"),
+        ({"lam": [1, -1]}, "lam must be positive"),
+        ({"rho": [[1.1]]}, "rho has shape"),
+        ({"scale": [1, 0]}, "scale must be positive"),
+        ({"alpha": [1, 2]}, "Pass labels too"),
+        ({"labels": LABELS[1:]}, "labels does not match X"),
+        ({"gamma": [1, 2]}, "gamma is not an option"),
+        ({"X": X * np.nan}, "X must be finite"),
+        ({"checkpoint": "no/such/folder/run.npz"}, "folder does not exist"),
+    ],
+)
+def test_bad_input_is_named(change, message):
+    with pytest.raises((ValueError, TypeError, OSError), match=message):
+        aj.sweep(**{"X": X, "lam": LAMS} | change)
