@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Int
 
 from arm_jax import _checks
 from arm_jax._compile import tuned_jit
-from arm_jax._linalg import divide, full_precision
+from arm_jax._linalg import full_precision
 from arm_jax._parallel import map_in_flight
 from arm_jax._progress import progress_bar
 from arm_jax.clustering._affinity import ALPHA_RANGE, angular, directions
@@ -21,6 +21,7 @@ from arm_jax.clustering._metrics import clustering_error
 from arm_jax.clustering._presets import with_preset
 from arm_jax.experiments._learnable import Learnable, learnable
 from arm_jax.experiments._many import as_data_sets, cluster_many
+from arm_jax.experiments._walk_loss import walk_loss
 from arm_jax.prox._builtin import ARCTAN
 from arm_jax.prox._scalar import Number, Scalar
 from arm_jax.solver import _padding
@@ -30,7 +31,6 @@ Point = dict[str, Array]  # The optimiser's coordinates, by parameter.
 Labelled = tuple[list[Any], list[np.ndarray]]
 
 _SOLVER_NUMBERS = ("lam", "mu0", "rho")
-_WALK_DOUBLINGS = 3
 _FORWARD_MODE_SIZE = 6  # Up to this many numbers, forward mode runs and compiles faster.
 _LIVE_GRAPHS = 24  # n x n arrays that a gradient holds at once.
 
@@ -92,9 +92,9 @@ def tune(
 ) -> Tuning:
     """Learn parameters of `cluster` from labelled data sets, by gradient descent.
 
-    The loss asks that a short random walk on the affinity, from any sample, end evenly spread over
-    that sample's class: it is the Kullback-Leibler divergence between the two. The optimiser works
-    on logarithms, so a step of 0.1 changes a parameter by about a tenth.
+    The loss asks that a random walk on the affinity stay in its class at the first step, and be
+    evenly spread over that class after sixteen. The optimiser works on logarithms, so a step of
+    0.1 changes a parameter by about a tenth.
 
     Args:
         Xs: The training sets, each features x samples, of any shapes.
@@ -221,7 +221,7 @@ def _descend(
         return {k: jnp.clip(moved[k], p.lowest, p.highest) for k, p in model.learned.items()}, state
 
     points = [{name: jnp.zeros_like(each.span) for name, each in model.learned.items()}]
-    state, losses = optimizer.init(points[0]), []
+    state, losses, idle = optimizer.init(points[0]), [], set(model.learned)
     with progress_bar(steps, "tune", "step", progress) as bar:
         for step, batch in zip(range(steps), batches, strict=False):
             evaluate = functools.partial(_loss_and_gradient, points[-1], model)
@@ -237,7 +237,13 @@ def _descend(
             point, state = update(points[-1], state, loss, gradient, batch)
             points.append(point)
             losses.append(float(loss))
+            idle -= {name for name, part in gradient.items() if part.any()}
             bar.update()
+    if idle:
+        _checks.warn(
+            f"The gradient in {' and '.join(sorted(idle))} was zero at every step. Start from "
+            "another value; for example, lam has no effect while it is so large that E is zero."
+        )
     return points, losses
 
 
@@ -256,7 +262,7 @@ def _loss(point: Point, model: _Model, example: _Example) -> Scalar:
     settings = dataclasses.replace(model.settings, surrogate=surrogate, **numbers)
     solution = _padding.solve_factorised(example.data, settings)
     points = directions(solution.J_reduced, solution.basis)
-    return walk_divergence(angular(points, points, alpha), example.labels)
+    return walk_loss(angular(points, points, alpha), example.labels)
 
 
 @tuned_jit
@@ -265,23 +271,6 @@ def _loss_and_gradient(point: Point, model: _Model, example: _Example) -> tuple[
         return jax.value_and_grad(_loss)(point, model, example)
     gradient, loss = jax.jacfwd(lambda t: (_loss(t, model, example),) * 2, has_aux=True)(point)
     return loss, gradient
-
-
-def walk_divergence(W: Float[Array, "n n"], labels: Int[Array, " n"]) -> Scalar:
-    """The mean divergence of an eight-step walk on W from the uniform law on its start's class.
-
-    Links between classes raise it, and so does a class that falls apart.
-    """
-    real = labels >= 0
-    W = jnp.where(real[:, None] & real & ~jnp.eye(len(W), dtype=bool), W, 0)
-    walk = W * divide(1, W.sum(axis=1, keepdims=True))
-    for _ in range(_WALK_DOUBLINGS):
-        walk = walk @ walk
-    same = (real[:, None] & (labels[:, None] == labels)).astype(W.dtype)
-    sizes = jnp.maximum(same.sum(axis=1, keepdims=True), 1)
-    floor = 1e-3  # Bounds the pull of a single sample that no walk reaches.
-    surprise = -jnp.log((walk * sizes + floor) / (1 + floor))
-    return jnp.sum(same / sizes * surprise) / real.sum().astype(W.dtype)
 
 
 def _errors(sets: Labelled, key: Array, options: dict[str, Any]) -> np.ndarray:

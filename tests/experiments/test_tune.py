@@ -1,0 +1,100 @@
+import jax
+import numpy as np
+import optax
+import pytest
+
+import arm_jax as aj
+from arm_jax._checks import Range
+from arm_jax.experiments._learnable import learnable
+from arm_jax.experiments._walk_loss import walk_loss
+
+START = {"lam": 3.0, "max_iter": 40}  # So large a lam fits the noise.
+
+
+def labelled(seed, sizes):
+    """Three noisy planes in 12 dimensions."""
+    rng, Xs, labels = np.random.default_rng(seed), [], []
+    for size in sizes:
+        planes = np.linalg.qr(rng.normal(size=(3, 12, 2)))[0]
+        angles = rng.uniform(0, np.pi, (3, size))
+        X = np.hstack(planes @ np.stack([np.cos(angles), np.sin(angles)], axis=1))
+        Xs.append((X + 0.08 * rng.normal(size=X.shape)).astype(np.float32))
+        labels.append(np.repeat(["a", "b", "c"], size))
+    return Xs, labels
+
+
+TRAINING, HELD_OUT = labelled(0, [8, 7, 8]), labelled(1, [8] * 6)
+
+
+def test_learning_lowers_the_error_on_other_sets():
+    result = aj.tune(*TRAINING, held_out=HELD_OUT, **START)
+    before, after = result.held_out_error
+    assert result.losses[-1] < result.losses[0] and after.mean() < before.mean() / 2
+    assert result.path["lam"][0] == 3 and len(result.path["scale"]) == len(result.losses) + 1
+    assert result.options["surrogate"].scale == result.parameters["scale"]
+    found = aj.cluster_many(HELD_OUT[0], 3, **result.options)
+    assert after[0] == aj.clustering_error(HELD_OUT[1][0], found[0].labels)
+    assert "held-out error" in repr(result)
+    np.testing.assert_array_equal(aj.tune(*TRAINING, **START).losses, result.losses)
+
+
+def test_batches_follow_the_key():
+    first, again, other = (
+        aj.tune(*TRAINING, steps=6, batch_size=2, key=key, **START).losses for key in (0, 0, 1)
+    )
+    assert np.array_equal(first, again) and not np.array_equal(first, other)
+
+
+def test_an_optimiser_with_a_line_search():
+    Xs, labels = TRAINING
+    optimizer = optax.chain(optax.sgd(5.0), optax.scale_by_backtracking_linesearch(8))
+    result = aj.tune(Xs[:1], labels[:1], optimizer=optimizer, steps=3, **START)
+    assert np.all(np.diff(result.losses) < 0)
+
+
+def test_divergence_keeps_the_last_finite_parameters():
+    with pytest.warns(RuntimeWarning, match="not finite at step 1"):
+        result = aj.tune(*TRAINING, optimizer=optax.sgd(1e12), **START)
+    assert result.options["lam"] == 3 and not len(result.losses)
+
+
+def test_a_parameter_without_effect_is_reported():
+    with pytest.warns(RuntimeWarning, match="gradient in lam was zero"):
+        aj.tune(*TRAINING, steps=2, **START | {"lam": 1e3})
+
+
+def test_the_loss_wants_classes_apart_and_each_in_one_piece():
+    labels, loss = np.repeat([0, 1], 6), jax.jit(walk_loss)
+    blocks, halves = (np.kron(np.eye(k), np.ones((12 // k, 12 // k))) for k in (2, 4))
+    assert loss(blocks, labels) == pytest.approx(0, abs=1e-5)
+    assert loss(blocks + 0.1, labels) > 0.3 and loss(halves, labels) > 0.3
+    padded = np.pad(blocks + 0.1, (0, 3), constant_values=1), np.append(labels, [-1] * 3)
+    assert loss(*padded) == pytest.approx(float(loss(blocks + 0.1, labels)), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "start, allowed",
+    [(0.5, Range(0, 1)), (3.7, Range(1)), (1.0, Range(1, closed=True)), (-2.0, Range(-np.inf))],
+)
+def test_parameters_stay_in_range(start, allowed):
+    parameter = learnable(np.float32(start), allowed)
+    values = parameter.value(np.clip(np.float32([-5, 0, 5]), parameter.lowest, parameter.highest))
+    assert values[1] == start != values[2] and allowed.holds(values).all()
+
+
+@pytest.mark.parametrize(
+    "changes, error, message",
+    [
+        ({"lam": None}, ValueError, "Pass lam or a preset"),
+        ({"learn": ["p"]}, ValueError, "Name one or more of"),
+        ({"labels": TRAINING[1][:2]}, ValueError, "one vector of labels for each"),
+        ({"labels": [TRAINING[1][0]] * 3}, ValueError, r"labels\[1\] has shape"),
+        ({"Xs": TRAINING[0][0]}, TypeError, "Put a single one in a list"),
+        ({"held_out": HELD_OUT[0]}, TypeError, "must be a pair"),
+        ({"optimizer": optax.adam}, TypeError, r"optax.adam\(0.1\)"),
+        ({"steps": 0}, ValueError, "steps must be at least 1"),
+    ],
+)
+def test_bad_arguments(changes, error, message):
+    with pytest.raises(error, match=message):
+        aj.tune(**{"Xs": TRAINING[0], "labels": TRAINING[1], **START, **changes})

@@ -1,0 +1,113 @@
+import jax
+import numpy as np
+import pytest
+
+import arm_jax as aj
+
+
+def problem(shape=(100, 100), spectrum=(1,) * 5, fraction=0.4, dtype=np.float32):
+    rng = np.random.default_rng(0)
+    left, right = (rng.normal(size=(side, len(spectrum))) for side in shape)
+    return (left * spectrum @ right.T).astype(dtype), rng.random(shape) < fraction
+
+
+def error(completion, M):
+    return np.linalg.norm(np.asarray(completion.matrix, float) - M) / np.linalg.norm(
+        M.astype(float)
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
+def test_rank_five_from_forty_percent_at_any_scale(dtype, scale):
+    M, observed = problem(dtype=dtype)
+    M *= dtype(scale)
+    result = aj.complete(M, observed)
+    assert error(result, M) < 1e-4 and result.rank == 5
+    assert result.status == aj.Status.CONVERGED and result.matrix.dtype == dtype
+    assert "rank 5: CONVERGED" in repr(result)
+
+
+def test_ill_conditioned():
+    M, observed = problem(spectrum=np.geomspace(1, 1e-3, 5))
+    assert error(aj.complete(M, observed), M) < 1e-4
+
+
+def test_unobserved_entries_are_never_read():
+    M, observed = problem()
+    expected = aj.complete(M, observed).matrix
+    for filler in (np.nan, np.inf, 1e30):
+        found = aj.complete(np.where(observed, M, np.float32(filler)), observed.astype(int))
+        np.testing.assert_array_equal(found.matrix, expected)
+    np.testing.assert_array_equal(aj.complete(np.where(observed, M, np.nan)).matrix, expected)
+
+
+def test_noise_is_removed_when_its_size_is_given():
+    M, observed = problem()
+    noisy = M + np.random.default_rng(1).normal(0, 0.2, M.shape).astype(M.dtype)
+    result = aj.complete(noisy, observed, noise=0.2)
+    assert result.rank == 5 and np.std(result.matrix - M) < 0.2  # Closer than the data itself.
+    assert np.sqrt(np.mean((result.matrix - noisy)[observed] ** 2)) == pytest.approx(0.2, rel=1e-3)
+
+
+def test_zero_matrix():
+    M, observed = problem()
+    result = aj.complete(0 * M, observed)
+    assert result.status == aj.Status.CONVERGED and not np.any(result.matrix)
+
+
+def test_nuclear_norm_agrees_with_a_convex_solver(x64):
+    cp = pytest.importorskip("cvxpy")
+    M, observed = problem((9, 6), (1, 1, 1), 0.6, np.float64)
+    Z = cp.Variable(M.shape)
+    best = cp.Problem(cp.Minimize(cp.normNuc(Z)), [Z[observed] == M[observed]]).solve(cp.CLARABEL)
+    result = aj.complete(M, observed, surrogate=aj.surrogates.nuclear())
+    assert np.linalg.norm(result.matrix, "nuc") == pytest.approx(best, rel=1e-4)
+    assert best < 0.99 * np.linalg.norm(M, "nuc")  # So this is not mere recovery.
+
+
+def test_failed_lanes_leave_the_others_intact():
+    M, observed = problem((9, 6), (1,), 0.8)
+    lanes = np.stack([M, M + np.inf, M, M]), np.stack([observed] * 3 + [observed & False])
+    results = jax.vmap(lambda M, o, rho: aj.complete(M, o, rho=rho))(
+        *lanes, np.float32([1.02, 1.02, 0.5, 1.02])
+    )
+    assert results.status.tolist() == [0, aj.Status.NONFINITE, *[aj.Status.INVALID_PARAMETER] * 2]
+    np.testing.assert_allclose(results.matrix[0], M, atol=1e-3)
+    assert np.isnan(results.matrix[1:]).all()
+
+
+def test_gradient(x64):
+    M, observed = problem((9, 6), (1, 1), 0.7, np.float64)
+
+    @jax.jit
+    @jax.value_and_grad
+    def total(M):
+        return aj.complete(M, observed, noise=0.1, max_iter=30).matrix.sum()
+
+    M, step = np.where(observed, M, np.nan), 1e-6 * np.random.default_rng(1).normal(size=M.shape)
+    central = float(total(M + step)[0] - total(M - step)[0]) / 2
+    assert np.vdot(total(M)[1], step) == pytest.approx(central, rel=1e-5)
+
+
+def test_an_unobserved_row_is_reported():
+    M, observed = problem()
+    observed[7] = False
+    with pytest.warns(RuntimeWarning, match="row 7"):
+        np.testing.assert_allclose(aj.complete(M, observed).matrix[7], 0, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "changes, message",
+    [
+        ({"observed": np.ones((2, 3))}, "observed has shape"),
+        ({"observed": np.full((2, 2), 0.5)}, "Boolean mask"),
+        ({"observed": np.zeros((2, 2))}, "No entry of M is observed"),
+        ({"M": [[1, np.inf], [1, 1]]}, "row 0, column 1"),
+        ({"M": [1, 2]}, "M must be 2-D"),
+        ({"noise": -1}, "noise must be at least 0"),
+        ({"rho": 0.9}, "rho must be at least 1"),
+    ],
+)
+def test_bad_arguments(changes, message):
+    with pytest.raises(ValueError, match=message):
+        aj.complete(**{"M": np.ones((2, 2)), **changes})
