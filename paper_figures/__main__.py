@@ -7,7 +7,8 @@ from pathlib import Path
 
 from paper_figures import faces, motion, overview, tables, timing
 from paper_figures.study import Study
-from paper_figures.trials import METHODS
+
+_METHODS = Study.methods
 
 # The quickest come first.
 ITEMS = {
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args = parser.parse_args(argv)
     for name in set(args.items) - set(ITEMS):
         parser.error(f"there is no item {name!r}. Choose from {', '.join(sorted(ITEMS))}.")
-    methods = tuple(method for method in METHODS if method in args.methods)
+    methods = tuple(method for method in _METHODS if method in args.methods)
     study = Study(args.output, args.extent, methods, tuple(args.dtype), tuple(args.clusters))
     status = 0
     for name in args.items or ITEMS:
@@ -79,15 +80,15 @@ def _parser() -> argparse.ArgumentParser:
     }.items():
         extent.add_argument(f"--{name}", dest="extent", action="store_const", const=name, help=text)
     parser.set_defaults(extent="standard")
-    spellings = {method.lower(): method for method in METHODS}
+    spellings = {method.lower(): method for method in _METHODS}
     add(
         "--methods",
         nargs="+",
         type=lambda name: spellings.get(name.lower(), name),
-        choices=METHODS,
-        default=METHODS,
+        choices=_METHODS,
+        default=_METHODS,
         metavar="NAME",
-        help=f"the tables' columns, from {', '.join(METHODS)}",
+        help=f"the tables' columns, from {', '.join(_METHODS)}",
     )
     add(
         "--dtype",

@@ -12,8 +12,7 @@ from arm_jax import datasets, plot
 from arm_jax.datasets import FaceTrial
 from paper_figures.study import Study
 
-_LIGHTINGS = range(0, 64, 7)
-_RECOVERED = (20, 64 + 50)  # One image of each of the first two subjects, lit from the side.
+_RECOVERED = (0.03, 0.18)  # Positions in the trial: its first two subjects, lit from the side.
 
 
 @functools.cache
@@ -32,7 +31,7 @@ def first_subjects(count: int, dtype: str) -> tuple[FaceTrial, aj.Clustering]:
 
 def figure2(study: Study) -> list[Path]:
     """sample faces"""
-    images = datasets.load_yaleb().images[:3, _LIGHTINGS]
+    images = datasets.load_yaleb().images[:3, ::7]
     figure = Figure(figsize=(9, 1.1 * len(images) + 0.4), layout="constrained")
     ax = figure.subplots()
     ax.imshow(np.vstack([np.hstack(subject) for subject in images]), cmap="gray")
@@ -57,7 +56,8 @@ def figure4(study: Study) -> list[Path]:
     trial, result = first_subjects(10, study.dtypes_for("faces")[0])
     E, Z = np.asarray(result.solution.E), np.asarray(result.solution.Z)
     figure = Figure(figsize=(6.5, 5), layout="constrained")
-    for row, index in zip(figure.subplots(2, 3), _RECOVERED, strict=True):
+    for row, position in zip(figure.subplots(2, 3), _RECOVERED, strict=True):
+        index = int(position * len(Z))
         x = trial.X[:, index]
         parts = {"image, X": x, "error, E": E[:, index], "recovered, XZ": trial.X @ Z[:, index]}
         for ax, (title, pixels) in zip(row, parts.items(), strict=True):

@@ -9,7 +9,7 @@ from arm_jax._atomic import atomic_path
 from paper_figures import protocol, store, trials
 from paper_figures.protocol import Sample
 from paper_figures.store import Score
-from paper_figures.trials import ARM, METHODS, Run
+from paper_figures.trials import ARM, METHODS, VARIANTS, Run
 
 # All 1,530 face trials take hours for each method, so by default only ARM runs them.
 _COMPARED_FACES = {2: 20, 3: 12, 5: 8, 8: 4, 10: 3}
@@ -21,12 +21,17 @@ _DEFAULT_DTYPES = {"faces": "float32", "motion": "float64"}
 class Study:
     folder: Path
     extent: str = "standard"  # Or "quick", "full", or "saved" to measure nothing.
-    methods: tuple[str, ...] = METHODS
+    methods: tuple[str, ...] = (*METHODS, *VARIANTS)
     dtypes: tuple[str, ...] = ()
     clusters: tuple[int, ...] = ()  # Restricts the tables to these numbers of subjects or motions.
 
     def dtypes_for(self, benchmark: str) -> tuple[str, ...]:
         return self.dtypes or (_DEFAULT_DTYPES[benchmark],)
+
+    def runs(self, benchmark: str) -> list[Run]:
+        """The columns of the benchmark's table."""
+        methods = [m for m in self.methods if benchmark == "motion" or m not in VARIANTS]
+        return [Run(benchmark, m, dtype) for m in methods for dtype in self.dtypes_for(benchmark)]
 
     def scores(self, run: Run) -> list[Score]:
         """The run's results on this study's trials, measuring those that are not yet saved."""

@@ -13,6 +13,11 @@ from paper_figures.trials import ARM, NUCLEAR, Run
 
 _STATISTICS = {"mean": np.mean, "median": np.median}
 _UNITS = {"faces": "subjects", "motion": "motions"}
+_NOTES = {
+    NUCLEAR: "Nuclear is ARM with the nuclear norm in place of arctan, all else equal.",
+    "LRR+ones": "LRR+ones is LRR given the row of ones that ARM gets.",
+    "ARM-ones": "ARM-ones is ARM without its row of ones.",
+}
 
 
 def table1(study: Study) -> list[Path]:
@@ -26,10 +31,7 @@ def table2(study: Study) -> list[Path]:
 
 
 def _table(study: Study, name: str, benchmark: str, title: str) -> list[Path]:
-    runs = [
-        Run(benchmark, m, dtype) for m in study.methods for dtype in study.dtypes_for(benchmark)
-    ]
-    results = {run: scores for run in runs if (scores := study.scores(run))}
+    results = {run: scores for run in study.runs(benchmark) if (scores := study.scores(run))}
     if not results:
         raise FileNotFoundError(
             f"There are no trials to tabulate in {study.folder}. Check --output and --clusters, or "
@@ -90,7 +92,6 @@ def _markdown(rows: pd.DataFrame, benchmark: str, title: str) -> str:
             f"Where fewer trials ran than the paper has, they are a sample (seed {protocol.SEED}); "
             "the quoted figures cover them all."
         )
-    if NUCLEAR in set(rows.method):
-        notes.append("Nuclear is ARM with the nuclear norm in place of arctan, all else equal.")
+    notes += [note for method, note in _NOTES.items() if method in set(rows.method)]
     table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     return f"**{title}**\n\n{table}\n\n" + "\n".join(notes) + "\n"

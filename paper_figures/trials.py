@@ -15,6 +15,9 @@ from paper_figures.store import Score
 
 ARM, NUCLEAR = "ARM", "Nuclear"
 METHODS = ("LRR", "SSC", "LSA", "LRSC", "SCC", NUCLEAR, ARM)
+# Motion only. The paper gives ARM a row of ones under the trajectories, and LRR none.
+VARIANTS = {"LRR+ones": "LRR", "ARM-ones": ARM}
+_WITHOUT_ONES = ("LRR", "SSC", "LSA", "SCC", "ARM-ones")
 
 
 class Run(NamedTuple):
@@ -29,24 +32,32 @@ class Run(NamedTuple):
     def name(self) -> str:
         return f"{self.method}-{self.dtype}" + ("" if self.lam is None else f"-lam{self.lam:g}")
 
+    @property
+    def algorithm(self) -> str:
+        return VARIANTS.get(self.method, self.method)
+
     def path(self, folder: Path) -> Path:
         return folder / "trials" / self.benchmark / f"{self.name.lower()}.csv"
 
     @property
     def settings(self) -> dict[str, Any]:
-        if self.method in (ARM, NUCLEAR):
+        if self.algorithm in (ARM, NUCLEAR):
             preset = aj.PRESETS[self.benchmark]
         else:
-            preset = aj.baselines.PRESETS[self.method.lower()][self.benchmark]
+            preset = aj.baselines.PRESETS[self.algorithm.lower()][self.benchmark]
         return {**preset, **({} if self.lam is None else {"lam": self.lam})}
+
+    def data(self, trial: Trial) -> np.ndarray:
+        bare = self.benchmark == "motion" and self.method in _WITHOUT_ONES
+        return (trial.X[:-1] if bare else trial.X).astype(self.dtype)
 
     def cluster(self, trial: Trial) -> np.ndarray:
         """The labels that the method gives. It sees the data and the number of clusters only."""
-        X, k = trial.X.astype(self.dtype), trial.n_clusters
+        X, k = self.data(trial), trial.n_clusters
         with jax.enable_x64(self.dtype == "float64"):
-            if self.method in (ARM, NUCLEAR):
+            if self.algorithm in (ARM, NUCLEAR):
                 return np.asarray(aj.cluster(X, k, progress=False, **_arm_options(self)).labels)
-            method = getattr(aj.baselines, self.method.lower())
+            method = getattr(aj.baselines, self.algorithm.lower())
             return np.asarray(method(X, k, **self.settings).labels)
 
 
@@ -67,10 +78,10 @@ def measure(run: Run, benchmark: Benchmark, names: list[str], folder: Path) -> l
 def _outcomes(
     run: Run, benchmark: Benchmark, pending: list[str], total: int
 ) -> Iterator[tuple[Trial, np.ndarray]]:
-    if run.benchmark == "motion" and run.method in (ARM, NUCLEAR):
+    if run.benchmark == "motion" and run.algorithm in (ARM, NUCLEAR):
         # The sequences take seconds as one batch, which shares programs among their shapes.
         trials = [benchmark.load(name) for name in pending]
-        Xs, counts = [t.X.astype(run.dtype) for t in trials], [t.n_clusters for t in trials]
+        Xs, counts = [run.data(t) for t in trials], [t.n_clusters for t in trials]
         with jax.enable_x64(run.dtype == "float64"):
             results = aj.cluster_many(Xs, counts, progress=True, **_arm_options(run))
         yield from zip(trials, (np.asarray(result.labels) for result in results), strict=True)
@@ -83,5 +94,5 @@ def _outcomes(
 
 
 def _arm_options(run: Run) -> dict[str, Any]:
-    surrogate = aj.surrogates.arctan() if run.method == ARM else aj.surrogates.nuclear()
+    surrogate = aj.surrogates.arctan() if run.algorithm == ARM else aj.surrogates.nuclear()
     return {"surrogate": surrogate, **run.settings}

@@ -21,6 +21,7 @@ _TITLES = {
 _SYMBOLS = {"lam": "λ", "rho": "ρ", "mu0": "μ₀", "alpha": "α", "dataset": "data set"}
 _LOG_SPAN = 30  # Positive values whose extremes differ by this factor get a logarithmic scale.
 _MOST_TICKS = 10
+_TICK_CHARACTERS = 36  # That fit side by side under a small plot.
 _MOST_NUMBERS = 12  # Along a side, for the cells to show their values.
 
 Named = dict[str, np.ndarray]
@@ -94,7 +95,9 @@ def _heat_map(axes: Axes, values: np.ndarray, shown: Named, title: str, may_be_l
     colours = colormaps["viridis"].with_extremes(bad="0.85")
     image = axes.imshow(values.T, colours, scale, origin="lower", aspect="auto")
     axes.figure.colorbar(image, ax=axes, label=title)
-    axes.set_xticks(*_ticks(x))
+    positions, names = _ticks(x)
+    crowded = len(names) * max(map(len, names)) > _TICK_CHARACTERS
+    axes.set_xticks(positions, names, rotation=45 if crowded else 0)
     axes.set_yticks(*_ticks(y))
     axes.set(xlabel=_symbol(x_name), ylabel=_symbol(y_name))
     if np.isnan(values).any():

@@ -1,0 +1,128 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import arm_jax as aj
+from arm_jax import plot
+
+
+@pytest.fixture
+def ax():
+    axes = Figure().subplots()
+    yield axes
+    axes.figure.draw_without_rendering()
+
+
+@pytest.fixture(scope="module")
+def solution():
+    return aj.solve([[1.0, 2.0, 0.0, 0.0], [0.0, 0.0, 1.0, 3.0]], lam=10.0)
+
+
+def grid(values, status=0, scored=True, **axes):
+    values = np.asarray(values, float)
+    named = {name: np.asarray(points) for name, points in axes.items()}
+    status = np.broadcast_to(status, values.shape)
+    return aj.Sweep(named, values, values, values, values, status, values / 100 if scored else None)
+
+
+def test_affinity_is_ordered_by_label(ax):
+    W = [[1, 0, -2], [0, 3, 0], [4, 0, 5]]
+    assert plot.affinity(W, ["b", "a", "b"], ax) is ax
+    np.testing.assert_array_equal(ax.images[0].get_array(), [[3, 0, 0], [0, 1, 2], [0, 4, 5]])
+    assert ax.lines[0].get_ydata()[0] == 0.5
+
+
+@pytest.mark.parametrize("W", [np.zeros((3, 3)), np.eye(3), [[2.0]]])
+def test_affinity_without_links_makes_its_own_axes(W):
+    axes = plot.affinity(W)
+    low, high = axes.images[0].get_clim()
+    pyplot.close(axes.figure)
+    assert low == 0 < high
+
+
+def test_convergence_shows_the_steps_taken(solution, ax):
+    x, y = plot.convergence(solution, ax, label="run").lines[0].get_data()
+    steps = int(solution.n_iter)
+    assert steps < len(solution.history.objective)
+    np.testing.assert_array_equal(x, np.arange(1, steps + 1))
+    np.testing.assert_array_equal(y, np.asarray(solution.history.objective)[:steps])
+    assert ax.get_legend().get_texts()[0].get_text() == "run"
+
+
+def test_convergence_of_a_batch(solution, ax):
+    history = aj.History(*(np.stack([field, 2 * np.asarray(field)]) for field in solution.history))
+    batch = dataclasses.replace(solution, history=history, n_iter=np.full(2, solution.n_iter))
+    first, second = plot.convergence(batch, ax, measure="mu").lines
+    np.testing.assert_array_equal(second.get_ydata(), 2 * first.get_ydata())
+    assert ax.get_yscale() == "log"
+
+
+@pytest.mark.parametrize(
+    ("surrogate", "weight", "top"),
+    [(aj.surrogates.nuclear(), 1, 40), (aj.surrogates.arctan(), 2 / np.pi, 1.9364)],
+)
+def test_rank_surface_has_the_surrogates_height(surrogate, weight, top, monkeypatch):
+    axes, drawn = Figure().add_subplot(projection="3d"), []
+    monkeypatch.setattr(axes, "plot_surface", lambda x, y, z, **_: drawn.append(z))
+    plot.rank_surface(surrogate, axes, weight=weight)
+    corners = drawn[0][::48, ::48]
+    np.testing.assert_allclose(corners, [[0, top / 2], [top / 2, top]], rtol=1e-4)
+
+
+@pytest.mark.parametrize("scored", [True, False])
+def test_heat_map_marks_cells_without_a_result(scored, ax):
+    status = [[0, 1, 2], [-1, 0, 0]]
+    result = grid([[1, 2, 3], [4, 5, 6]], status, scored, lam=[1, 2], rho=[1.0, 1.1, 1.2])
+    shown = result.plot(ax=ax).images[0]
+    np.testing.assert_allclose(shown.get_array().filled(-1).T, [[1, 2, -1], [-1, 5, 6]])
+    assert ax.collections[0].get_offsets().tolist() == [[0, 2], [1, 0]]
+    assert ("error" if scored else "objective") in shown.colorbar.ax.get_ylabel()
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("λ", "ρ")
+
+
+def test_data_sets_are_averaged_and_further_axes_give_their_lowest(ax):
+    values = np.random.default_rng(0).random((3, 2, 1, 4, 2))
+    result = grid(values, dataset=range(3), lam=[1, 2], rho=[1], mu0=range(1, 5), alpha=[1, 2])
+    shown = plot.sweep(result, ax=ax).images[0]
+    np.testing.assert_allclose(shown.get_array().T, values.mean(axis=0).min(axis=-1)[:, 0])
+    assert "mean of 3 data sets\nlowest over α" in shown.colorbar.ax.get_ylabel()
+
+
+def test_one_parameter_gives_a_sorted_curve(ax):
+    curve, crosses = plot.sweep(grid([3, 1, 2], [0, 0, 2], lam=[10, 0.1, 1]), ax=ax).lines
+    np.testing.assert_allclose(curve.get_data(), [[0.1, 1, 10], [1, np.nan, 3]])
+    assert crosses.get_xdata().tolist() == [1]
+    assert ax.get_xscale() == "log"
+
+
+@pytest.mark.parametrize(
+    "result",
+    [grid(7), grid([7], lam=[1]), grid([7, 7], dataset=[0, 1]), grid([7, 7], weights=np.eye(2))],
+)
+def test_sweeps_with_no_numeric_axis_that_varies(result, ax):
+    np.testing.assert_allclose(plot.sweep(result, ax=ax).lines[0].get_ydata(), 7)
+
+
+def test_a_sweep_that_failed_everywhere(ax):
+    plot.sweep(grid(np.ones((2, 2)), 2, lam=[1, 2], rho=[1, 2]), "objective", ax)
+    assert len(ax.collections[0].get_offsets()) == 4
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda ax: plot.affinity(np.ones((2, 3)), ax=ax), "square"),
+        (lambda ax: plot.affinity(np.eye(2), [0], ax), "one label each"),
+        (lambda ax: plot.affinity(np.eye(2), ax=[ax]), "one Matplotlib Axes"),
+        (lambda ax: plot.convergence([1, 2], ax), "result of solve"),
+        (lambda ax: plot.rank_surface(ax=ax), "projection"),
+        (lambda ax: plot.sweep(grid(1), "speed", ax), "unknown"),
+        (lambda ax: plot.sweep(grid(1, scored=False), "error", ax), "with labels"),
+    ],
+)
+def test_bad_input(call, message, ax):
+    with pytest.raises((TypeError, ValueError), match=message):
+        call(ax)
