@@ -15,9 +15,7 @@ from arm_jax.solver._padding import Factorised, Shape, factorise_padded, solve_f
 from arm_jax.solver._problem import Settings, make_settings
 
 _ALPHA = 2.0
-# The authors start from 1e-6, but nothing passes a threshold before about here. Z rests until
-# something does, so a test on its change would stop too soon: every step is taken.
-_MU0 = 1e-2
+_MU0 = 1e-6
 
 
 def lrr(
@@ -27,12 +25,13 @@ def lrr(
     preset: str = "motion",
     lam: float | None = None,
     rho: float = 1.1,
-    max_iter: int = 200,
+    max_iter: int = 300,
     key: ArrayLike = 0,
 ) -> Result:
     """Minimise ||C||_* + lam * ||E||_2,1 subject to X = XC + E, and cut the angular affinity.
 
-    This is ARM's solver with the nuclear norm, on a schedule that reaches the convex optimum.
+    This is ARM's solver with the nuclear norm, on the schedule of LRR's authors. A smaller
+    `rho` with more steps ends closer to the convex optimum.
 
     Args:
         X: The data, features x samples.
@@ -43,6 +42,7 @@ def lrr(
         key: A seed or a JAX random key, for k-means.
     """
     data, k, key = _common.checked(X, n_clusters, key)
+    # Z rests while mu is small, so a test on its change would stop too soon.
     options: dict[str, Any] = {"mu0": _MU0, "rho": rho, "tol": 0, "max_iter": max_iter}
     options |= settings("lrr", preset, lam=lam)
     chosen = make_settings(data.dtype, surrogate=nuclear(), **options)

@@ -16,11 +16,10 @@ def lsa(
     preset: str = "motion",
     dim: int | None = None,
     neighbours: int | None = None,
+    project: bool = True,
     key: ArrayLike = 0,
 ) -> Result:
     """Fit a subspace around each sample, and cut exp(-sum of sin^2 of their principal angles).
-
-    The samples are first projected on dim * n_clusters directions, and then on the unit sphere.
 
     Args:
         X: The data, features x samples.
@@ -28,6 +27,7 @@ def lsa(
         preset: "motion" or "faces": the values for the arguments that are None.
         dim: The dimension of the local subspaces.
         neighbours: The number of other samples, nearest in angle, to which each is fitted.
+        project: Work on the leading dim * n_clusters right singular vectors, not on X itself.
         key: A seed or a JAX random key, for k-means.
     """
     data, k, key = _common.checked(X, n_clusters, key)
@@ -39,16 +39,18 @@ def lsa(
             f"dim is {dim}, so each local subspace would hold all of X, of shape {data.shape}. "
             "Pass a smaller dim."
         )
-    bases = _local_bases(_on_sphere(_common.unit_scaled(data), dim * k), dim, neighbours)
-    # The squared cosines of the principal angles sum to the inner product of the projectors.
-    projectors = (bases.mT @ bases).reshape(len(bases), -1)
-    W = np.exp(projectors @ projectors.T - dim).astype(data.dtype)
+    points = _on_sphere(_common.unit_scaled(data), dim * k if project else None)
+    bases = _local_bases(points, dim, neighbours).swapaxes(0, 1)
+    # The squared cosines of the principal angles sum to those between the bases' vectors.
+    cosines = sum((first @ second.T) ** 2 for first in bases for second in bases)
+    W = np.exp(cosines - dim).astype(data.dtype)
     return Result(_common.cut(W, k, key), W)
 
 
-def _on_sphere(X: Data, rank: int) -> Float[np.ndarray, "n rank"]:
+def _on_sphere(X: Data, rank: int | None) -> Float[np.ndarray, "n rank"]:
     _, s, Vt = np.linalg.svd(X, full_matrices=False)
-    points = Vt[:rank].T * (s[:rank] > 1e-6 * s[0])
+    points = Vt.T * s if rank is None else Vt[:rank].T * (s[:rank] > 1e-6 * s[0])
+    points[~X.any(axis=0)] = 0
     lengths = np.linalg.norm(points, axis=1, keepdims=True)
     return points / np.where(lengths > 0, lengths, 1)
 

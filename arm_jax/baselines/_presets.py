@@ -10,7 +10,7 @@ _SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
         "motion": {"alpha": 800.0, "affine": True, "outliers": False, "keep": 0.7, "max_iter": 200},
         "faces": {"alpha": 20.0, "affine": False, "outliers": True, "keep": 1.0, "max_iter": 150},
     },
-    "lrsc": {"motion": {"tau": 420.0}, "faces": {"tau": 1.0}},
+    "lrsc": {"motion": {"tau": 420.0}, "faces": {"tau": 0.03}},
     "lsa": {"motion": {"dim": 4, "neighbours": 8}, "faces": {"dim": 5, "neighbours": 7}},
     "scc": {"motion": {"dim": 3}, "faces": {"dim": 9}},
 }

@@ -36,7 +36,10 @@ def minimum(objective, C, constraints=()):
 def test_lrr_reaches_the_convex_optimum(shape, lam):
     X, C = noisy(*shape), cp.Variable((shape[1],) * 2)
     lowest, score = minimum(cp.normNuc(C) + lam * cp.sum(cp.norm(X - X @ C, axis=0)), C)
-    assert score(baselines.lrr(X, 2, lam=lam).coefficients) == pytest.approx(lowest, rel=1e-4)
+    slow = baselines.lrr(X, 2, lam=lam, rho=1.01, max_iter=2500)
+    assert score(slow.coefficients) == pytest.approx(lowest, rel=1e-5)
+    # The published schedule freezes the iterate a little short of it.
+    assert score(baselines.lrr(X, 2, lam=lam).coefficients) == pytest.approx(lowest, rel=2e-3)
 
 
 @pytest.mark.parametrize("outliers", [False, True])
@@ -69,14 +72,15 @@ def test_lrsc_is_the_convex_optimum():
     assert score(baselines.lrsc(X, 2, tau=tau).coefficients) == pytest.approx(lowest, rel=1e-6)
 
 
-def test_lsa_affinity_comes_from_principal_angles():
+@pytest.mark.parametrize("project", [True, False])
+def test_lsa_affinity_comes_from_principal_angles(project):
     X = noisy(6, 12)
-    points = scipy.linalg.svd(X)[2][:4]
+    points = scipy.linalg.svd(X)[2][:4] if project else X.copy()
     points /= np.linalg.norm(points, axis=0)
     nearest = [np.argsort(-abs(point @ points))[:4] for point in points.T]
     bases = [scipy.linalg.svd(points[:, group])[0][:, :2] for group in nearest]
     angles = np.array([[scipy.linalg.subspace_angles(a, b) for a in bases] for b in bases])
-    W = baselines.lsa(X, 2, dim=2, neighbours=3).affinity
+    W = baselines.lsa(X, 2, dim=2, neighbours=3, project=project).affinity
     np.testing.assert_allclose(W, np.exp(-np.sum(np.sin(angles) ** 2, axis=2)), atol=1e-10)
 
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 import pytest
 
-from arm_jax import baselines
+from arm_jax import baselines, clustering_error
 
 LABELS = np.repeat(np.arange(3), 20)
 METHODS = {
@@ -38,7 +38,7 @@ def test_independent_subspaces_are_recovered(method, dtype):
 def test_zero_and_repeated_samples(method, x64):
     X = independent_subspaces()
     X[:, 5], X[:, 21] = 0, X[:, 20]
-    np.testing.assert_array_equal(np.delete(method(X, 3).labels, 5), np.delete(LABELS, 5))
+    assert clustering_error(np.delete(LABELS, 5), np.delete(method(X, 3).labels, 5)) == 0
 
 
 def test_one_cluster(method, x64):
@@ -87,4 +87,4 @@ def test_bad_input(method):
 )
 def test_bad_settings(name, options, message, x64):
     with pytest.raises(ValueError, match=message):
-        METHODS[name](independent_subspaces(), 3, **options)
+        METHODS[name](independent_subspaces() / 100, 3, **options)
