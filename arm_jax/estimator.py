@@ -1,0 +1,116 @@
+"""`arm_jax.cluster` as a scikit-learn estimator. Here, samples are rows."""
+
+import numbers
+from typing import Any, Self
+
+import numpy as np
+import scipy.sparse
+from jaxtyping import Int
+from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.utils import Tags, check_random_state
+from sklearn.utils.validation import check_is_fitted, validate_data
+
+from arm_jax._checks import as_count, check_fits
+from arm_jax.clustering._cluster import cluster
+from arm_jax.clustering._kmeans import RESTARTS
+
+__all__ = ["ARMClustering"]
+
+
+class ARMClustering(ClusterMixin, BaseEstimator):
+    """Cluster samples by the linear subspaces in which they lie.
+
+    Args:
+        n_clusters: The number of subspaces, or None to estimate it.
+        preset, lam, alpha, landmarks, restarts: As in `arm_jax.cluster`. By default, lam and the
+            graph are chosen from the data.
+        solver_options: A dict of further arguments for `arm_jax.solve`, such as loss or max_rank.
+        random_state: A seed, a NumPy RandomState, or None for NumPy's global one.
+        verbose: Show progress bars.
+
+    Attributes:
+        labels_: A cluster number for each sample.
+        n_clusters_, lam_, alpha_: The values used.
+        candidates_: What an automatic choice compared, or None.
+        outlier_scores_: The sine of each sample's angle to its cluster's subspace.
+        bases_: For each cluster, an orthonormal basis: features x dimension.
+
+    >>> rows = [[1.0, 0.0], [2.0, 0.0], [0.0, 1.0], [0.0, 3.0]]
+    >>> model = ARMClustering(2, lam=10.0).fit(rows)
+    >>> print(model.labels_, model.predict([[0.1, -5.0]]))
+    [0 0 1 1] [1]
+    """
+
+    def __init__(
+        self,
+        n_clusters: int | None = None,
+        *,
+        preset: str | None = None,
+        lam: float | str | None = None,
+        alpha: float | None = None,
+        landmarks: int | bool | None = None,
+        restarts: int = RESTARTS,
+        solver_options: dict[str, Any] | None = None,
+        random_state: Any = 0,
+        verbose: bool = False,
+    ) -> None:
+        self.n_clusters = n_clusters
+        self.preset = preset
+        self.lam = lam
+        self.alpha = alpha
+        self.landmarks = landmarks
+        self.restarts = restarts
+        self.solver_options = solver_options
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Cluster the rows of an array, a data frame or a sparse matrix. `y` is ignored."""
+        rows = self._validate(X, reset=True)
+        if self.n_clusters is not None and as_count(self.n_clusters, "n_clusters") > len(rows):
+            raise ValueError(
+                f"n_clusters is {self.n_clusters}, but n_samples={len(rows)}. Ask for fewer "
+                "clusters, or transpose the data: samples are rows."
+            )
+        seed = self.random_state
+        if not isinstance(seed, numbers.Integral):
+            seed = check_random_state(seed).randint(2**31 - 1)
+        result = cluster(
+            rows.T,
+            self.n_clusters,
+            preset=self.preset,
+            lam=self.lam,
+            alpha=self.alpha,
+            landmarks=self.landmarks,
+            key=int(seed),
+            restarts=self.restarts,
+            progress=bool(self.verbose),
+            **(self.solver_options or {}),
+        )
+        self._subspaces = result._subspaces
+        self.labels_ = np.array(result.labels)
+        self.n_clusters_ = result.n_clusters
+        self.lam_, self.alpha_ = float(result.lam), float(result.alpha)
+        self.candidates_ = result.candidates
+        self.outlier_scores_ = result.outlier_scores
+        self.bases_ = result.bases
+        return self
+
+    def predict(self, X: Any) -> Int[np.ndarray, " n"]:
+        """The cluster whose subspace best explains each row."""
+        check_is_fitted(self)
+        return self._subspaces.nearest(self._validate(X, reset=False))
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _validate(self, X: Any, reset: bool) -> np.ndarray:
+        dtypes = [np.float64, np.float32]
+        rows = validate_data(self, X, reset=reset, accept_sparse="csr", dtype=dtypes)
+        if not scipy.sparse.issparse(rows):
+            return rows
+        cure = "Reduce the features first, as with sklearn.decomposition.TruncatedSVD."
+        check_fits("X as a dense matrix", rows.shape, rows.dtype, cure, copies=2)
+        return rows.toarray()
