@@ -1,0 +1,106 @@
+"""One process of the tests beside it: worker.py TASK [PORT PROCESS_ID], run in a scratch folder.
+
+Without a port it has four devices of its own; with one, it is one of two hosts on loopback.
+"""
+
+import functools
+import json
+import os
+import re
+import signal
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.experimental.multihost_utils import process_allgather
+
+import arm_jax as aj
+from arm_jax.experiments import _checkpoint
+
+LAMS = [0.05, 0.1, 0.3, 1.0, 2.0, 3.0]
+COLLECTIVE = (
+    r"= (.*?) (all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)[-a-z]*\("
+)
+
+
+def data(m, n):
+    rng = np.random.default_rng(0)
+    labels = np.arange(n) % 2
+    bases = rng.normal(size=(2, m, 2))
+    X = np.einsum("nmd,nd->mn", bases[labels], rng.normal(size=(n, 2)))
+    return X + 0.05 * rng.normal(size=(m, n)), labels
+
+
+def solve(mesh):
+    solution = aj.solve(data(6, 201)[0], 0.1, "l1", mesh=mesh)  # 201 needs padding.
+    return {"Z": solution.Z, "E": solution.E, "n_iter": solution.n_iter}
+
+
+def sweep(mesh, **options):
+    X, labels = data(6, 20)
+    result = aj.sweep(X, LAMS, labels=labels, mesh=mesh, chunk_size=2, **options)
+    return {"objective": result.objective, "error": result.error}
+
+
+def traffic(mesh, loss, n):
+    """The shapes that the compiled step exchanges, and each device's share of its result."""
+    problem, state = aj.alm_init(data(32, n)[0], 0.1, loss, mesh=mesh)
+    step = aj.alm_step.lower(problem, state).compile()
+    shapes = [
+        [kind, [int(size) for size in sizes.split(",") if size]]
+        for results, kind in re.findall(COLLECTIVE, step.as_text())
+        for sizes in re.findall(r"\[([\d,]*)\]", results)
+    ]
+    new, _ = step(problem, state)
+    return {"shapes": shapes, "shares": [part.addressable_data(0).shape for part in new[:5]]}
+
+
+def on_devices(mesh):
+    X = jax.device_put(data(6, 200)[0], jax.NamedSharding(mesh, jax.P(None, "any")))
+    placed = aj.solve(X, 0.1, "l1")
+    report = {f"{loss} {n}": traffic(mesh, loss, n) for loss in ("l1", "l21") for n in (1000, 3000)}
+    report["placed"] = placed.Z_reduced.addressable_data(0).shape
+    Path("report.json").write_text(json.dumps(report))
+    np.savez("results0.npz", **solve(mesh), **sweep(mesh))
+
+
+def dying(mesh):
+    """Process 1 is killed after the first chunk."""
+    if jax.process_index() == 1:
+        _checkpoint.record = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+    sweep(mesh, checkpoint="run.npz")
+
+
+def resuming(mesh):
+    chunks, record = [], _checkpoint.record
+    _checkpoint.record = lambda *args: chunks.append(1) or record(*args)
+    results = sweep(mesh, checkpoint="run.npz") | process_allgather(solve(mesh), tiled=True)
+    np.savez(f"results{jax.process_index()}.npz", chunks=len(chunks), **results)
+
+
+def join_hosts(port, process_id):
+    from jaxlib import _jax
+
+    # Gloo would otherwise listen on the address of the machine's name.
+    gloo = _jax.make_gloo_tcp_collectives
+    _jax.make_gloo_tcp_collectives = functools.partial(gloo, hostname="127.0.0.1")
+    address = f"127.0.0.1:{port}"
+    jax.distributed.initialize(
+        address,
+        num_processes=2,
+        process_id=int(process_id),
+        cluster_detection_method="deactivate",
+        coordinator_bind_address=address,
+        heartbeat_timeout_seconds=10,
+    )
+
+
+if __name__ == "__main__":
+    task, *host = sys.argv[1:]
+    jax.config.update("jax_enable_x64", True)
+    if host:
+        join_hosts(*host)
+    else:
+        jax.config.update("jax_num_cpu_devices", 4)
+    globals()[task](jax.make_mesh((jax.device_count(),), ("any",)))
