@@ -5,12 +5,19 @@ out once. Run it as `python -m benchmarks.tuning`.
 """
 
 import argparse
+from typing import Any
 
 import jax
 import numpy as np
 
 import arm_jax as aj
 from arm_jax.datasets import MotionSequence
+
+# The paper's lam with the defaults, and a poor lam with gradient descent alone.
+STARTS: dict[str, dict[str, Any]] = {
+    "λ = 2": {"lam": 2.0},
+    "λ = 0.02, `search=False`": {"lam": 0.02, "search": False},
+}
 
 
 def split_by_video(sequences: list[MotionSequence], seed: int) -> list[list[MotionSequence]]:
@@ -24,36 +31,35 @@ def labelled(sequences: list[MotionSequence]) -> tuple[list[np.ndarray], list[np
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--lam", type=float, nargs="+", default=[0.05, 2.0], help="starting values")
-    parser.add_argument("--steps", type=int, default=20)
-    parser.add_argument("--batch-size", type=int, default=6)
+    parser.add_argument("--steps", type=int, default=16)
+    parser.add_argument("--batch-size", type=int, default=5)
     parser.add_argument("--seed", type=int, default=0, help="of the split and the batches")
     arguments = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     halves = split_by_video(aj.datasets.load_hopkins155(), arguments.seed)
 
-    print("| Starting λ | Held-out sequences | Learned λ | Learned scale | Before, % | After, % |")
+    print("| Start | Held-out sequences | Learned λ | Learned scale | Before, % | After, % |")
     print("|---|---|---|---|---|---|")
-    for lam in arguments.lam:
+    for start, options in STARTS.items():
         errors = []
         for training, testing in (halves, halves[::-1]):
             result = aj.tune(
                 *labelled(training),
                 held_out=labelled(testing),
                 preset="motion",
-                lam=lam,
                 steps=arguments.steps,
                 batch_size=arguments.batch_size,
                 key=arguments.seed,
+                **options,
             )
             errors.append(np.array(result.held_out_error))
-            print_row(lam, errors[-1], *(f"{result.parameters[k]:.3g}" for k in ("lam", "scale")))
-        print_row(lam, np.hstack(errors))
+            print_row(start, errors[-1], *(f"{result.parameters[k]:.3g}" for k in ("lam", "scale")))
+        print_row(start, np.hstack(errors))
 
 
-def print_row(start: float, errors: np.ndarray, lam: str = "", scale: str = "") -> None:
+def print_row(start: str, errors: np.ndarray, lam: str = "", scale: str = "") -> None:
     before, after = 100 * errors.mean(axis=1)
-    cells = f"{start:g}", str(errors.shape[1]), lam, scale, f"{before:.2f}", f"{after:.2f}"
+    cells = start, str(errors.shape[1]), lam, scale, f"{before:.2f}", f"{after:.2f}"
     print(f"| {' | '.join(cells)} |", flush=True)
 
 

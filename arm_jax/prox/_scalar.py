@@ -35,20 +35,20 @@ class Surrogate:
 
     def __call__(self, sigma: ArrayLike) -> Values:
         """The penalty of each singular value."""
-        sigma = jnp.asarray(as_real(sigma, "sigma"))
-        return as_surrogate(self, sigma.dtype)._value(sigma)
+        sigma = as_real(sigma, "sigma")
+        return _value(as_surrogate(self, sigma.dtype), sigma)
 
     def slope(self, sigma: ArrayLike) -> Values:
         """The penalty's derivative at each singular value, from the right at zero."""
-        sigma = jnp.asarray(as_real(sigma, "sigma"))
-        return as_surrogate(self, sigma.dtype)._slope(sigma)
+        sigma = as_real(sigma, "sigma")
+        return _slope(as_surrogate(self, sigma.dtype), sigma)
 
     def prox(self, sigma: ArrayLike, tau: ArrayLike) -> Values:
         """The global minimiser x >= 0 of tau * sum(self(x)) + ||x - sigma||^2 / 2."""
         check_range(tau, "tau", NON_NEGATIVE)
         sigma = as_real(sigma, "sigma")
         weight = as_real(tau, "tau").astype(sigma.dtype)
-        return _prox(as_surrogate(self, sigma.dtype), *jnp.broadcast_arrays(sigma, weight))
+        return _prox(as_surrogate(self, sigma.dtype), sigma, weight)
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -188,8 +188,13 @@ def dc_iteration(f: Surrogate, a: Values, tau: Scalar, start: Values, steps: int
     return jax.lax.fori_loop(0, steps, step, start)
 
 
+_value = jax.jit(lambda f, sigma: f._value(sigma))
+_slope = jax.jit(lambda f, sigma: f._slope(sigma))
+
+
 @jax.jit
-def _prox(f: Surrogate, a: Values, tau: Scalar) -> Values:
+def _prox(f: Surrogate, a: Values, tau: Values) -> Values:
+    a, tau = jnp.broadcast_arrays(a, tau)
     return jnp.where((tau >= 0) & f._is_valid(), f._prox(a, tau), jnp.nan)
 
 

@@ -8,7 +8,7 @@ from arm_jax._checks import Range
 from arm_jax.experiments._learnable import learnable
 from arm_jax.experiments._walk_loss import walk_loss
 
-START = {"lam": 3.0, "max_iter": 40}  # So large a lam fits the noise.
+START = {"lam": 3.0, "max_iter": 40, "search": False}  # So large a lam fits the noise.
 
 
 def labelled(seed, sizes):
@@ -38,6 +38,19 @@ def test_learning_lowers_the_error_on_other_sets():
     np.testing.assert_array_equal(aj.tune(*TRAINING, **START).losses, result.losses)
 
 
+def test_the_search_leaves_a_plateau():
+    result = aj.tune(*TRAINING, held_out=HELD_OUT, **START | {"lam": 30.0, "search": True})
+    before, after = result.held_out_error
+    assert result.path["lam"][0] < 3 and after.mean() < before.mean() / 2
+
+
+@pytest.mark.parametrize("batch_size", [None, 2])
+def test_the_result_is_never_worse_than_the_start(batch_size):
+    uphill = {"optimizer": optax.sgd(-1.0), "steps": 2, "batch_size": batch_size}
+    result = aj.tune(*TRAINING, **START | {"lam": 1.0}, **uphill)
+    assert result.path["lam"][-1] != result.parameters["lam"] == 1
+
+
 def test_batches_follow_the_key():
     first, again, other = (
         aj.tune(*TRAINING, steps=6, batch_size=2, key=key, **START).losses for key in (0, 0, 1)
@@ -52,10 +65,10 @@ def test_an_optimiser_with_a_line_search():
     assert np.all(np.diff(result.losses) < 0)
 
 
-def test_divergence_keeps_the_last_finite_parameters():
+def test_divergence_keeps_the_best_finite_parameters():
     with pytest.warns(RuntimeWarning, match="not finite at step 1"):
         result = aj.tune(*TRAINING, optimizer=optax.sgd(1e12), **START)
-    assert result.options["lam"] == 3 and not len(result.losses)
+    assert result.options["lam"] == 3 and len(result.losses) == 1
 
 
 def test_a_parameter_without_effect_is_reported():

@@ -33,7 +33,7 @@ def test_passes_arctan_without_changing_the_precision():
         (l1, aj.prox_l1),
         (lambda Z: (Z**2).sum(), aj.prox_fro),
         (lambda Z: jnp.where(abs(Z).max() <= 1, 0, jnp.inf), lambda A, _: jnp.clip(A, -1, 1)),
-        (jnp.count_nonzero, lambda A, tau: jnp.where(A * A > 2 * tau, A, 0)),
+        (jnp.count_nonzero, lambda A, tau: jnp.where(2 * tau < A * A, A, 0)),
     ],
     ids=["l1", "fro", "a constraint", "l0"],
 )

@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -14,11 +13,9 @@ from arm_jax import surrogates
 
 SIZE = 64  # One length, so that each prox compiles once.
 
-evaluate = jax.jit(lambda surrogate, x: surrogate(x))
-
 
 def objective(surrogate, x, a, tau):
-    return tau * np.asarray(evaluate(surrogate, x)) + (x - a) ** 2 / 2
+    return tau * np.asarray(surrogate(x)) + (x - a) ** 2 / 2
 
 
 def brute_force(surrogate, a, tau):

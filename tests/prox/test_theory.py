@@ -31,7 +31,6 @@ CASES += [("schatten", WIDE, np.float32), ("weighted_nuclear", WIDE, np.float32)
 pytestmark = pytest.mark.usefixtures("x64")
 
 evaluate = jax.jit(lambda surrogate, sigma: surrogate(sigma).sum(axis=-1))
-slope_of = jax.jit(lambda surrogate, sigma: surrogate.slope(sigma))
 penalty_and_gradient = jax.jit(jax.value_and_grad(aj.spectral_penalty))
 gradient_of = {
     "fro": jax.jit(jax.grad(lambda E: jnp.sum(E * E))),
@@ -112,7 +111,7 @@ def test_optimality_against_the_gradient_of_the_penalty(name, shape, dtype, data
         return  # Unequal weights on tied values: a kink, at which the gradient is one of many.
     np.testing.assert_allclose(U[:, :rank].T @ rest, 0, atol=slack)
     np.testing.assert_allclose(rest @ Vt[:rank].T, 0, atol=slack)
-    limits = tau * np.asarray(slope_of(surrogate, np.zeros(len(sigma))))[rank:]
+    limits = tau * np.asarray(surrogate.slope(np.zeros(len(sigma))))[rank:]
     assert np.all(np.cumsum(singular_values(rest)[: len(limits)] - limits) <= slack)
 
 
@@ -121,7 +120,7 @@ def test_gradient_of_appendix_b(name, shape, dtype, data):
     rng, surrogate, *_ = draw(data, name, shape, dtype)
     A = rng.normal(size=shape).astype(dtype)
     U, s, Vt = np.linalg.svd(A.astype(float), full_matrices=False)
-    slope = 1 / (1 + s * s) if name == "arctan" else np.asarray(slope_of(surrogate, s))
+    slope = 1 / (1 + s * s) if name == "arctan" else np.asarray(surrogate.slope(s))
     surrogate = SURROGATES[name] if name == "arctan" else surrogate
     tolerance = 1e3 * np.finfo(dtype).eps * max(slope.max(), 1)
     np.testing.assert_allclose(
