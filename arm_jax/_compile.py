@@ -1,6 +1,7 @@
 """`jax.jit` with compiler options that suit the solver on a CPU, without touching global state."""
 
 import functools
+import os
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -44,11 +45,16 @@ def inside_jit() -> bool:
 
 @functools.cache
 def _accepted_options() -> dict[str, Any] | None:
-    """XLA's options are not a stable interface, so do without them if it refuses any."""
+    """XLA's options are not a stable interface, so do without them if it refuses any.
+
+    Those that the user has set stay as they are.
+    """
     if jax.default_backend() != "cpu":
         return None
+    users_flags = os.environ.get("XLA_FLAGS", "")
+    options = {name: value for name, value in _CPU_OPTIONS.items() if name not in users_flags}
     try:
-        jax.jit(lambda: 0).lower().compile(_CPU_OPTIONS)  # type: ignore[arg-type]
+        jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError:
         return None
-    return _CPU_OPTIONS
+    return options

@@ -8,9 +8,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 # Compiling dominates the suite. XLA aborts on flags that it does not know, hence the version test.
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
-        "XLA_FLAGS",
-        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=1 "
-        "--xla_llvm_disable_expensive_passes=true",
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
     )
 
 import hypothesis

@@ -13,6 +13,8 @@ from arm_jax import datasets
 from arm_jax._commands import output
 from arm_jax._commands.output import say
 
+_DRAWN_SAMPLES = 10_000
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
@@ -69,7 +71,7 @@ def run(args: argparse.Namespace) -> None:
     _check_data(args, data.X)
     given = {name: getattr(args, name) for name in ("preset", "lam", "loss")}
     settings = {name: value for name, value in given.items() if value is not None}
-    with jax.enable_x64(args.float64 or jax.config.jax_enable_x64):
+    with jax.enable_x64(args.float64):
         result = aj.cluster(data.X, args.clusters, key=jax.random.key(args.seed), **settings)
         _report(args, data, result)
 
@@ -94,6 +96,11 @@ def _check_data(args: argparse.Namespace, X: np.ndarray) -> None:
         raise ValueError(
             f"-k {args.clusters} asks for more clusters than the {X.shape[1]} samples. Lower it, "
             f"or pass --samples if the samples are the other way round."
+        )
+    if args.plot is not None and X.shape[1] > _DRAWN_SAMPLES:
+        raise ValueError(
+            f"--plot draws every pair of samples, for at most {_DRAWN_SAMPLES:,}, and there are "
+            f"{X.shape[1]:,}. Drop --plot, or cluster a part of the data to look at it."
         )
     largest, single = max(X.max(), -X.min()), np.finfo(np.float32)
     if not args.float64 and largest and not float(single.tiny) < largest < float(single.max):

@@ -10,8 +10,9 @@ import numpy as np
 
 from arm_jax._checks import as_real, as_scalar, check_range
 from arm_jax.clustering._affinity import ALPHA_RANGE
+from arm_jax.prox._builtin import ARCTAN
 from arm_jax.prox._scalar import as_surrogate
-from arm_jax.solver._problem import ARCTAN, RANGES, Settings, make_settings
+from arm_jax.solver._problem import RANGES, Settings, make_settings
 
 _SOLVER_AXES = ("lam", "rho", "mu0")
 

@@ -5,8 +5,8 @@ from matplotlib.axes import Axes
 
 from arm_jax._checks import as_scalar
 from arm_jax.plot._axes import axes_or_new
+from arm_jax.prox._builtin import ARCTAN
 from arm_jax.prox._scalar import Surrogate, as_surrogate
-from arm_jax.solver._problem import ARCTAN
 
 _POINTS = 49
 _RANK_COLOUR = "tab:red"

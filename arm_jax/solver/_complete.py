@@ -12,11 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from arm_jax import _checks
 from arm_jax._compile import tuned_jit
 from arm_jax._linalg import divide, full_precision, norm
+from arm_jax.prox._builtin import ARCTAN
 from arm_jax.prox._scalar import Number, Scalar, Surrogate, as_surrogate
 from arm_jax.prox._spectral import Matrix
 from arm_jax.solver._loop import Status, advance, grow, has_failed, relative_change, start_run
 from arm_jax.solver._low_rank import Warm, cold_start, low_rank_prox
-from arm_jax.solver._problem import ARCTAN, RANGES
+from arm_jax.solver._problem import RANGES
 from arm_jax.solver._solution import count_statuses, warn_if_failed
 
 _NORM = 10.0  # The Frobenius norm to which the whole matrix is scaled, as far as it is known.

@@ -9,14 +9,13 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from arm_jax._checks import NON_NEGATIVE, POSITIVE, Range, as_count, as_scalar, check_fits
-from arm_jax.prox._builtin import arctan
+from arm_jax.prox._builtin import ARCTAN
 from arm_jax.prox._norms import ERROR_NORMS
 from arm_jax.prox._scalar import Number, Scalar, Surrogate, as_surrogate
 from arm_jax.solver._row_space import Factors, following_basis
 from arm_jax.solver._sharding import as_flat_mesh, keep_spread
 
 STATIC = {"static": True}
-ARCTAN = arctan()
 
 RANGES = {
     "lam": (POSITIVE, "It weighs the error term: use a small value for noisy data."),

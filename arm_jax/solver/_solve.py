@@ -17,10 +17,10 @@ from arm_jax._compile import inside_jit, tuned_jit
 from arm_jax._linalg import full_precision
 from arm_jax._parallel import one_blas_thread
 from arm_jax._progress import progress_bar
+from arm_jax.prox._builtin import ARCTAN
 from arm_jax.prox._scalar import Number, Surrogate
 from arm_jax.solver._loop import Run, Status, advance, start_run
 from arm_jax.solver._problem import (
-    ARCTAN,
     Problem,
     Settings,
     make_differentiable_problem,

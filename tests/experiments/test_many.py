@@ -1,5 +1,8 @@
 """Data sets of different shapes share programs, and padding changes no result."""
 
+import subprocess
+import sys
+
 import jax
 import numpy as np
 import pytest
@@ -81,11 +84,15 @@ def test_bad_input_is_named(call, message):
         call(np.ones((3, 4)))
 
 
-def test_hopkins_155_has_the_papers_error(data_dir):
-    sequences = aj.datasets.load_hopkins155(data_dir)
-    counts = np.array([each.n_clusters for each in sequences])
-    found = aj.cluster_many([each.X for each in sequences], counts, preset="motion")
-    errors = np.array(
-        [aj.clustering_error(a.labels, b.labels) for a, b in zip(sequences, found, strict=True)]
-    )
-    assert max(errors[counts == 2].mean(), errors[counts == 3].mean()) <= 0.0155
+def test_hopkins_155_has_the_papers_error(data_dir, monkeypatch):
+    code = """
+import numpy as np, arm_jax as aj
+sequences = aj.datasets.load_hopkins155()
+counts = np.array([each.n_clusters for each in sequences])
+found = aj.cluster_many([each.X for each in sequences], counts, preset="motion")
+errors = np.array([aj.clustering_error(a.labels, b.labels) for a, b in zip(sequences, found)])
+print(errors[counts == 2].mean(), errors[counts == 3].mean())
+"""
+    monkeypatch.delenv("XLA_FLAGS", raising=False)  # Compiled as for users, and so faster to run.
+    means = subprocess.check_output([sys.executable, "-c", code], timeout=500).split()
+    assert [float(mean) <= 0.0155 for mean in means] == [True, True]
