@@ -45,8 +45,8 @@ def hopkins_warm(every: int) -> Figures:
     return figures | {"error": _mean_error(subset, list(map(_labels, subset, solutions)))}
 
 
-def hopkins_cold() -> Figures:
-    jax.config.update("jax_enable_x64", True)
+def hopkins_cold(dtype: str) -> Figures:
+    jax.config.update("jax_enable_x64", dtype == "float64")
     sequences = aj.datasets.load_hopkins155()
     Xs, counts = [each.X for each in sequences], [each.n_clusters for each in sequences]
 

@@ -14,10 +14,11 @@ def hopkins_rows(every: int) -> Iterator[str]:
     ours = _measure("hopkins_warm", every)
     work = f"{base['count']} Hopkins sequences, warm"
     yield _row(work, "float64", base["solving"], ours, "warm", 100, base)
-    ours = _measure("hopkins_cold")
-    ours["cold"] = ours["finished"] - ours["launched"]
     seconds = base["scale"] * (base["solving"] + base["clustering"])
-    yield _row("all 155, new process, clustered", "float64", seconds, ours, "cold", 30)
+    for dtype in ("float64", "float32"):
+        ours = _measure("hopkins_cold", dtype)
+        ours["cold"] = ours["finished"] - ours["launched"]
+        yield _row("all 155, new process, clustered", dtype, seconds, ours, "cold", 30)
 
 
 def faces_rows() -> Iterator[str]:
@@ -66,7 +67,8 @@ def _row(
 
     times = f"{baseline:.1f} | {ours['cold']:.1f} | {ours['warm']:.2f}"
     ratios = f"{baseline / ours[compared]:.1f} × | {target:g} ×"
-    return f"| {work} | {dtype} | {times} | {ratios} | {paired('error', 100)} | {paired('peak_gb', 1)} |"
+    error, memory = paired("error", 100), paired("peak_gb", 1)
+    return f"| {work} | {dtype} | {times} | {ratios} | {error} | {memory} |"
 
 
 def main() -> None:

@@ -20,7 +20,7 @@ from arm_jax.solver._solution import Solution
 from arm_jax.solver._solve import solve_problem
 
 _HOST_ENTRIES = 4_000_000  # Up to here, compiling a factorisation takes longer than running it.
-_COMPILE_SECONDS = 1.5
+_COMPILE_SECONDS = 3.0
 _MOST_GROUPS = 256  # Merging is cubic in this, so larger collections are first rounded coarsely.
 
 
