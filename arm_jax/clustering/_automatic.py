@@ -1,8 +1,8 @@
 """Choosing lam and the graph from the data alone.
 
 Each lam of a ladder is solved once, and each solution is cut as several graphs. A candidate
-scores by two signs that fail in different ways: a graph can fall apart cleanly into meaningless
-pieces, and flat subspaces can fit best when curved clusters are split.
+scores by signs that fail in different ways: a graph can fall apart cleanly into meaningless or
+tiny pieces, and flat subspaces can fit best when curved clusters are split.
 """
 
 from collections.abc import Callable
@@ -15,7 +15,14 @@ from jaxtyping import Float, Int, PRNGKeyArray
 from arm_jax._checks import check_fits, memory_limit, warn
 from arm_jax._parallel import map_in_flight, one_blas_thread
 from arm_jax._progress import progress_bar
-from arm_jax.clustering._graphs import Graph, Spectrum, count_clusters, similarities, spectrum
+from arm_jax.clustering._graphs import (
+    MOST_CLUSTERS,
+    Graph,
+    Spectrum,
+    count_clusters,
+    similarities,
+    spectrum,
+)
 from arm_jax.clustering._ladder import Ladder, Rung, padded_size
 from arm_jax.clustering._landmarks import attach_on_host
 from arm_jax.clustering._result import Candidates, Clustering
@@ -28,9 +35,11 @@ T = TypeVar("T")
 
 # A small mu0 lets lam alone decide the rank, however many samples there are.
 _SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
-_GRAPHS = (Graph(2, 24), Graph(2, 12), Graph(2, 7), Graph(2, 4), Graph(4, 0), Graph(8, 0))
+_GRAPHS = [Graph(2, links) for links in (24, 12, 7, 4)] + [Graph(alpha, 0) for alpha in (4, 8, 16)]
 _PRESET_FACTORS = (1, 0.5, 2, 0.25, 4, 8)
 _RUNGS = 6
+_QUICK_RESTARTS, _FINALISTS = 4, 10
+_CLIFF = 2.0
 _RANK_PER_CLUSTER = 12
 _MOST_RANK = 256
 _TYPICAL_CLUSTERS = 10  # Sets the ladder while the number is unknown.
@@ -40,7 +49,7 @@ _GRAPH_COPIES = 6
 class _Cut(NamedTuple):
     rung: Rung
     graph: Graph
-    gap: float
+    spectrum: Spectrum
     labels: HostLabels
 
 
@@ -56,10 +65,11 @@ def choose_and_cluster(
     """Cluster concrete X. If `options` hold a lam, they are a preset's, and only lam is varied."""
     sample = X if landmarks is None else X[:, landmarks]
     with one_blas_thread():
-        if n_clusters is None:
-            n_clusters = _Search(sample, _TYPICAL_CLUSTERS, options, progress).count_clusters()
-        search = _Search(sample, n_clusters, options, progress)
+        k = n_clusters or _Search(sample, _TYPICAL_CLUSTERS, options, progress).count_clusters()
+        search = _Search(sample, k, options, progress)
         best, candidates = search.best_cut(key, restarts)
+        if n_clusters is None and search.one_subspace_beats(best.labels):
+            best = best._replace(labels=np.zeros_like(best.labels))
     labels = best.labels[search.node_of]
     projection = best.rung.projection
     if landmarks is not None:
@@ -68,7 +78,7 @@ def choose_and_cluster(
         everyone[landmarks] = labels
         labels = everyone
     labels = _in_order_of_appearance(labels, X.any(axis=0))
-    if labels.max() + 1 < n_clusters:
+    if n_clusters is not None and labels.max() + 1 < n_clusters:
         warn(
             f"Only {labels.max() + 1} of the {n_clusters} clusters have samples: the data points "
             "in too few different directions. Ask for fewer clusters."
@@ -103,6 +113,8 @@ class _Search:
             self._weights = self._ladder.weights_for(ranks, np.sum(unit.any(axis=1)))
             graphs = [g if alpha is None else Graph(float(alpha), g.links) for g in _GRAPHS]
             self._graphs = list(dict.fromkeys(graphs))
+        self._coordinates = self._rows.astype(float) @ self._ladder.U
+        self._likelihoods: dict[bytes, float] = {}
         self._in_flight = memory_limit() // (2 * _GRAPH_COPIES * n * n * X.itemsize)
 
     def directions(self, rung: Rung) -> Rows:
@@ -115,19 +127,25 @@ class _Search:
         return count_clusters(self._for_each_rung(spectra, "count clusters"))
 
     def best_cut(self, key: PRNGKeyArray, restarts: int) -> tuple[_Cut, Candidates]:
+        """All candidates get a quick k-means, and the promising ones then a thorough one."""
+        k, quick = self._k, min(restarts, _QUICK_RESTARTS)
+
         def cuts(rung: Rung) -> list[_Cut]:
             return [
-                _Cut(rung, graph, each.gap(self._k), _labels(each, self._k, key, restarts))
-                for graph, each in zip(self._graphs, self._spectra(rung, self._k + 1), strict=True)
+                _Cut(rung, graph, each, _labels(each, k, key, quick))
+                for graph, each in zip(self._graphs, self._spectra(rung, k + 1), strict=True)
             ]
 
-        found = self._for_each_rung(cuts, "choose lam")
-        gaps, fits = np.array([cut.gap for cut in found]), self._fits(found)
-        scores = _scores(gaps, fits)
-        order = np.argsort(-scores.round(6), kind="stable")
-        settings = [(c.rung.lam, int(c.rung.solution.rank), *c.graph[:2]) for c in found]
-        columns = (*zip(*settings, strict=True), gaps, fits, scores)
-        return found[order[0]], Candidates(*(np.array(column)[order] for column in columns))
+        def finish(cut: _Cut) -> _Cut:
+            return cut._replace(labels=_labels(cut.spectrum, k, key, restarts))
+
+        found = self._ranked(self._for_each_rung(cuts, "choose lam"))[0]
+        found[:_FINALISTS] = map_in_flight(finish, found[:_FINALISTS], _FINALISTS)
+        found, candidates = self._ranked(found)
+        return found[0], candidates
+
+    def one_subspace_beats(self, labels: HostLabels) -> bool:
+        return self._likelihood(np.zeros_like(labels)) >= self._likelihood(labels)
 
     def _for_each_rung(self, work: Callable[[Rung], list[T]], name: str) -> list[T]:
         def climb(lam: float) -> list[T]:
@@ -144,32 +162,41 @@ class _Search:
         similarity = similarities(self.directions(rung))
         return [spectrum(graph.weights(similarity), count) for graph in self._graphs]
 
-    def _fits(self, cuts: list[_Cut]) -> Float[np.ndarray, " c"]:
-        """Likelihoods, scaled so that arbitrary labels get 0 and the best candidate gets 1."""
-        rows = self._rows.astype(float) @ self._ladder.U
-        distinct = {cut.labels.tobytes(): cut.labels for cut in cuts}
-        known = {name: log_likelihood(rows, labels) for name, labels in distinct.items()}
-        likelihoods = np.array([known[cut.labels.tobytes()] for cut in cuts])
-        arbitrary = np.random.default_rng(0).permutation(len(rows)) % self._k
-        floor = min(log_likelihood(rows, arbitrary), likelihoods.min()) - 1e-6
-        return (likelihoods - floor) / (likelihoods.max() - floor)
+    def _ranked(self, cuts: list[_Cut]) -> tuple[list[_Cut], Candidates]:
+        likelihoods = np.array([self._likelihood(cut.labels) for cut in cuts])
+        arbitrary = np.random.default_rng(0).permutation(len(self._rows)) % self._k
+        floor = min(self._likelihood(arbitrary), likelihoods.min()) - 1e-6
+        fits = (likelihoods - floor) / (likelihoods.max() - floor)
+        gaps = np.array([cut.spectrum.gap(self._k) for cut in cuts])
+        balances = np.array([_balance(cut.labels, self._k) for cut in cuts])
+        scores = gaps * fits**8 * balances**2
+        order = np.lexsort((-fits, -scores))
+        settings = [(cut.rung.lam, int(cut.rung.solution.rank), *cut.graph[:2]) for cut in cuts]
+        columns = (*zip(*settings, strict=True), gaps, fits, balances, scores)
+        return [cuts[i] for i in order], Candidates(*(np.array(each)[order] for each in columns))
+
+    def _likelihood(self, labels: HostLabels) -> float:
+        if (name := labels.tobytes()) not in self._likelihoods:
+            self._likelihoods[name] = log_likelihood(self._coordinates, labels, self._k)
+        return self._likelihoods[name]
 
 
-MOST_CLUSTERS = 50
-
-
-def _scores(gaps: Float[np.ndarray, " c"], fits: Float[np.ndarray, " c"]) -> np.ndarray:
-    return gaps * fits**8
+def _balance(labels: HostLabels, k: int) -> float:
+    """The geometric mean of the clusters' sizes, over their arithmetic mean."""
+    sizes = np.maximum(np.bincount(labels, minlength=k), 1)
+    return float(np.exp(np.log(sizes).mean()) / sizes.mean())
 
 
 def _target_ranks(s: Float[np.ndarray, " r"], k: int, top: int) -> list[int]:
-    """Ranks in even ratios from about k to `top`, and the one where the spectrum drops most."""
-    s = s[s > 1e-5 * s[0]]
+    """Ranks in even ratios from about k to `top`, and those after which the spectrum drops."""
+    size, s = len(s), s[s > 1e-5 * s[0]]
     if len(s) <= 2:
         return [max(len(s), 1)]
     top = min(max(top, k + 1), len(s))
     ranks = np.geomspace(min(k + 1, max(top // 2, 2)), top, _RUNGS).round().astype(int)
-    return sorted(set(ranks.tolist()))
+    drops = s[1:-1] / s[2:]
+    cliff = [int(drops.argmax()) + 2] if drops.max() > _CLIFF else []
+    return sorted({*ranks.tolist(), *cliff, *([len(s)] if len(s) < size else [])})
 
 
 def _labels(spectrum: Spectrum, k: int, key: PRNGKeyArray, restarts: int) -> HostLabels:

@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float, Int, PRNGKeyArray
 from arm_jax._checks import as_count, as_key, as_matrix, as_scalar, check_fits, is_traced, warn
 from arm_jax._compile import inside_jit
 from arm_jax.clustering._affinity import ALPHA_RANGE, angular, directions
-from arm_jax.clustering._automatic import MOST_CLUSTERS, choose_and_cluster
-from arm_jax.clustering._graphs import Graph, count_clusters, similarities, spectrum
+from arm_jax.clustering._automatic import choose_and_cluster
+from arm_jax.clustering._graphs import MOST_CLUSTERS, Graph, count_clusters, similarities, spectrum
 from arm_jax.clustering._kmeans import RESTARTS, Labels
 from arm_jax.clustering._landmarks import cut_by_landmarks, draw_landmarks, landmark_count
 from arm_jax.clustering._presets import with_preset

@@ -3,22 +3,23 @@
 They are built on the host, where a new number of samples costs no compilation.
 """
 
-import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 import scipy.sparse
-import scipy.sparse.linalg
 from jaxtyping import Float
 
 from arm_jax.clustering._subspaces import Rows
 
 Square = Float[np.ndarray, "n n"]
 
-_DIRECT_SIZE = 700  # Above this an iterative eigensolver is faster.
-_SPARE_VECTORS = 6
-_NEGLIGIBLE = 1e-20  # Weaker links would become subnormal numbers, which are slow.
+MOST_CLUSTERS = 50  # That an estimate considers.
+
+_DIRECT_SIZE = 400  # Above this an iterative eigensolver is faster.
+_SPARE_VECTORS = 8
+_MOST_ROUNDS, _MOST_DEGREE, _RESIDUAL = 30, 20, 3e-4
+_NEGLIGIBLE = 1e-15  # Weaker links would become subnormal numbers, which are slow.
 
 
 class Graph(NamedTuple):
@@ -77,6 +78,7 @@ def spectrum(W: Any, count: int) -> Spectrum:
     n = W.shape[0]
     count, degree = min(count, n), W.sum(axis=1)
     scale = np.where(degree > 0, np.maximum(degree, _NEGLIGIBLE) ** -0.5, 0)
+    scale = scale.astype(W.dtype)
     M = W * scale[:, None] * scale
     if n <= max(_DIRECT_SIZE, 10 * (count + _SPARE_VECTORS)):
         dense = M.toarray() if scipy.sparse.issparse(M) else M
@@ -90,17 +92,35 @@ def spectrum(W: Any, count: int) -> Spectrum:
 
 
 def count_clusters(spectra: list[Spectrum]) -> int:
-    """The number of clusters on which the eigengaps of several graphs agree most."""
-    if len(spectra[0].values) < 4:
-        return 1
-    return int(sum(np.diff(each.values) for each in spectra).argmax()) + 1
+    """The number of clusters, from 2 on, at which the eigenvalues of these graphs jump most."""
+    values = np.array([each.values[1 : len(each.vectors) // 2 + 1] for each in spectra])
+    if values.shape[1] < 2:
+        return min(len(spectra[0].vectors), 2)
+    counts = np.arange(2, values.shape[1] + 1)
+    # Without the root, a coarse split would win whenever clusters form groups.
+    jumps = np.diff(values) / (values[:, 1:] + 0.002) * counts**0.5
+    return int(counts[jumps.sum(axis=0).argmax()])
 
 
 def _iterate(M: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """A block method, since Lanczos misses the repeated eigenvalues of well-separated clusters."""
-    start = np.random.default_rng(0).normal(size=(M.shape[0], count + _SPARE_VECTORS))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # The spare vectors need not converge.
-        return scipy.sparse.linalg.lobpcg(
-            lambda block: (M @ block.astype(M.dtype)).astype(float), start, tol=1e-3, maxiter=200
-        )
+    """Subspace iteration with a Chebyshev filter, for eigenvalues in [-1, 1].
+
+    Lanczos misses the repeated eigenvalues of well-separated clusters, and LOBPCG takes several
+    times as long.
+    """
+    shape = M.shape[0], count + _SPARE_VECTORS
+    block = np.random.default_rng(0).normal(size=shape).astype(M.dtype)
+    for _ in range(_MOST_ROUNDS):
+        block = scipy.linalg.qr(block, mode="economic")[0]
+        image = M @ block
+        values, rotation = np.linalg.eigh(block.T @ image)
+        vectors, image = block @ rotation, image @ rotation
+        if np.linalg.norm(image - vectors * values, axis=0)[-count:].max() < _RESIDUAL:
+            break
+        # Damp everything below the block, but amplify by no more than float32 can resolve.
+        radius = (float(np.clip(values[0], -0.5, 0.999)) + 1) / 2
+        centre, degree = radius - 1, min(int(9 / np.arccosh(2 / radius - 1)), _MOST_DEGREE)
+        previous, block = vectors, (image - centre * vectors) / radius
+        for _ in range(degree - 1):
+            previous, block = block, (M @ block - centre * block) * (2 / radius) - previous
+    return values, vectors

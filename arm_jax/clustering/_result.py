@@ -27,7 +27,8 @@ class Candidates(NamedTuple):
     links: Int[np.ndarray, " c"]  # that each sample keeps; 0 for all
     gap: Float[np.ndarray, " c"]  # the graph's relative eigengap
     fit: Float[np.ndarray, " c"]  # how well subspaces fit the clusters; 1 for the best
-    score: Float[np.ndarray, " c"]
+    balance: Float[np.ndarray, " c"]  # 1 for clusters of equal size
+    score: Float[np.ndarray, " c"]  # gap * fit^8 * balance^2
 
     def table(self, rows: int | None = None) -> str:
         """The first `rows` candidates as text; by default all."""

@@ -10,11 +10,14 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from arm_jax.solver._padding import pad
+
 Rows = Float[np.ndarray, "n m"]
 HostLabels = Int[np.ndarray, " n"]
 
 _BLOCK = 1024
-_NOISE_LEVELS = np.logspace(-9, 0, 91)  # The share of a sample's energy that is noise.
+_NOISE_LEVELS = np.logspace(-9, 0, 451)  # The share of a sample's energy that is noise.
+_JUDGED_DIMENSIONS = 12  # With many more, any labels fit.
 _SUSPECTS = 0.2  # The share of samples that a first fit leaves out, in case they are outliers.
 _OUTLYING = 2.5  # Times the median distance, from which a sample stays out of the second fit.
 
@@ -61,11 +64,16 @@ class Subspaces(NamedTuple):
         return np.sqrt(np.maximum(1 - inside, 0))
 
 
-def log_likelihood(rows: Rows, labels: HostLabels) -> float:
-    """How well one subspace a cluster explains the samples, less the price of its dimensions."""
+def log_likelihood(rows: Rows, labels: HostLabels, n_clusters: int) -> float:
+    """How well subspaces of one low dimension explain the clusters, less that dimension's price."""
+    n, m = rows.shape
     groups = [rows[labels == label] for label in np.unique(labels)]
     spectra = [np.linalg.eigvalsh(_smaller_gram(group))[::-1] for group in groups]
-    return _select_dimensions(spectra, [len(group) for group in groups], rows.shape[1])[0]
+    sizes = np.array([len(group) for group in groups])
+    most = max(min(_JUDGED_DIMENSIONS, n // (3 * n_clusters), _most_dimensions(m)), 1)
+    base, gains = _evidence(spectra, sizes, m, most)
+    best = np.max(base[:, None] + gains.sum(axis=1).cumsum(axis=1))
+    return float(best + sizes @ np.log(sizes / n)) / n
 
 
 def fit_subspaces(rows: Rows, labels: HostLabels, n_clusters: int) -> Subspaces:
@@ -83,37 +91,40 @@ def fit_subspaces(rows: Rows, labels: HostLabels, n_clusters: int) -> Subspaces:
 
 
 def _fit(rows: Rows, labels: HostLabels, k: int, used: Bool[np.ndarray, " n"]) -> Subspaces:
-    groups = [rows[used & (labels == label)] for label in range(k)]
-    factors = [np.linalg.svd(group, full_matrices=False)[1:] for group in groups]
-    spectra, sizes = [s * s for s, _ in factors], [len(group) for group in groups]
-    _, dimensions, noise = _select_dimensions(spectra, sizes, rows.shape[1])
+    m, groups = rows.shape[1], [rows[used & (labels == label)] for label in range(k)]
+    values, vectors = zip(*(np.linalg.svd(group, False)[1:] for group in groups), strict=True)
+    sizes = np.array([max(len(group), 1) for group in groups])
+    most = np.clip(sizes // 2, 1, _most_dimensions(m))  # Any d samples lie in d dimensions.
+    base, gains = _evidence([s * s for s in values], sizes, m, most.max())
+    kept = (gains > 0) & (np.arange(most.max()) < most[:, None])
+    kept[..., 0] = True
+    best = np.argmax(base + np.sum(gains * kept, axis=(1, 2)))
+    noise, dimensions = _NOISE_LEVELS[best] / m, kept[best].sum(axis=1)
     return Subspaces(
-        [Vt[:d].T for (_, Vt), d in zip(factors, dimensions, strict=True)],
-        [
-            np.maximum(e[:d] / max(size, 1), noise)
-            for e, size, d in zip(spectra, sizes, dimensions, strict=True)
-        ],
+        [Vt[:d].T for Vt, d in zip(vectors, dimensions, strict=True)],
+        [np.maximum(values[i][:d] ** 2 / sizes[i], noise) for i, d in enumerate(dimensions)],
         noise,
     )
 
 
-def _select_dimensions(
-    spectra: list[np.ndarray], sizes: list[int], m: int
-) -> tuple[float, list[int], float]:
-    """The best Bayesian information criterion a sample, with its dimensions and noise variance."""
-    n, noise = max(sum(sizes), 1), _NOISE_LEVELS[:, None] / m
-    total, dimensions = np.zeros(len(noise)), []
-    for spectrum, size in zip(spectra, sizes, strict=True):
-        # Any d samples lie in d dimensions, so only half as many count as evidence.
-        ratio = np.maximum(spectrum[: max(min(size // 2, m - 1), 1)] / (max(size, 1) * noise), 1)
-        price = (m - np.arange(ratio.shape[1])) * np.log(max(size, 2))
-        gain = size * (ratio - 1 - np.log(ratio)) - price
-        kept = (gain > 0) | (np.arange(ratio.shape[1]) == 0)
-        all_noise = size * m * np.log(noise[:, 0]) + spectrum.sum() / noise[:, 0]
-        total += (np.sum(gain * kept, axis=1) - all_noise) / 2 + size * np.log(max(size, 1) / n)
-        dimensions.append(kept.sum(axis=1))
-    best = total.argmax()
-    return float(total[best] / n), [int(d[best]) for d in dimensions], float(noise[best, 0])
+def _evidence(
+    spectra: list[np.ndarray], sizes: Int[np.ndarray, " k"], m: int, most: int
+) -> tuple[Float[np.ndarray, " levels"], Float[np.ndarray, "levels k most"]]:
+    """At each noise level, the log-likelihood of pure noise, and what each dimension adds to it.
+
+    A dimension pays for its parameters as in the Bayesian information criterion.
+    """
+    noise, count = _NOISE_LEVELS / m, sizes[:, None]
+    base = -(sizes.sum() * m * np.log(noise) + sum(map(np.sum, spectra)) / noise) / 2
+    leading = np.stack([pad(spectrum[:most], (most,)) for spectrum in spectra])
+    ratio = np.maximum(leading / (count * noise[:, None, None]), 1)
+    price = (m - np.arange(most)) * np.log(np.maximum(count, 2))
+    return base, (count * (ratio - 1 - np.log(ratio)) - price) / 2
+
+
+def _most_dimensions(m: int) -> int:
+    """Near m, a feature that is constant in a cluster would pass for an absence of noise."""
+    return max(2 * m // 3, min(m - 1, 4), 1)
 
 
 def _novelty(group: Rows) -> Float[np.ndarray, " n"]:
