@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
@@ -15,11 +16,13 @@ class Learnable(NamedTuple):
 
     origin: Any
     span: Any
+    limit: Any  # The largest value.
     lowest: Any  # The bounds on t.
     highest: Any
 
     def value(self, t: Array) -> Array:
-        return self.origin + jnp.where(self.span == 0, t, self.span * jnp.exp(t))
+        value = self.origin + jnp.where(self.span == 0, t, self.span * jnp.exp(t))
+        return value - jax.lax.stop_gradient(jnp.maximum(value - self.limit, 0))  # By rounding.
 
 
 def learnable(start: Any, allowed: Range) -> Learnable:
@@ -29,4 +32,4 @@ def learnable(start: Any, allowed: Range) -> Learnable:
     span = start - origin
     lowest = np.where(span == 0, allowed.low - origin, -np.inf)
     highest = np.log((allowed.high - origin) / np.where(span == 0, 1, abs(span)))
-    return Learnable(origin, span, lowest, highest)
+    return Learnable(origin, span, np.full_like(start, allowed.high), lowest, highest)

@@ -124,14 +124,17 @@ def tune(
 
     *visited, final = (jax.device_get(_training.values_at(model, p)) for p in (*points, best))
     path = {name: np.stack([each[name] for each in visited]) for name in model.learned}
-    parameters = {
-        name: final[name].item() if path[name].ndim == 1 else final[name] for name in path
-    }
-    final = dict(parameters)
-    own = {name: final.pop(name) for name in options["surrogate"].parameters if name in final}
-    learned = options | final | {"surrogate": options["surrogate"].replace(**own)}
+    parameters = {k: final[k] if final[k].ndim else final[k].item() for k in model.learned}
+    learned = _with_parameters(options, parameters)
     errors = testing and HeldOutError(*(_errors(testing, key, o) for o in (options, learned)))
     return Tuning(learned, parameters, path, np.array(losses), errors or None)
+
+
+def _with_parameters(options: dict[str, Any], parameters: dict[str, Any]) -> dict[str, Any]:
+    surrogate = options["surrogate"]
+    own = {name: value for name, value in parameters.items() if name in surrogate.parameters}
+    others = {name: value for name, value in parameters.items() if name not in own}
+    return options | others | {"surrogate": surrogate.replace(**own)}
 
 
 def _as_labelled(Xs: Any, labels: Any, name: str, labels_name: str) -> Labelled:

@@ -76,6 +76,18 @@ def test_a_parameter_without_effect_is_reported():
         aj.tune(*TRAINING, steps=2, **START | {"lam": 1e3})
 
 
+def test_many_parameters_of_a_custom_surrogate_and_the_schedule():
+    def mixture(s, weights):
+        return weights @ jax.numpy.tanh(s * np.geomspace(0.3, 3, 6))
+
+    surrogate = aj.surrogates.from_function(mixture, weights=np.full(6, 0.2))
+    options = START | {"lam": 1.0, "surrogate": surrogate, "learn": ["weights", "rho", "alpha"]}
+    result = aj.tune(TRAINING[0][:1], TRAINING[1][:1], steps=5, **options)
+    assert result.losses[-1] < result.losses[0] and result.options["lam"] == 1
+    assert result.options["rho"] != 1.05 and result.options["alpha"] > 2
+    assert np.all(result.options["surrogate"].parameters["weights"] != 0.2)
+
+
 def test_the_loss_wants_classes_apart_and_each_in_one_piece():
     labels, loss = np.repeat([0, 1], 6), jax.jit(walk_loss)
     blocks, halves = (np.kron(np.eye(k), np.ones((12 // k, 12 // k))) for k in (2, 4))

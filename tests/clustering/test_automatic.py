@@ -1,0 +1,148 @@
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+import sklearn.metrics
+
+import arm_jax as aj
+from arm_jax import datasets
+from arm_jax.clustering._graphs import Graph, similarities, spectrum
+from arm_jax.clustering._subspaces import unit_rows
+
+
+def union(dims, sizes, noise=0.01, m=30):
+    rng = np.random.default_rng(0)
+    bases = [np.linalg.qr(rng.normal(size=(m, dim)))[0] for dim in dims]
+    parts = [b @ rng.normal(size=(b.shape[1], n)) for b, n in zip(bases, sizes, strict=True)]
+    X = np.hstack(parts) + noise * rng.normal(size=(m, sum(sizes)))
+    return X, np.repeat(range(len(dims)), sizes), bases
+
+
+@pytest.mark.parametrize(
+    "trouble", [{"noise": 0.0}, {"noise": 0.15}, {"angle": 0.3}, {"corruption": 0.05}], ids=str
+)
+def test_needs_no_tuning(draw, trouble):
+    X, truth = draw(**trouble)
+    assert aj.clustering_error(truth, aj.cluster(X, 3).labels) <= 0.05
+
+
+@pytest.mark.parametrize(
+    ("dims", "sizes", "m"),
+    [((3, 3, 3), (150, 20, 12), 30), ((2, 2, 2), (50, 50, 50), 4), ((20, 20), (90, 90), 60)],
+    ids=["unequal sizes", "dependent", "high dimension"],
+)
+def test_other_geometries(dims, sizes, m):
+    X, truth, _ = union(dims, sizes, noise=0.002, m=m)
+    assert aj.clustering_error(truth, aj.cluster(X, len(dims)).labels) <= 0.02
+
+
+def test_scale_does_not_matter(draw):
+    X, truth = draw(noise=0.35)
+    labels = aj.cluster(X, 3).labels
+    assert aj.clustering_error(truth, labels) > 0  # Hard enough for a difference to show.
+    for scale in (255, 1e-25, 1e25, np.geomspace(0.01, 100, 120)):
+        np.testing.assert_array_equal(aj.cluster(scale * X, 3).labels, labels)
+
+
+def test_shows_its_choice(draw, dtype):
+    X, truth = draw()
+    result = aj.cluster(X.astype(dtype), 3)
+    table = result.candidates
+    assert len(set(table.lam)) > 3 and len(set(table.links)) > 3
+    assert (result.lam, result.alpha) == (dtype(table.lam[0]), table.alpha[0])
+    assert result.solution.rank == table.rank[0]
+    np.testing.assert_allclose(table.score, table.gap * table.fit**8 * table.balance**2)
+    assert np.all(np.diff(table.score) <= 0)
+    assert table.table(2) in str(result)
+    assert len(table.table().splitlines()) == len(table.lam) + 1
+    assert result.affinity.dtype == result.solution.E.dtype == dtype
+    np.testing.assert_array_equal(aj.spectral_clustering(result.affinity, 3), truth)
+
+
+def test_given_options_are_kept(draw):
+    X, truth = draw(corruption=0.02)
+    result = aj.cluster(X, 3, alpha=3, loss="l1", max_rank=20, max_iter=40)
+    assert set(result.candidates.alpha) == {3}
+    assert result.solution.J_reduced.shape == (20, 120) and result.solution.n_iter == 40
+    assert aj.clustering_error(truth, result.labels) <= 0.02
+
+
+def test_with_a_preset_only_lam_is_chosen(draw):
+    X, _ = draw()
+    result = aj.cluster(X / 10, 3, preset="motion", lam="auto")
+    plain = aj.cluster(X / 10, 3, preset="motion", lam=result.lam)
+    assert len(set(result.candidates.lam)) == len(result.candidates.lam) > 3
+    np.testing.assert_allclose(result.affinity, plain.affinity, atol=2e-3)
+    np.testing.assert_array_equal(result.labels, plain.labels)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_outliers_take_no_cluster_and_score_highest(draw, seed):
+    X, truth = draw(seed, outliers=0.1)
+    result, clean = aj.cluster(X, 3), truth >= 0
+    assert aj.clustering_error(truth[clean], result.labels[clean]) == 0
+    assert sklearn.metrics.roc_auc_score(~clean, result.outlier_scores) == 1
+    assert [basis.shape for basis in result.bases] == [(30, 4)] * 3
+
+
+@pytest.mark.parametrize("k", [1, 2, 4, 7])
+def test_estimates_the_number_of_clusters(k):
+    X, truth, _ = union([3] * k, [25] * k)
+    result = aj.cluster(X)
+    assert result.n_clusters == k
+    np.testing.assert_array_equal(result.labels, truth)
+
+
+def test_bases_have_each_clusters_dimension_and_assign_new_samples():
+    X, truth, bases = union((2, 4, 7), (100, 100, 100))
+    result = aj.cluster(X[:, ::2], 3)
+    for found, basis in zip(result.bases, bases, strict=True):
+        np.testing.assert_allclose(found @ found.T, basis @ basis.T, atol=0.01)
+    np.testing.assert_array_equal(result.predict(-7 * X[:, 1::2]), truth[1::2])
+    with pytest.raises(ValueError, match="has 30 features"):
+        result.predict(X.T)
+
+
+@pytest.mark.parametrize(
+    ("X", "k", "expected"),
+    [
+        ([[3.0]], 1, [0]),
+        ([[3.0]], None, [0]),
+        (np.zeros((2, 3)), None, [0, 0, 0]),
+        (np.eye(3), 3, [0, 1, 2]),
+        ([[0, 1, 0, -2, 0], [0, 0, 1, 0, 3]], 2, [0, 0, 1, 0, 1]),
+        ([[1, 1, 0, 0.1], [0, 0.1, 1, 1]], 2, [0, 0, 1, 1]),
+    ],
+)
+def test_tiny_data(X, k, expected):
+    result = aj.cluster(X, k)
+    np.testing.assert_array_equal(result.labels, expected)
+    assert np.isfinite(result.outlier_scores).all() and np.isfinite(result.affinity).all()
+
+
+@pytest.mark.parametrize("X", [np.zeros((3, 5)), np.ones((3, 5)), [[1.0, -2.0, 3.0]]])
+def test_warns_when_there_are_too_few_directions(X):
+    with pytest.warns(RuntimeWarning, match="Only 1 of the 2 clusters"):
+        assert not aj.cluster(X, 2).labels.any()
+
+
+@pytest.mark.parametrize("options", [{"n_clusters": 2}, {"lam": 1.0}])
+def test_choosing_under_jit_is_refused(options):
+    with pytest.raises(TypeError, match="chosen on the host"):
+        jax.jit(lambda X: aj.cluster(X, **options))(np.eye(3))
+
+
+@pytest.mark.parametrize("graph", [Graph(2, 4), Graph(2, 24), Graph(4, 0), Graph(16, 0)], ids=str)
+@pytest.mark.parametrize("noise", [0.0, 0.4], ids=["disconnected", "connected"])
+def test_iterated_spectrum_matches_lapack(graph, noise):
+    X, _, _ = union([3] * 6, [80] * 6, noise)
+    W = graph.weights(similarities(unit_rows(X.T).astype(np.float32)))
+    dense = W.toarray() if graph.links else W
+    degree = np.diag(dense.sum(axis=1))
+    exact = scipy.linalg.eigh(degree - dense, degree, eigvals_only=True)
+    np.testing.assert_allclose(spectrum(W, 7).values, exact[:7], atol=1e-4)
+
+
+def test_real_faces(data_dir):
+    trial = datasets.load_yaleb().trial([30, 33])
+    assert aj.clustering_error(trial.labels, aj.cluster(trial.X, 2).labels) < 0.05
