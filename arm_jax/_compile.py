@@ -19,6 +19,7 @@ _CPU_OPTIONS = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_copy_insertion_use_region_analysis": True,
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_disable_hlo_passes": "cse_barrier_expander",  # It would undo `computed_once`.
 }
 
 
@@ -38,6 +39,11 @@ def tuned_jit(function: Callable[P, T], **jit_options: Any) -> Callable[P, T]:
     return call
 
 
+def computed_once(value: T) -> T:
+    """`value`, stored. XLA would otherwise repeat its elementwise formula in every use."""
+    return jax.lax.optimization_barrier(value)
+
+
 def inside_jit() -> bool:
     """Whether a program is being traced, in which case even constants come out abstract."""
     return is_traced(jax.device_put(0))
@@ -54,7 +60,7 @@ def _accepted_options() -> dict[str, Any] | None:
     users_flags = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in _CPU_OPTIONS.items() if name not in users_flags}
     try:
-        jax.jit(lambda: 0).lower().compile(options)  # type: ignore[arg-type]
+        jax.jit(computed_once).lower(0).compile(options)  # type: ignore[arg-type]
     except jax.errors.JaxRuntimeError:
         return None
     return options

@@ -1,6 +1,5 @@
 """Solving and clustering many data sets of different shapes."""
 
-import collections
 import dataclasses
 import functools
 from collections.abc import Callable, Iterable, Sequence
@@ -181,14 +180,8 @@ def _for_each_padded(
         factorised = _padding.factorise_padded(data[index], settings[index], padded[index])
         return run(index, factorised, shapes[index])
 
-    # One set of each shape goes first, so that the programs compile side by side.
-    seen: collections.Counter[Shape] = collections.Counter()
-    turns = []
-    for shape in padded:
-        turns.append(seen[shape])
-        seen[shape] += 1
-    order = sorted(range(len(data)), key=turns.__getitem__)
-    largest = max(settings[0].bytes_needed((shape.m, shape.n)) for shape in seen)
+    order = _running_order(padded)
+    largest = max(settings[0].bytes_needed((shape.m, shape.n)) for shape in padded)
     results: dict[int, T] = {}
     with progress_bar(len(data), name, "set", progress) as bar:
         finished = map_in_flight(work, order, _checks.memory_limit() // (2 * largest))
@@ -196,6 +189,13 @@ def _for_each_padded(
             results[index] = result
             bar.update()
     return [results[index] for index in range(len(data))]
+
+
+def _running_order(shapes: list[Shape]) -> list[int]:
+    """One set of each shape first, so that programs compile side by side; the smallest last."""
+    first = {shape: index for index, shape in enumerate(shapes)}
+    keys = [(first[s] != index, -s.r * s.r * s.n) for index, s in enumerate(shapes)]
+    return sorted(range(len(shapes)), key=keys.__getitem__)
 
 
 @functools.partial(tuned_jit, static_argnums=2)

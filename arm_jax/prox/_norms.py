@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
+from arm_jax._compile import computed_once
 from arm_jax._linalg import divide, norm
 from arm_jax.prox._scalar import Scalar
 from arm_jax.prox._spectral import Matrix
@@ -27,7 +28,8 @@ def _soft_threshold(A: Matrix, tau: Scalar) -> Matrix:
 
 def _shrink_columns(A: Matrix, tau: Scalar) -> Matrix:
     lengths = norm(A, axis=0)
-    return A * _dead_zone(1 - divide(tau, jnp.where(lengths < tau, 0, lengths)), lengths, tau)
+    factors = 1 - divide(tau, jnp.where(lengths < tau, 0, lengths))
+    return A * computed_once(_dead_zone(factors, lengths, tau))
 
 
 ERROR_NORMS = {

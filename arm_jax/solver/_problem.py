@@ -9,6 +9,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Bool, Float
 
 from arm_jax._checks import NON_NEGATIVE, POSITIVE, Range, as_count, as_scalar, check_fits
+from arm_jax._compile import computed_once
 from arm_jax.prox._builtin import ARCTAN
 from arm_jax.prox._norms import ERROR_NORMS
 from arm_jax.prox._scalar import Number, Scalar, Surrogate, as_surrogate
@@ -136,7 +137,7 @@ class Problem:
         return _apply(self._dictionary.T, E)
 
     def _inverse_times(self, Z: Float[Array, "r n"]) -> Float[Array, "r n"]:
-        return _apply(self._inverse, Z)
+        return computed_once(_apply(self._inverse, Z))
 
 
 def make_problem(X: Float[Array, "m n"], factors: Factors, settings: Settings) -> Problem:
