@@ -9,7 +9,6 @@ USPS.mat. A data set that is missing is reported and left out.
 import argparse
 import functools
 import os
-import time
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -22,10 +21,13 @@ import sklearn.preprocessing
 
 import arm_jax as aj
 from arm_jax import datasets
+from benchmarks._process import timed
 
 Labelled = tuple[np.ndarray, np.ndarray]
 
 _NEIGHBOURS = (5, 10, 20)
+_ERROR_HEADER = "Error, % | k-means | kNN spectral | ARM | target | seconds a set"
+_COUNT_HEADER = "Clusters | true | estimated | exactly right"
 
 
 class Row(NamedTuple):
@@ -111,32 +113,38 @@ def _baselines(sets: list[Labelled]) -> list[float]:
     return [_best_of(sets, [kmeans]), _best_of(sets, [*graphs])]
 
 
+def _error_row(sets: list[Labelled], row: Row, args: argparse.Namespace) -> str:
+    Xs, counts = [X for X, _ in sets], [_count(truth) for _, truth in sets]
+    seconds, results = timed(lambda: aj.cluster_many(Xs, counts, key=args.seed, **row.options))
+    ours = np.mean([error(y, r.labels) for (_, y), r in zip(sets, results, strict=True)])
+    skip = args.no_baselines or row.options
+    others = " | " if skip else " | ".join(f"{value:.1f}" for value in _baselines(sets))
+    return f"{others} | {ours:.2f} | {row.target or ''} | {seconds / len(sets):.1f}"
+
+
+def _count_row(sets: list[Labelled], row: Row, args: argparse.Namespace) -> str:
+    results = aj.cluster_many([X for X, _ in sets], None, key=args.seed, **row.options)
+    found, true = np.array([r.n_clusters for r in results]), [_count(truth) for _, truth in sets]
+    return f"{np.mean(true):.3g} | {found.mean():.3g} | {np.sum(found == true)} of {len(sets)}"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(ROWS)}")
     parser.add_argument("--no-baselines", action="store_true")
+    parser.add_argument("--count", action="store_true", help="estimate the number of clusters")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     if unknown := set(args.names) - set(ROWS):
         parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(ROWS)}.")
-    print("| Error, % | k-means | kNN spectral | ARM | target | seconds | CPU seconds |")
-    print("|---" * 7 + "|")
+    header = _COUNT_HEADER if args.count else _ERROR_HEADER
+    print(f"| {header} |\n" + "|---" * (header.count("|") + 1) + "|")
     for name in args.names or ROWS:
-        load, target, options = ROWS[name]
         try:
-            sets = load()
+            cells = (_count_row if args.count else _error_row)(ROWS[name].load(), ROWS[name], args)
         except FileNotFoundError as missing:
-            print(f"| {name} | left out: {missing} |")
-            continue
-        start, cpu = time.perf_counter(), time.process_time()
-        results = aj.cluster_many(
-            [X for X, _ in sets], [_count(y) for _, y in sets], key=args.seed, **options
-        )
-        times = f"{time.perf_counter() - start:.0f} | {time.process_time() - cpu:.0f}"
-        ours = np.mean([error(y, r.labels) for (_, y), r in zip(sets, results, strict=True)])
-        skip = args.no_baselines or options
-        others = " | " if skip else " | ".join(f"{value:.1f}" for value in _baselines(sets))
-        print(f"| {name} | {others} | {ours:.2f} | {target or ''} | {times} |", flush=True)
+            cells = f"left out: {missing}"
+        print(f"| {name} | {cells} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -2,7 +2,8 @@
 
 Each lam of a ladder is solved once, and each solution is cut as several graphs. A candidate
 scores by signs that fail in different ways: a graph can fall apart cleanly into meaningless or
-tiny pieces, and flat subspaces can fit best when curved clusters are split.
+tiny pieces, and flat subspaces can fit best when curved clusters are split. Close scores say
+little about which candidate is right, so the best few vote.
 """
 
 from collections.abc import Callable
@@ -38,7 +39,7 @@ _SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
 _GRAPHS = [Graph(2, links) for links in (24, 12, 7, 4)] + [Graph(alpha, 0) for alpha in (4, 8, 16)]
 _PRESET_FACTORS = (1, 0.5, 2, 0.25, 4, 8)
 _RUNGS = 6
-_QUICK_RESTARTS, _FINALISTS = 4, 10
+_QUICK_RESTARTS, _FINALISTS, _VOTERS = 4, 10, 5
 _CLIFF = 2.0
 _RANK_PER_CLUSTER = 12
 _MOST_RANK = 256
@@ -132,17 +133,21 @@ class _Search:
 
         def cuts(rung: Rung) -> list[_Cut]:
             return [
-                _Cut(rung, graph, each, _labels(each, k, key, quick))
+                _Cut(rung, graph, each, _labels(each.vectors, k, key, quick))
                 for graph, each in zip(self._graphs, self._spectra(rung, k + 1), strict=True)
             ]
 
         def finish(cut: _Cut) -> _Cut:
-            return cut._replace(labels=_labels(cut.spectrum, k, key, restarts))
+            return cut._replace(labels=_labels(cut.spectrum.vectors, k, key, restarts))
 
         found = self._ranked(self._for_each_rung(cuts, "choose lam"))[0]
         found[:_FINALISTS] = map_in_flight(finish, found[:_FINALISTS], _FINALISTS)
         found, candidates = self._ranked(found)
-        return found[0], candidates
+        if self._graphs[0].plain or candidates.score[0] == 0:
+            return found[0], candidates
+        ballots = [cut.labels for cut in found[:_VOTERS]]
+        agreed = _agreement(ballots, candidates.score[:_VOTERS], k)
+        return found[0]._replace(labels=_labels(agreed, k, key, restarts)), candidates
 
     def one_subspace_beats(self, labels: HostLabels) -> bool:
         return self._likelihood(np.zeros_like(labels)) >= self._likelihood(labels)
@@ -199,12 +204,21 @@ def _target_ranks(s: Float[np.ndarray, " r"], k: int, top: int) -> list[int]:
     return sorted({*ranks.tolist(), *cliff, *([len(s)] if len(s) < size else [])})
 
 
-def _labels(spectrum: Spectrum, k: int, key: PRNGKeyArray, restarts: int) -> HostLabels:
-    n = len(spectrum.vectors)
+def _agreement(ballots: list[HostLabels], weights: Float[np.ndarray, " b"], k: int) -> Rows:
+    """The spectral embedding of the graph that links samples by their votes to be together."""
+    members = [
+        np.eye(k)[labels] * np.sqrt(weight / np.maximum(np.bincount(labels, minlength=k), 1))
+        for labels, weight in zip(ballots, weights / weights[0], strict=True)
+    ]
+    return np.linalg.svd(np.hstack(members), full_matrices=False)[0]
+
+
+def _labels(embedding: Rows, k: int, key: PRNGKeyArray, restarts: int) -> HostLabels:
+    n = len(embedding)
     if n <= k:
         return np.arange(n, dtype=np.int32)
     size = padded_size(n, 576)
-    vectors = pad(spectrum.vectors[:, :k].astype(np.float32), (size, padded_size(k, 4)))
+    vectors = pad(embedding[:, :k].astype(np.float32), (size, padded_size(k, 4)))
     counted = pad(np.ones(n, np.float32), (size,))
     return np.asarray(label_embedding(vectors, counted, np.int32(k), key, restarts))[:n]
 

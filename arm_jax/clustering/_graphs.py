@@ -97,8 +97,9 @@ def count_clusters(spectra: list[Spectrum]) -> int:
     if values.shape[1] < 2:
         return min(len(spectra[0].vectors), 2)
     counts = np.arange(2, values.shape[1] + 1)
+    # Logarithms let a few graphs that fall apart cleanly outweigh the ripples of all the others.
     # Without the root, a coarse split would win whenever clusters form groups.
-    jumps = np.diff(values) / (values[:, 1:] + 0.002) * counts**0.5
+    jumps = np.diff(np.log(values + 5e-4)) * counts**0.5
     return int(counts[jumps.sum(axis=0).argmax()])
 
 

@@ -6,6 +6,7 @@ import sklearn.metrics
 
 import arm_jax as aj
 from arm_jax import datasets
+from arm_jax.clustering._automatic import _agreement, _labels
 from arm_jax.clustering._graphs import Graph, similarities, spectrum
 from arm_jax.clustering._subspaces import unit_rows
 
@@ -91,6 +92,20 @@ def test_estimates_the_number_of_clusters(k):
     result = aj.cluster(X)
     assert result.n_clusters == k
     np.testing.assert_array_equal(result.labels, truth)
+
+
+def test_densely_sampled_planes_are_not_counted_as_arcs():
+    X, _, _ = union([2] * 3, [60] * 3, noise=0.03)
+    assert aj.cluster(X).n_clusters == 3
+
+
+def test_close_runners_up_outvote_the_best_candidate():
+    truth = np.repeat([0, 1, 2], 10)
+    mistaken = np.where(np.arange(30) < 3, 1, truth)
+    ballots = [mistaken, (truth + 1) % 3, (truth + 2) % 3]
+    for scores, winner in [([1, 0.9, 0.8], truth), ([1, 0.2, 0.1], mistaken)]:
+        labels = _labels(_agreement(ballots, np.array(scores), 3), 3, jax.random.key(0), 32)
+        assert aj.clustering_error(winner, labels) == 0
 
 
 def test_bases_have_each_clusters_dimension_and_assign_new_samples():
