@@ -36,7 +36,7 @@ T = TypeVar("T")
 
 # A small mu0 lets lam alone decide the rank, however many samples there are.
 _SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
-_GRAPHS = [Graph(2, links) for links in (24, 12, 7, 4)] + [Graph(alpha, 0) for alpha in (4, 8, 16)]
+_GRAPHS = [Graph(2, links) for links in (24, 12, 7, 4)] + [Graph(alpha, 0) for alpha in (4, 12, 16)]
 _PRESET_FACTORS = (1, 0.5, 2, 0.25, 4, 8)
 _RUNGS = 6
 _QUICK_RESTARTS, _FINALISTS, _VOTERS = 4, 10, 5
@@ -174,7 +174,7 @@ class _Search:
         fits = (likelihoods - floor) / (likelihoods.max() - floor)
         gaps = np.array([cut.spectrum.gap(self._k) for cut in cuts])
         balances = np.array([_balance(cut.labels, self._k) for cut in cuts])
-        scores = gaps * fits**8 * balances**2
+        scores = gaps * fits**8 * balances
         order = np.lexsort((-fits, -scores))
         settings = [(cut.rung.lam, int(cut.rung.solution.rank), *cut.graph[:2]) for cut in cuts]
         columns = (*zip(*settings, strict=True), gaps, fits, balances, scores)

@@ -28,7 +28,7 @@ class Candidates(NamedTuple):
     gap: Float[np.ndarray, " c"]  # the graph's relative eigengap
     fit: Float[np.ndarray, " c"]  # how well subspaces fit the clusters; 1 for the best
     balance: Float[np.ndarray, " c"]  # 1 for clusters of equal size
-    score: Float[np.ndarray, " c"]  # gap * fit^8 * balance^2
+    score: Float[np.ndarray, " c"]  # gap * fit^8 * balance
 
     def table(self, rows: int | None = None) -> str:
         """The first `rows` candidates as text; by default all."""

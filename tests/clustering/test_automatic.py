@@ -52,7 +52,7 @@ def test_shows_its_choice(draw, dtype):
     assert len(set(table.lam)) > 3 and len(set(table.links)) > 3
     assert (result.lam, result.alpha) == (dtype(table.lam[0]), table.alpha[0])
     assert result.solution.rank == table.rank[0]
-    np.testing.assert_allclose(table.score, table.gap * table.fit**8 * table.balance**2)
+    np.testing.assert_allclose(table.score, table.gap * table.fit**8 * table.balance)
     assert np.all(np.diff(table.score) <= 0)
     assert table.table(2) in str(result)
     assert len(table.table().splitlines()) == len(table.lam) + 1
