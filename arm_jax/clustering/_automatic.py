@@ -150,7 +150,7 @@ class _Search:
         return found[0]._replace(labels=_labels(agreed, k, key, restarts)), candidates
 
     def one_subspace_beats(self, labels: HostLabels) -> bool:
-        return self._likelihood(np.zeros_like(labels)) >= self._likelihood(labels)
+        return log_likelihood(self._coordinates, 0 * labels, 1) >= self._likelihood(labels)
 
     def _for_each_rung(self, work: Callable[[Rung], list[T]], name: str) -> list[T]:
         def climb(lam: float) -> list[T]:

@@ -58,6 +58,8 @@ class Ladder:
         squared residual of a sample.
         """
         (m, _, n), s = self._shape, np.append(self.s.astype(float), 0)
+        if s[0] == 0:
+            return [1.0]
         weights: list[float] = []
         for rank in ranks:
             last, following = s[rank - 1], max(s[rank], s[rank - 1] / 10)

@@ -80,7 +80,7 @@ class Clustering:
         check_fits("The affinity", (n, n), dtype, cure, copies=4)
         points = unit_rows(unit_rows(np.asarray(self._X).T) @ np.asarray(self._projection))
         W = self._graph.weights(similarities(points.astype(dtype)))
-        return jax.device_put(W if isinstance(W, np.ndarray) else W.toarray())
+        return jax.device_put((W if isinstance(W, np.ndarray) else W.toarray()).astype(dtype))
 
     @property
     def bases(self) -> list[Float[np.ndarray, "m _"]]:
@@ -111,7 +111,7 @@ class Clustering:
             raise ValueError("The run failed, so there are no clusters. See solution.status.")
         members = [np.flatnonzero(labels == label) for label in range(self.n_clusters)]
         used = np.concatenate([each[:: len(each) // _FITTED_SAMPLES + 1] for each in members])
-        return fit_subspaces(unit_rows(np.asarray(self._X).T[used]), labels[used], len(members))
+        return fit_subspaces(np.asarray(self._X).T[used], labels[used], len(members))
 
     def _host_labels(self, what: str) -> Any:
         if is_traced(self) or np.ndim(self.labels) != 1:

@@ -76,13 +76,15 @@ def log_likelihood(rows: Rows, labels: HostLabels, n_clusters: int) -> float:
     return float(best + sizes @ np.log(sizes / n)) / n
 
 
-def fit_subspaces(rows: Rows, labels: HostLabels, n_clusters: int) -> Subspaces:
+def fit_subspaces(samples: Rows, labels: HostLabels, n_clusters: int) -> Subspaces:
     """Fit on the typical samples, then again on all that lie near the first fit."""
-    present = rows.any(axis=1)
-    novelty = np.zeros(len(rows))
-    for label in range(n_clusters):
+    rows, present = unit_rows(samples), samples.any(axis=1)
+    lengths, novelty = np.sum(samples * rows, axis=1), np.zeros(len(rows))
+    for label in np.unique(labels[present]):
         members = present & (labels == label)
         novelty[members] = _novelty(rows[members])
+        # At unit length, the noise of a short sample would pass for a further dimension.
+        rows[members] *= np.minimum(lengths[members] / np.median(lengths[members]), 1)[:, None]
     typical = present & (novelty <= np.quantile(novelty, 1 - _SUSPECTS))
     first = _fit(rows, labels, n_clusters, _at_least_half(typical, novelty, labels) & present)
     distances = first.distances(rows, labels)

@@ -31,7 +31,7 @@ class Surrogate:
     _parameter_ndim: ClassVar[int] = 0
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, repr=False)(cls))
+        _register_pytree(dataclasses.dataclass(frozen=True, repr=False)(cls))
 
     def __call__(self, sigma: ArrayLike) -> Values:
         """The penalty of each singular value."""
@@ -124,6 +124,26 @@ class Surrogate:
         return _minimiser(self, a, tau)
 
 
+def _register_pytree(cls: Any) -> None:
+    """As `register_dataclass`, but with the class itself among the static data.
+
+    JAX takes two dataclasses with as many fields for the same structure, so `jit` would now and
+    then run one surrogate's program for another.
+    """
+    fields = dataclasses.fields(cls)
+    static = [field.name for field in fields if field.metadata.get("static")]
+    traced = [field.name for field in fields if field.name not in static]
+
+    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
+        return children, (cls, *(getattr(node, name) for name in static))
+
+    def unflatten(constants: tuple[Any, ...], children: Any) -> Any:
+        return cls(**dict(zip(static + traced, (*constants[1:], *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
 def as_surrogate(surrogate: Any, dtype: Any) -> Surrogate:
     """The user's `surrogate` argument, with its parameters in `dtype`."""
     if not isinstance(surrogate, Surrogate):
@@ -210,7 +230,8 @@ def _minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     x = _minimiser(f, a, tau)
     eps = float(jnp.finfo(a.dtype).eps)
     rounding, imbalance = 16 * eps * a, abs(f._gradient(x, a, tau))
-    moves = imbalance <= jnp.where(x > 0, eps**0.5 * a, rounding)
+    nothing = jnp.finfo(a.dtype).tiny ** 0.4  # `from_function` takes slopes just right of zero.
+    moves = imbalance <= jnp.where(x > 0, eps**0.5 * a, jnp.where(a == 0, nothing, rounding))
     # On the edge of the dead zone only one side moves. At a = 0 the two are mirror images.
     on_edge = (a > 0) & (x <= rounding) & (abs(f._gradient(0 * x, a, tau)) <= rounding)
     safe = jnp.where(moves & jnp.isfinite(f._slope(x)), x, 1)

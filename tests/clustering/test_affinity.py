@@ -46,7 +46,7 @@ def test_derivative_at_low_rank_matches_differences(x64):
     def total(t):
         return aj.affinity((left + t * step) @ right.T).sum()
 
-    assert jax.grad(total)(0.0) == pytest.approx((total(1e-6) - total(-1e-6)) / 2e-6, rel=1e-5)
+    np.testing.assert_allclose(jax.grad(total)(0.0), (total(1e-6) - total(-1e-6)) / 2e-6, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

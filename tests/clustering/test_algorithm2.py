@@ -4,6 +4,7 @@ import pytest
 
 import arm_jax as aj
 from arm_jax import datasets
+from benchmarks import textbook
 
 LAM = 0.1
 
@@ -129,4 +130,5 @@ def test_bad_input(mode, change, error, message):
 def test_motion_preset_on_a_real_sequence(data_dir):
     cars = next(s for s in datasets.load_hopkins155() if s.name == "cars1")
     labels = aj.cluster(cars.X, cars.n_clusters, preset="motion").labels
-    assert aj.clustering_error(cars.labels, labels) < 0.01
+    Z = textbook.algorithm_1(cars.X, lam=2, mu0=10).Z
+    assert aj.clustering_error(textbook.algorithm_2(Z, cars.n_clusters), labels) == 0

@@ -24,8 +24,8 @@ def small_data(monkeypatch, no_data):
     random = np.random.default_rng(0)
 
     def sequence(name, k):
-        motions = [random.normal(size=(14, 3)) @ random.normal(size=(3, 36 // k)) for _ in range(k)]
-        X = np.vstack([np.hstack(motions) / 10, np.ones(36)])
+        shapes = np.concatenate([random.normal(size=(k, 2, 36 // k)), np.ones((k, 1, 36 // k))], 1)
+        X = np.vstack([np.hstack(random.normal(size=(k, 14, 3)) @ shapes), np.ones(36)])
         return datasets.MotionSequence(name, X, np.repeat(np.arange(k), 36 // k))
 
     sequences = [sequence(*each) for each in [("1R2RC", 3), ("a", 2), ("b", 2), ("cars10", 3)]]

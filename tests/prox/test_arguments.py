@@ -16,6 +16,11 @@ PROXES = [aj.prox_arctan, aj.prox_nuclear, aj.prox_l1, aj.prox_l21, aj.prox_fro]
 A = np.array([[3.0, 1.0], [0.0, 2.0]], np.float32)
 
 
+def test_jit_cannot_mistake_one_surrogate_for_another():
+    structures = [jax.tree.structure(surrogate) for surrogate in SURROGATES.values()]
+    assert [structures.count(each) for each in structures] == [1] * len(structures)
+
+
 def test_every_public_surrogate_is_registered():
     assert set(BUILTIN) == set(surrogates.__all__) - {"Surrogate", "from_function"}
 

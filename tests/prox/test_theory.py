@@ -107,6 +107,8 @@ def test_optimality_against_the_gradient_of_the_penalty(name, shape, dtype, data
     rest = A - Z - tau * np.asarray(penalty_and_gradient(Z, surrogate)[1])
     U, sigma, Vt = np.linalg.svd(Z, full_matrices=False)
     rank, slack = np.count_nonzero(singular_values(Z)), 10 * rounding(A) * max(tau, 1)
+    if rank:  # Rounding turns a singular vector of Z in inverse proportion to its value.
+        slack += rounding(A) * tau / sigma[rank - 1]
     if rank and not is_separable(surrogate) and np.any(-np.diff(sigma[:rank]) < slack):
         return  # Unequal weights on tied values: a kink, at which the gradient is one of many.
     np.testing.assert_allclose(U[:, :rank].T @ rest, 0, atol=slack)
