@@ -4,7 +4,7 @@ It judges a labelling, finds outliers and assigns new samples. All of it runs on
 samples of unit length, in rows.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -97,16 +97,25 @@ def _fit(rows: Rows, labels: HostLabels, k: int, used: Bool[np.ndarray, " n"]) -
     values, vectors = zip(*(np.linalg.svd(group, False)[1:] for group in groups), strict=True)
     sizes = np.array([max(len(group), 1) for group in groups])
     most = np.clip(sizes // 2, 1, _most_dimensions(m))  # Any d samples lie in d dimensions.
-    base, gains = _evidence([s * s for s in values], sizes, m, most.max())
-    kept = (gains > 0) & (np.arange(most.max()) < most[:, None])
-    kept[..., 0] = True
-    best = np.argmax(base + np.sum(gains * kept, axis=(1, 2)))
-    noise, dimensions = _NOISE_LEVELS[best] / m, kept[best].sum(axis=1)
+    for i in range(k):  # A cluster that is noisier than the rest has no more dimensions for that.
+        most[i] = _noise_and_dimensions([values[i]], sizes[[i]], most[[i]], m)[1][0]
+    noise, dimensions = _noise_and_dimensions(values, sizes, most, m)
     return Subspaces(
         [Vt[:d].T for Vt, d in zip(vectors, dimensions, strict=True)],
         [np.maximum(values[i][:d] ** 2 / sizes[i], noise) for i, d in enumerate(dimensions)],
         noise,
     )
+
+
+def _noise_and_dimensions(
+    values: Sequence[np.ndarray], sizes: Int[np.ndarray, " k"], most: Int[np.ndarray, " k"], m: int
+) -> tuple[float, Int[np.ndarray, " k"]]:
+    """What best explains these clusters' singular values, if they share a noise level."""
+    base, gains = _evidence([s * s for s in values], sizes, m, most.max())
+    kept = (gains > 0) & (np.arange(most.max()) < most[:, None])
+    kept[..., 0] = True
+    best = np.argmax(base + np.sum(gains * kept, axis=(1, 2)))
+    return _NOISE_LEVELS[best] / m, kept[best].sum(axis=1)
 
 
 def _evidence(

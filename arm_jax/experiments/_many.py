@@ -86,7 +86,7 @@ def cluster_many(
         with progress_bar(len(data), "cluster", "set", progress) as bar:
             for X, k, weight in zip(data, counts, one_each(lam, "lam", len(data)), strict=True):
                 shared = {"preset": preset, "key": key, "restarts": restarts, **options}
-                clusterings.append(cluster(X, k, lam=weight, **shared))
+                clusterings.append(cluster(X, k, lam=weight, progress=False, **shared))
                 bar.update()
         return clusterings
 

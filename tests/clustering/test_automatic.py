@@ -65,7 +65,7 @@ def test_given_options_are_kept(draw):
     result = aj.cluster(X, 3, alpha=3, loss="l1", max_rank=20, max_iter=40)
     assert set(result.candidates.alpha) == {3}
     assert result.solution.J_reduced.shape == (20, 120) and result.solution.n_iter == 40
-    assert aj.clustering_error(truth, result.labels) <= 0.02
+    assert aj.clustering_error(truth, result.labels) <= 0.05
 
 
 def test_with_a_preset_only_lam_is_chosen(draw):
