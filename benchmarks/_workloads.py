@@ -17,6 +17,8 @@ from benchmarks._process import timed
 
 Figures = dict[str, Any]
 
+MOTION: dict[str, Any]
+FACES: dict[str, Any]
 MOTION, FACES = (
     {name: value for name, value in aj.PRESETS[preset].items() if name != "alpha"}
     for preset in ("motion", "faces")

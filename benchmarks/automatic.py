@@ -60,8 +60,8 @@ def _hopkins() -> list[Labelled]:
 
 
 def _generated(**options: Any) -> list[Labelled]:
-    sizes = {"n_subspaces": 5, "dim": 5, "n_features": 40, "n_per_subspace": 50, "noise": 0.05}
-    draws = [datasets.union_of_subspaces(seed, **sizes | options) for seed in range(100, 105)]
+    options |= {"n_subspaces": 5, "dim": 5, "n_features": 40, "n_per_subspace": 50, "noise": 0.05}
+    draws = [datasets.union_of_subspaces(seed, **options) for seed in range(100, 105)]
     return [(np.asarray(draw.X), np.asarray(draw.labels)) for draw in draws]
 
 

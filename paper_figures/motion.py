@@ -41,7 +41,7 @@ def figure8(study: Study) -> list[Path]:
     if len(counts) > 1 or 0 in counts:
         raise FileNotFoundError(f"{study.folder} lacks trials for some λ. Leave out --saved.")
     count, total = counts.pop(), sum(protocol.TRIAL_COUNTS["motion"].values())
-    means = [np.mean([score.error for score in scores]) for scores in results]
+    means = [float(np.mean([score.error for score in scores])) for scores in results]
 
     figure = Figure(figsize=(6, 3.8), layout="constrained")
     ax = figure.subplots()

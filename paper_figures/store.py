@@ -38,6 +38,7 @@ def read(path: Path, kind: type[Row]) -> dict[str, Row]:
 def resume(path: Path, kind: type[Row], conditions: dict[str, Any]) -> dict[str, Row]:
     """Make `path` ready for `append`, and return its rows if they came from these conditions."""
     header = json.loads(json.dumps({"version": _VERSION, **conditions}))
+    rows: dict[str, Row]
     saved, rows = _parse(path, kind) if path.exists() else (header, {})
     if differing := sorted(key for key in header | saved if header.get(key) != saved.get(key)):
         raise ValueError(

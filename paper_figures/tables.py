@@ -1,7 +1,8 @@
 """Tables 1 and 2: measured errors beside the paper's."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from paper_figures.store import Score
 from paper_figures.study import Study
 from paper_figures.trials import ARM, NUCLEAR, Run
 
-_STATISTICS = {"mean": np.mean, "median": np.median}
+_STATISTICS: dict[str, Callable[[list[float]], Any]] = {"mean": np.mean, "median": np.median}
 _UNITS = {"faces": "subjects", "motion": "motions"}
 _NOTES = {
     NUCLEAR: "Nuclear is ARM with the nuclear norm in place of arctan, all else equal.",

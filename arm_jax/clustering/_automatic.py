@@ -35,7 +35,7 @@ from arm_jax.solver._problem import make_settings
 T = TypeVar("T")
 
 # A small mu0 lets lam alone decide the rank, however many samples there are.
-_SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
+_SCHEDULE: dict[str, Any] = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
 _GRAPHS = [Graph(2, links) for links in (24, 12, 7, 4)] + [Graph(alpha, 0) for alpha in (4, 12, 16)]
 _PRESET_FACTORS = (1, 0.5, 2, 0.25, 4, 8)
 _RUNGS = 6
@@ -78,15 +78,15 @@ def choose_and_cluster(
         everyone = attach_on_host(X.T, projection, anchors, best.labels, progress)
         everyone[landmarks] = labels
         labels = everyone
-    labels = _in_order_of_appearance(labels, X.any(axis=0))
+    labels = _in_order_of_appearance(labels, np.asarray(X.any(axis=0)))
     if n_clusters is not None and labels.max() + 1 < n_clusters:
         warn(
             f"Only {labels.max() + 1} of the {n_clusters} clusters have samples: the data points "
             "in too few different directions. Ask for fewer clusters."
         )
     alpha, lam = np.array([best.graph.alpha, best.rung.lam], X.dtype)
-    on_device = jax.device_put((labels, best.rung.solution, alpha, lam))
-    return Clustering(*on_device, X, candidates, landmarks, projection, best.graph)
+    fields = jax.device_put((labels, best.rung.solution, alpha, lam))
+    return Clustering(*fields + (X, candidates, landmarks, projection, best.graph))
 
 
 class _Search:
@@ -111,7 +111,7 @@ class _Search:
             settings = _SCHEDULE | (cap if options.get("reduce", True) else {}) | options
             self._ladder = Ladder(unit.T, make_settings(X.dtype, 1.0, **settings))
             ranks = _target_ranks(self._ladder.s, k, min(top, len(nodes) // 3))
-            self._weights = self._ladder.weights_for(ranks, np.sum(unit.any(axis=1)))
+            self._weights = self._ladder.weights_for(ranks, int(np.count_nonzero(unit.any(axis=1))))
             graphs = [g if alpha is None else Graph(float(alpha), g.links) for g in _GRAPHS]
             self._graphs = list(dict.fromkeys(graphs))
         self._coordinates = self._rows.astype(float) @ self._ladder.U

@@ -102,7 +102,7 @@ def _estimate_count(solution: Solution, landmarks: Int[Array, " l"] | None, alph
 def labels_of(
     solution: Solution,
     alpha: Scalar,
-    n_clusters: Int[Array, ""],
+    n_clusters: Int[ArrayLike, ""],
     key: PRNGKeyArray,
     capacity: int,
     restarts: int,

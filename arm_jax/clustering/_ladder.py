@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -38,11 +38,12 @@ class Ladder:
         padded = _padding.Shape(padded_size(m, 256), padded_size(r, 64), padded_size(n, 192))
         self._data = _padding.factorise_padded(X, settings, padded)
         self._settings = dataclasses.replace(settings, max_rank=None)  # Already applied.
-        U, s, Vt = self._data.factors
-        self.U, self.s, self.Vt = U[:m, :r], s[:r], Vt[:r, :n]
+        U, s, _ = map(np.asarray, self._data.factors)
+        self.U, self.s = U[:m, :r], s[:r]
 
     def solve(self, lam: float) -> Rung:
-        settings = dataclasses.replace(self._settings, lam=np.asarray(lam, self.s.dtype))
+        weight: Any = np.asarray(lam, self.s.dtype)
+        settings = dataclasses.replace(self._settings, lam=weight)
         solution = jax.device_get(_padding.unpad(_solve(self._data, settings), self._shape))
         warn_if_failed(solution.status, f"The run with lam={lam:g}")
         # J = V left sigma ..., and V = X^T U / s, so the paper's directions are linear in a sample.

@@ -46,13 +46,14 @@ def as_cluster_count(n_clusters: Any, n_samples: int) -> int:
 
 def cut_graph(
     W: Float[Array, "n n"],
-    n_clusters: Int[Array, ""],
+    n_clusters: Int[ArrayLike, ""],
     key: PRNGKeyArray,
     capacity: int,
     restarts: int,
 ) -> Labels:
     """`spectral_clustering` for a traced number of clusters, at most `capacity`."""
-    return label_embedding(*embed_graph(W, capacity), n_clusters, key, restarts)
+    vectors, degree = embed_graph(W, capacity)
+    return label_embedding(vectors, degree, n_clusters, key, restarts)
 
 
 @functools.partial(jax.jit, static_argnames="capacity")
@@ -74,7 +75,7 @@ def embed_graph(
 def label_embedding(
     vectors: Float[Array, "n capacity"],
     degree: Float[Array, " n"],
-    n_clusters: Int[Array, ""],
+    n_clusters: Int[ArrayLike, ""],
     key: PRNGKeyArray,
     restarts: int,
 ) -> Labels:

@@ -73,6 +73,7 @@ def _reduce(values: np.ndarray, axes: Named) -> tuple[np.ndarray, Named, list[st
 
 def _curve(axes: Axes, values: np.ndarray, shown: Named, title: str) -> None:
     name, points = next(iter(shown.items()), ("cell", np.zeros(1)))
+    x: np.ndarray
     if points.ndim > 1 or name in ("dataset", "cell"):
         x, style = np.arange(len(points)), "o"
         axes.set_xticks(*_ticks(points))

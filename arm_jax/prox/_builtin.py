@@ -76,7 +76,7 @@ class _Geman(_Scaled):
         return x / (x + self.scale)
 
     def _slope(self, x: Values) -> Values:
-        return self.scale / (x + self.scale) ** 2  # Autodiff's form cancels for large x.
+        return jnp.divide(self.scale, (x + self.scale) ** 2)  # Autodiff's form cancels for large x.
 
 
 @register

@@ -84,7 +84,9 @@ class _Checker:
     def __init__(
         self, penalty: Any, prox: Any, example: np.ndarray, tol: float, rng: np.random.Generator
     ) -> None:
-        self.tol, self.rng, self.skipped = tol, rng, {}
+        self.tol, self.rng = tol, rng
+        self.skipped: dict[str, str] = {}
+        self.prox: Callable[..., Any]
         if shape := np.shape(penalty(jnp.asarray(example))):
             raise ValueError(
                 f"penalty must return one number, but returns shape {shape}. Sum it; for a "
@@ -107,7 +109,7 @@ class _Checker:
         self.pull = jax.jit(lambda at, weights: jax.vjp(prox, *at)[1](weights))
 
     def report(self, matrices: dict[str, np.ndarray], taus: np.ndarray) -> ProxReport:
-        checks = {
+        checks: dict[str, Callable[..., Any]] = {
             "finite": self.finite,
             "global minimum": self.global_minimum,
             "optimality": self.optimality,

@@ -20,7 +20,7 @@ _REFINED = 4
 
 
 class _FromFunction(Surrogate):
-    function: Callable[..., Array] = dataclasses.field(metadata={"static": True})
+    function: Callable[..., ArrayLike] = dataclasses.field(metadata={"static": True})
     arguments: dict[str, Any]
     captured: tuple[Any, ...] = ()
     _name = "from_function"

@@ -109,7 +109,7 @@ def _from_gram(A: Matrix, G: Gram, g: Shrink, warm: Warm) -> tuple[Matrix, Warm]
     tail = jnp.sqrt(9 * norm(jnp.where(outside, s * s, 0)) + 2 * _rounding(s))
     sigma, blurred, crowded = _with_margins(g, s, blur, tail)
 
-    def refine(parts: tuple[Array, ...]) -> tuple[Array, ...]:
+    def refine(parts: Any) -> Any:
         U, s, rows = refine_svd(*parts[:3])
         return U, s, rows, g(s)
 
@@ -133,7 +133,7 @@ def _from_block(
     def padded(values: Array) -> Array:
         return jnp.pad(values, (0, r - size))
 
-    def attempt(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+    def attempt(carry: Any) -> Any:
         U, *_, attempts = carry
         Q = jax.lax.fori_loop(0, power_steps, lambda _, Q: jnp.linalg.qr(G @ Q)[0], U)
         GQ = G @ Q

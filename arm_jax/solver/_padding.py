@@ -19,6 +19,8 @@ from arm_jax.solver._row_space import Factors, factorise, truncate
 from arm_jax.solver._solution import Solution
 from arm_jax.solver._solve import solve_problem
 
+HostData = Float[Array, "m n"] | Float[np.ndarray, "m n"]
+
 _HOST_ENTRIES = 4_000_000  # Up to here, compiling a factorisation takes longer than running it.
 _COMPILE_SECONDS = 3.0
 _MOST_GROUPS = 256  # Merging is cubic in this, so larger collections are first rounded coarsely.
@@ -37,11 +39,11 @@ class Factorised(NamedTuple):
     factors: Factors
 
 
-def shape_of(X: Float[Array, "m n"], settings: Settings) -> Shape:
+def shape_of(X: HostData, settings: Settings) -> Shape:
     return Shape(X.shape[0], settings.reduced_rank(X.shape), X.shape[1])
 
 
-def factorise_padded(X: Float[Array, "m n"], settings: Settings, shape: Shape) -> Factorised:
+def factorise_padded(X: HostData, settings: Settings, shape: Shape) -> Factorised:
     """Factorise concrete X, then pad to `shape`. The result is in NumPy."""
     m, r, n = shape
     U, s, Vt = _factorise_on_host(np.asarray(X), settings)
