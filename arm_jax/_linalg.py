@@ -6,6 +6,7 @@ from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 P = ParamSpec("P")
@@ -36,7 +37,7 @@ def norm(A: Float[Array, "..."], axis: int | None = None) -> Float[Array, "..."]
     return jnp.where(zero, 0, jnp.sqrt(jnp.where(zero, 1, squares)))
 
 
-def noise_floor(s: Float[Array, " r"]) -> Float[Array, ""]:
+def noise_floor(s: Float[Array, " r"] | Float[np.ndarray, " r"]) -> Any:
     """The size below which a computed singular value cannot be told from zero."""
     return s.max() * float(jnp.finfo(s.dtype).eps) * (4 + 2 * len(s) ** 0.5)
 

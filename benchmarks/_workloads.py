@@ -69,6 +69,14 @@ def faces(dtype: str) -> Figures:
     return figures | {"error": _mean_error([trial], [_labels(trial, solution)])}
 
 
+def face_products(dtype: str) -> Figures:
+    """The two products with X that each step needs under the l1 norm, and nothing else."""
+    jax.config.update("jax_enable_x64", dtype == "float64")
+    U = jax.device_put(np.linalg.qr(_ten_faces().X)[0].astype(dtype))
+    steps = jax.jit(lambda U: jax.lax.fori_loop(0, 150, lambda _, Z: U.T @ (U @ Z), U.T @ U))
+    return _cold_and_warm(lambda: steps(U), 3)[0]
+
+
 def sweep_and_loop() -> Figures:
     jax.config.update("jax_enable_x64", True)
     X = aj.datasets.load_hopkins155()[0].X

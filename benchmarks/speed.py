@@ -26,6 +26,8 @@ def faces_rows() -> Iterator[str]:
     for dtype, target in [("float32", 6), ("float64", 3)]:
         ours = _measure("faces", dtype)
         yield _row("ten faces, warm", dtype, base["solving"], ours, "warm", target, base)
+        floor = _measure("face_products", dtype)
+        yield _row("its products with X alone", dtype, base["solving"], floor, "warm", None)
 
 
 def sweep_rows() -> Iterator[str]:
@@ -45,9 +47,8 @@ def _measure(name: str, *args: Any) -> dict[str, Any]:
 
 
 def _workload(name: str, *args: Any) -> dict[str, Any]:
-    from benchmarks import (
-        _workloads,
-    )  # Only in the child, whose peak memory starts at the parent's.
+    # Imported only in the child, whose peak memory starts at the parent's.
+    from benchmarks import _workloads
 
     return getattr(_workloads, name)(*args)
 
@@ -58,7 +59,7 @@ def _row(
     baseline: float,
     ours: dict[str, Any],
     compared: str,
-    target: float,
+    target: float | None,
     base: dict[str, Any] | None = None,
 ) -> str:
     def paired(name: str, scale: float) -> str:
@@ -66,7 +67,7 @@ def _row(
         return own + (f" ({scale * base[name]:.2f})" if base else "")
 
     times = f"{baseline:.1f} | {ours['cold']:.1f} | {ours['warm']:.2f}"
-    ratios = f"{baseline / ours[compared]:.1f} × | {target:g} ×"
+    ratios = f"{baseline / ours[compared]:.1f} × | " + (f"{target:g} ×" if target else "")
     error, memory = paired("error", 100), paired("peak_gb", 1)
     return f"| {work} | {dtype} | {times} | {ratios} | {error} | {memory} |"
 

@@ -107,7 +107,7 @@ class _Search:
             self._graphs = [Graph(float(alpha), 0, plain=True)]
         else:
             top = max(_RANK_PER_CLUSTER * k, 32)
-            cap = {"max_rank": min(2 * top, max(_MOST_RANK, 4 * k))}
+            cap: dict[str, Any] = {"max_rank": min(2 * top, max(_MOST_RANK, 4 * k))}
             settings = _SCHEDULE | (cap if options.get("reduce", True) else {}) | options
             self._ladder = Ladder(unit.T, make_settings(X.dtype, 1.0, **settings))
             ranks = _target_ranks(self._ladder.s, k, min(top, len(nodes) // 3))
