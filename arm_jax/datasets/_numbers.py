@@ -36,7 +36,8 @@ def is_number(cell: str, decimal: str | None = None) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    return not (is_missing(cell) or is_number(cell) or cell.lower().lstrip("+-") == "inf")
+    bare = cell.strip("()-")  # An accountant's (1.5) or 1.5- must not make its column text.
+    return not (is_missing(cell) or is_number(bare) or bare.lower().lstrip("+") == "inf")
 
 
 def is_numeric_column(cells: np.ndarray) -> bool:

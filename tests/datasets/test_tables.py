@@ -195,3 +195,10 @@ def test_a_long_table_is_read_exactly(read):
     rows = np.random.default_rng(0).normal(size=(3000, 8))
     text = pd.DataFrame(rows).to_csv(sep=";", decimal=",")
     np.testing.assert_array_equal(read(text).X, rows.T)
+
+
+@pytest.mark.parametrize("spelling", ["({})", "{}-"])
+def test_a_column_of_accountants_negatives_is_not_dropped_as_text(read, spelling):
+    rows = [f"{spelling.format(value)},{value},7\n" for value in (1.5, 4.5, 2.5)]
+    with pytest.raises(ValueError, match="line 2, column 1 .* is not a finite number"):
+        read("a,b,c\n" + "".join(rows))
