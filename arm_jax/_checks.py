@@ -31,6 +31,8 @@ def as_real(value: Any, name: str) -> Float[Array, "..."]:
     """A float32 or float64 array. Host data stays in NumPy, so that nothing is compiled."""
     if hasattr(value, "toarray"):
         value = value.toarray()
+    if isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        value = np.where(value.mask, np.nan, value.data)  # So masked entries count as missing.
     if not isinstance(value, jax.Array):
         try:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(value)

@@ -6,12 +6,13 @@ tiny pieces, and flat subspaces can fit best when curved clusters are split. Clo
 little about which candidate is right, so the best few vote.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jaxtyping import Float, Int, PRNGKeyArray
+from jaxtyping import Bool, Float, Int, PRNGKeyArray
 
 from arm_jax._checks import check_fits, memory_limit, warn
 from arm_jax._parallel import map_in_flight, one_blas_thread
@@ -28,7 +29,7 @@ from arm_jax.clustering._ladder import Ladder, Rung, padded_size
 from arm_jax.clustering._landmarks import attach_on_host
 from arm_jax.clustering._result import Candidates, Clustering
 from arm_jax.clustering._spectral import label_embedding
-from arm_jax.clustering._subspaces import HostLabels, Rows, log_likelihood, unit_rows
+from arm_jax.clustering._subspaces import HostLabels, Rows, fit_subspaces, log_likelihood, unit_rows
 from arm_jax.solver._padding import pad
 from arm_jax.solver._problem import make_settings
 
@@ -45,6 +46,9 @@ _RANK_PER_CLUSTER = 12
 _MOST_RANK = 256
 _TYPICAL_CLUSTERS = 10  # Sets the ladder while the number is unknown.
 _GRAPH_COPIES = 6
+_FAR, _FAR_FACTOR = 0.15, 2.0  # An outlier's least distance: a sine, and times the median.
+_MOST_OUTLIERS = 0.3
+_GAP_GAIN, _CLEAR_GAP = 1.5, 10.0  # Without the outliers, the gap must grow or be clear.
 
 
 class _Cut(NamedTuple):
@@ -66,9 +70,13 @@ def choose_and_cluster(
     """Cluster concrete X. If `options` hold a lam, they are a preset's, and only lam is varied."""
     sample = X if landmarks is None else X[:, landmarks]
     with one_blas_thread():
-        k = n_clusters or _Search(sample, _TYPICAL_CLUSTERS, options, progress).count_clusters()
-        search = _Search(sample, k, options, progress)
-        best, candidates = search.best_cut(key, restarts)
+        choose = functools.partial(_choose, sample, n_clusters, key, restarts, progress, options)
+        search, best, candidates = choose(None)
+        # Outliers that resemble each other can take a cluster, and force two real ones to merge.
+        if "lam" not in options and (outliers := search.clustered_outliers(best.labels)).any():
+            second = choose(outliers)
+            if second[2].gap[0] >= min(_GAP_GAIN * candidates.gap[0], _CLEAR_GAP):
+                search, best, candidates = second
         if n_clusters is None and search.one_subspace_beats(best.labels):
             best = best._replace(labels=np.zeros_like(best.labels))
     labels = best.labels[search.node_of]
@@ -89,18 +97,38 @@ def choose_and_cluster(
     return Clustering(*fields + (X, candidates, landmarks, projection, best.graph))
 
 
+def _choose(
+    X: Float[np.ndarray, "m n"],
+    n_clusters: int | None,
+    key: PRNGKeyArray,
+    restarts: int,
+    progress: bool | None,
+    options: dict[str, Any],
+    outliers: Bool[np.ndarray, " n"] | None,
+) -> tuple["_Search", _Cut, Candidates]:
+    k = n_clusters or _Search(X, _TYPICAL_CLUSTERS, options, progress, outliers).count_clusters()
+    search = _Search(X, k, options, progress, outliers)
+    return search, *search.best_cut(key, restarts)
+
+
 class _Search:
     """The candidates for one data set. The nodes of their graphs are its distinct directions."""
 
     def __init__(
-        self, X: Float[np.ndarray, "m n"], k: int, options: dict[str, Any], progress: bool | None
+        self,
+        X: Float[np.ndarray, "m n"],
+        k: int,
+        options: dict[str, Any],
+        progress: bool | None,
+        outliers: Bool[np.ndarray, " n"] | None,
     ) -> None:
         n, options = X.shape[1], dict(options)
         check_fits("The graph", (n, n), X.dtype, "Use landmarks=True.", _GRAPH_COPIES)
         alpha, unit = options.pop("alpha", None), unit_rows(X.T).astype(X.dtype)
         self._k, self._progress = k, progress
-        nodes, self.node_of = _distinct_directions(unit)
-        self._rows = unit[nodes]
+        stand_ins = unit if outliers is None else _replaced_by_nearest(unit, outliers)
+        nodes, self.node_of = _distinct_directions(stand_ins)
+        self._rows = stand_ins[nodes]
         if "lam" in options:
             self._ladder = Ladder(X, make_settings(X.dtype, **options))
             self._weights = [options["lam"] * factor for factor in _PRESET_FACTORS]
@@ -108,7 +136,8 @@ class _Search:
         else:
             top = max(_RANK_PER_CLUSTER * k, 32)
             cap: dict[str, Any] = {"max_rank": min(2 * top, max(_MOST_RANK, 4 * k))}
-            settings = _SCHEDULE | (cap if options.get("reduce", True) else {}) | options
+            schedule = {} if "rho" in options else _SCHEDULE  # Its mu0 needs its growth.
+            settings = schedule | (cap if options.get("reduce", True) else {}) | options
             self._ladder = Ladder(unit.T, make_settings(X.dtype, 1.0, **settings))
             ranks = _target_ranks(self._ladder.s, k, min(top, len(nodes) // 3))
             self._weights = self._ladder.weights_for(ranks, int(np.count_nonzero(unit.any(axis=1))))
@@ -125,6 +154,9 @@ class _Search:
         def spectra(rung: Rung) -> list[Spectrum]:
             return self._spectra(rung, MOST_CLUSTERS + 1)
 
+        lines, copies = len(self._rows), np.bincount(self.node_of).min()
+        if lines <= MOST_CLUSTERS and copies > 2 and np.linalg.matrix_rank(self._rows) == lines:
+            return lines  # The subspaces are exact lines, and each has shrunk to one node.
         return count_clusters(self._for_each_rung(spectra, "count clusters"))
 
     def best_cut(self, key: PRNGKeyArray, restarts: int) -> tuple[_Cut, Candidates]:
@@ -148,6 +180,17 @@ class _Search:
         ballots = [cut.labels for cut in found[:_VOTERS]]
         agreed = _agreement(ballots, candidates.score[:_VOTERS], k)
         return found[0]._replace(labels=_labels(agreed, k, key, restarts)), candidates
+
+    def clustered_outliers(self, labels: HostLabels) -> Bool[np.ndarray, " n"]:
+        """The samples far from their cluster's subspace, if they are most of some cluster."""
+        rows, k = self._rows.astype(float), labels.max() + 1
+        distances = fit_subspaces(rows, labels, k).distances(rows, labels)
+        far = distances > max(_FAR, _FAR_FACTOR * np.median(distances))
+        if far.mean() > _MOST_OUTLIERS or np.all(
+            2 * np.bincount(labels, far) <= np.bincount(labels)
+        ):
+            far[:] = False
+        return far[self.node_of]
 
     def one_subspace_beats(self, labels: HostLabels) -> bool:
         return log_likelihood(self._coordinates, 0 * labels, 1) >= self._likelihood(labels)
@@ -235,6 +278,13 @@ def _distinct_directions(unit: Rows) -> tuple[Int[np.ndarray, " d"], Int[np.ndar
     _, first, line = np.unique(prints, axis=0, return_index=True, return_inverse=True)
     first[first == 0] = unit.any(axis=1).argmax()
     return np.sort(first), np.argsort(np.argsort(first))[line.ravel()]
+
+
+def _replaced_by_nearest(unit: Rows, chosen: Bool[np.ndarray, " n"]) -> Rows:
+    """As copies of other samples, the chosen ones get no node, and take those samples' labels."""
+    rows, others = unit.copy(), unit[~chosen]
+    rows[chosen] = others[abs(unit[chosen] @ others.T).argmax(axis=1)]
+    return rows
 
 
 def _in_order_of_appearance(labels: HostLabels, counted: np.ndarray) -> HostLabels:

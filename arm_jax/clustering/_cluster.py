@@ -114,4 +114,4 @@ def labels_of(
 
 def warn_if_empty(solution: Solution) -> None:
     if not is_traced(solution) and int(solution.rank) == 0 and np.isfinite(solution.objective):
-        warn("lam is so small that J is zero, and the labels mean nothing. Raise lam.")
+        warn("J is zero, so the labels mean nothing. Raise lam, unless X is zero itself.")

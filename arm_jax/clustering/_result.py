@@ -130,7 +130,7 @@ class Clustering:
         ]
         if self.landmarks is not None:
             lines.append(f"  from the graph of {len(self.landmarks)} landmarks")
-        if self.candidates is not None:
-            lines.append(f"Chose the first of {len(self.candidates.lam)} candidates:")
-            lines.append(self.candidates.table(_SHOWN_CANDIDATES))
-        return "\n".join([*lines, str(self.solution)])
+        if self.candidates is None:
+            return "\n".join([*lines, str(self.solution)])
+        lines.append(f"The best of {len(self.candidates.lam)} candidates:")
+        return "\n".join([*lines, self.candidates.table(_SHOWN_CANDIDATES)])

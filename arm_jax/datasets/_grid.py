@@ -73,7 +73,15 @@ def read_grid(
         raise ValueError(f"{path} holds fewer than two rows of numbers; clustering needs more.")
     if skipped:
         notes.append(f"Skipped as titles, comments or totals: line {listing(sorted(skipped))}.")
-    return Grid(path, np.concatenate(chunks), np.array(lines), delimiter, notes)
+    cells = np.concatenate(chunks)
+    if blank := sorted(set(_lines_between(cells, lines)) - set(skipped)):
+        notes.append(f"Skipped as blank, so they get no label: line {listing(blank)}.")
+    return Grid(path, cells, np.array(lines), delimiter, notes)
+
+
+def _lines_between(cells: np.ndarray, lines: list[int]) -> Iterator[int]:
+    for row in np.flatnonzero(np.diff(lines) > 1):
+        yield from range(lines[row] + 1 + "".join(cells[row]).count("\n"), lines[row + 1])
 
 
 def detect_encoding(path: Path, notes: list[str]) -> str:

@@ -86,6 +86,28 @@ def test_outliers_take_no_cluster_and_score_highest(draw, seed):
     assert [basis.shape for basis in result.bases] == [(30, 4)] * 3
 
 
+@pytest.mark.parametrize("k", [3, None])
+@pytest.mark.parametrize("seed", range(3))
+def test_outliers_that_resemble_each_other_take_no_cluster(draw, seed, k):
+    X, truth = draw(seed)
+    junk = np.arange(120) % 10 == 0
+    X[:, junk] = np.random.default_rng(seed).random((30, 12))
+    result = aj.cluster(X, k)
+    assert result.n_clusters == 3
+    assert aj.clustering_error(truth[~junk], result.labels[~junk]) == 0
+    assert result.outlier_scores[junk].min() > result.outlier_scores[~junk].max()
+
+
+def test_a_fixed_mu_works(draw):
+    X, truth = draw()
+    assert aj.clustering_error(truth, aj.cluster(X, 3, rho=1).labels) == 0
+
+
+def test_counts_exact_lines():
+    X, truth, _ = union([1] * 5, [24] * 5, noise=0)
+    np.testing.assert_array_equal(aj.cluster(X).labels, truth)
+
+
 @pytest.mark.parametrize("k", [1, 2, 4, 7])
 def test_estimates_the_number_of_clusters(k):
     X, truth, _ = union([3] * k, [25] * k)

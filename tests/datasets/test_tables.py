@@ -202,3 +202,8 @@ def test_a_column_of_accountants_negatives_is_not_dropped_as_text(read, spelling
     rows = [f"{spelling.format(value)},{value},7\n" for value in (1.5, 4.5, 2.5)]
     with pytest.raises(ValueError, match="line 2, column 1 .* is not a finite number"):
         read("a,b,c\n" + "".join(rows))
+
+
+def test_a_row_of_empty_cells_is_named(read):
+    notes = read('name,a,b\n"two\nlines",1.5,2\nb,3.5,4\n,,\nc,5.5,7\n').notes
+    assert "Skipped as blank, so they get no label: line 5." in notes

@@ -111,3 +111,10 @@ def test_an_unobserved_row_is_reported():
 def test_bad_arguments(changes, message):
     with pytest.raises(ValueError, match=message):
         aj.complete(**{"M": np.ones((2, 2)), **changes})
+
+
+def test_masked_entries_are_missing():
+    M = np.ma.masked_equal([[1, 2, 3], [2, 4, 6], [3, 6, 999]], 999)
+    assert float(aj.complete(M).matrix[2, 2]) == pytest.approx(9, abs=0.01)
+    with pytest.raises(ValueError, match="row 2, column 2"):
+        aj.solve(M, 1.0)
