@@ -6,8 +6,8 @@ import sklearn.metrics
 
 import arm_jax as aj
 from arm_jax import datasets
-from arm_jax.clustering._automatic import _agreement, _labels
 from arm_jax.clustering._graphs import Graph, similarities, spectrum
+from arm_jax.clustering._search import _agreement, _labels
 from arm_jax.clustering._subspaces import unit_rows
 
 
