@@ -12,7 +12,7 @@ _SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
     },
     "lrsc": {"motion": {"tau": 420.0}, "faces": {"tau": 0.03}},
     "lsa": {"motion": {"dim": 4, "neighbours": 8}, "faces": {"dim": 5, "neighbours": 7}},
-    "scc": {"motion": {"dim": 3}, "faces": {"dim": 9}},
+    "scc": {"motion": {"dim": 3, "project": False}, "faces": {"dim": 9, "project": True}},
 }
 
 PRESETS: Mapping[str, Mapping[str, Mapping[str, Any]]] = MappingProxyType(

@@ -20,6 +20,7 @@ def scc(
     *,
     preset: str = "motion",
     dim: int | None = None,
+    project: bool | None = None,
     key: ArrayLike = 0,
 ) -> Result:
     """Link samples that lie flat with the same random subsets of dim + 1 samples.
@@ -32,10 +33,12 @@ def scc(
         n_clusters: The number of affine subspaces.
         preset: "motion" or "faces": the values for the arguments that are None.
         dim: Their dimension.
+        project: Work on the leading dim * n_clusters principal directions, not on X itself.
         key: A seed or a JAX random key, for the subsets and for k-means.
     """
     data, k, key = _common.checked(X, n_clusters, key)
-    dim = as_count(settings("scc", preset, dim=dim)["dim"], "dim")
+    chosen = settings("scc", preset, dim=dim, project=project)
+    dim = as_count(chosen["dim"], "dim")
     m, n = data.shape
     if dim >= m or dim + 2 > n:
         raise ValueError(
@@ -43,6 +46,9 @@ def scc(
             f"{data.shape}. Pass a smaller dim."
         )
     points = _common.unit_scaled(data)
+    if chosen["project"]:
+        _, s, Vt = np.linalg.svd(points, full_matrices=False)
+        points = (s[:, None] * Vt)[: max(dim * k, dim + 1)]
     points -= points.mean(axis=1, keepdims=True)
     gram = points.T @ points
     random = np.random.default_rng(np.asarray(jax.random.key_data(key)))

@@ -61,11 +61,15 @@ def _low_rank_prox(
     def g(s: Spectrum) -> Spectrum:
         return shrink(s, (surrogate, tau, warm.sigma), dc_steps)
 
+    def fall_back(carry: Any) -> Any:
+        # LAPACK fails on a rare finite matrix. A multiple of G rounds differently, and passes.
+        (_, warm), _, tries = carry
+        J, warm = _from_gram(A, G * (1 + tries / 7), g, warm)
+        return (J, warm), jnp.isfinite(warm.sigma).all() | (tries + 1 >= _MAX_ATTEMPTS), tries + 1
+
     G = A @ A.T
-    if warm.block.shape[1] == 0:
-        return _from_gram(A, G, g, warm)
-    result, valid = _from_block(A, G, g, warm)
-    return _unless(valid, lambda result: _from_gram(A, G, g, result[1]), result)
+    first = _from_block(A, G, g, warm) if warm.block.shape[1] else ((A, warm), jnp.array(False))
+    return jax.lax.while_loop(lambda carry: ~carry[1], fall_back, (*first, G.dtype.type(0)))[0]
 
 
 @_low_rank_prox.defjvp

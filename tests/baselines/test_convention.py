@@ -88,3 +88,11 @@ def test_bad_input(method):
 def test_bad_settings(name, options, message, x64):
     with pytest.raises(ValueError, match=message):
         METHODS[name](independent_subspaces() / 100, 3, **options)
+
+
+def test_scc_projects_on_the_leading_directions(x64):
+    X = independent_subspaces()
+    noisy = np.vstack([X, 1e-3 * np.random.default_rng(1).normal(size=(30, 60))])
+    projected, whole = (baselines.scc(noisy, 3, project=project) for project in (True, False))
+    np.testing.assert_array_equal(projected.labels, LABELS)
+    assert not np.allclose(projected.affinity, whole.affinity, rtol=1e-3)

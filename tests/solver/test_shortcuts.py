@@ -1,6 +1,7 @@
 """The fast routes to the spectral prox and to the row space, against a full SVD."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -85,3 +86,16 @@ def test_a_rank_cap_above_the_true_rank_keeps_the_solution():
     capped = aj.solve(X, 10.0, max_rank=6)
     assert capped.Z_reduced.shape == (6, N)
     np.testing.assert_allclose(capped.Z, V[:, :4] @ V[:, :4].T, atol=1e-4)
+
+
+@pytest.mark.parametrize("rows", [5, 40])
+def test_a_failure_of_lapack_is_retried(rows, monkeypatch):
+    def fails_at_first(A, G, gram_svd=_low_rank.gram_svd):
+        U, s, rows = gram_svd(A, G)
+        return U, jnp.where(jnp.allclose(jnp.trace(G), jnp.sum(A * A)), jnp.nan, s), rows
+
+    monkeypatch.setattr(_low_rank, "gram_svd", fails_at_first)
+    A = jnp.asarray(np.random.default_rng(0).normal(size=(rows, 50)), jnp.float32)
+    warm = _low_rank.cold_start(A.shape, A.dtype)
+    J, _ = _low_rank.low_rank_prox(A, jnp.float32(1), aj.surrogates.arctan(), warm)
+    np.testing.assert_allclose(J, aj.prox_arctan(A, 1.0), atol=1e-4)
