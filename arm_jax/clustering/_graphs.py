@@ -81,14 +81,19 @@ def spectrum(W: Any, count: int) -> Spectrum:
     scale = scale.astype(W.dtype)
     M = W * scale[:, None] * scale
     if n <= max(_DIRECT_SIZE, 10 * (count + _SPARE_VECTORS)):
-        dense = M.toarray() if scipy.sparse.issparse(M) else M
-        values, vectors = scipy.linalg.eigh(dense, subset_by_index=[n - count, n - 1])
-        if len(values) < count:  # LAPACK's search for a subset can fail among equal eigenvalues.
-            values, vectors = np.linalg.eigh(dense)
+        values, vectors = top_eigenpairs(M.toarray() if scipy.sparse.issparse(M) else M, count)
     else:
         values, vectors = _iterate(M.tocsr() if scipy.sparse.issparse(M) else M, count)
     order = np.argsort(-values)[:count]
     return Spectrum(np.maximum(1 - values[order].astype(float), 0), vectors[:, order])
+
+
+def top_eigenpairs(M: Square, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest eigenvalues of a symmetric matrix, with their vectors, largest first."""
+    values, vectors = scipy.linalg.eigh(M, subset_by_index=[len(M) - count, len(M) - 1])
+    if len(values) < count:  # LAPACK's search for a subset can fail among equal eigenvalues.
+        values, vectors = np.linalg.eigh(M)
+    return values[::-1][:count], vectors[:, ::-1][:, :count]
 
 
 def count_clusters(spectra: list[Spectrum]) -> int:

@@ -62,12 +62,17 @@ def embed_graph(
     W: Float[Array, "n n"], capacity: int
 ) -> tuple[Float[Array, "n capacity"], Float[Array, " n"]]:
     """The top eigenvectors of the normalised graph, and its degrees."""
+    M, degree = normalise_graph(W)
+    return eigh(M)[1][:, :capacity], degree
+
+
+def normalise_graph(W: Float[Array, "n n"]) -> tuple[Float[Array, "n n"], Float[Array, " n"]]:
+    """D^-½ W D^-½, and the degrees."""
     W = (W + W.T) / 2
     degree = W.sum(axis=1)
     scale = divide(1, jnp.sqrt(degree))
     # Unlinked samples go below every true eigenvalue, which lie in [-1, 1].
-    _, vectors = eigh(scale[:, None] * W * scale - 2 * jnp.diag(degree == 0).astype(W.dtype))
-    return vectors[:, :capacity], degree
+    return scale[:, None] * W * scale - 2 * jnp.diag(degree == 0).astype(W.dtype), degree
 
 
 @functools.partial(tuned_jit, static_argnames="restarts")

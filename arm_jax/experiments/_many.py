@@ -1,7 +1,6 @@
 """Solving and clustering many data sets of different shapes."""
 
 import dataclasses
-import functools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
@@ -15,9 +14,10 @@ from arm_jax._parallel import map_in_flight
 from arm_jax._progress import progress_bar
 from arm_jax.clustering._affinity import ALPHA_RANGE, angular, directions
 from arm_jax.clustering._cluster import Clustering, cluster, warn_if_empty
+from arm_jax.clustering._graphs import top_eigenpairs
 from arm_jax.clustering._kmeans import RESTARTS
 from arm_jax.clustering._presets import with_preset
-from arm_jax.clustering._spectral import as_cluster_count, embed_graph, label_embedding
+from arm_jax.clustering._spectral import as_cluster_count, label_embedding, normalise_graph
 from arm_jax.prox._scalar import Number, Scalar
 from arm_jax.solver import _padding
 from arm_jax.solver._padding import Factorised, Shape
@@ -99,9 +99,11 @@ def cluster_many(
 
     def run(index: int, padded: Factorised, shape: Shape) -> Clustering:
         solution = _solve(padded, settings[index])
-        vectors, degree = jax.device_get(_embed(solution, alphas[index], capacity))
+        M, degree = jax.device_get(_graph(solution, alphas[index]))
+        # JAX would find all the eigenvectors, of the padded graph.
+        _, vectors = top_eigenpairs(np.nan_to_num(M[: shape.n, : shape.n]), counts[index])
         # k-means takes longer to compile than to run, so all sets share one shape for it.
-        vectors = _padding.pad(vectors[: shape.n], (most_samples, capacity))
+        vectors = _padding.pad(vectors, (most_samples, capacity))
         degree = _padding.pad(degree[: shape.n], (most_samples,))
         labels = label_embedding(vectors, degree, np.int32(counts[index]), key, restarts)
         leaves = np.asarray(labels)[: shape.n], alphas[index], settings[index].lam
@@ -198,10 +200,10 @@ def _running_order(shapes: list[Shape]) -> list[int]:
     return sorted(range(len(shapes)), key=keys.__getitem__)
 
 
-@functools.partial(tuned_jit, static_argnums=2)
-def _embed(solution: Solution, alpha: Scalar, capacity: int) -> tuple[Array, Array]:
+@tuned_jit
+def _graph(solution: Solution, alpha: Scalar) -> tuple[Array, Array]:
     points = directions(solution.J_reduced, solution.basis)
-    return embed_graph(angular(points, points, alpha), capacity)
+    return normalise_graph(angular(points, points, alpha))
 
 
 _solve = tuned_jit(_padding.solve_factorised)
