@@ -15,7 +15,7 @@ from arm_jax.clustering._search import Cut, Search
 from arm_jax.clustering._subspaces import HostLabels
 
 _TYPICAL_CLUSTERS = 10  # Sets the ladder while the number is unknown.
-_GAP_GAIN, _CLEAR_GAP = 1.5, 10.0  # Without the outliers, the gap must grow or be clear.
+_CLEAR_GAP = 10.0  # Leaving out hard samples widens any gap a little, so ask for a clear one.
 
 
 def choose_and_cluster(
@@ -33,9 +33,10 @@ def choose_and_cluster(
         choose = functools.partial(_choose, sample, n_clusters, key, restarts, progress, options)
         search, best, candidates = choose(None)
         # Outliers that resemble each other can take a cluster, and force two real ones to merge.
-        if "lam" not in options and (outliers := search.clustered_outliers(best.labels)).any():
+        could_be_clear = "lam" not in options and candidates.gap[0] >= _CLEAR_GAP / 4
+        if could_be_clear and (outliers := search.clustered_outliers(best.labels)).any():
             second = choose(outliers)
-            if second[2].gap[0] >= min(_GAP_GAIN * candidates.gap[0], _CLEAR_GAP):
+            if second[2].gap[0] >= _CLEAR_GAP:
                 search, best, candidates = second
         if n_clusters is None and search.one_subspace_beats(best.labels):
             best = best._replace(labels=np.zeros_like(best.labels))
