@@ -33,7 +33,7 @@ def choose_and_cluster(
         choose = functools.partial(_choose, sample, n_clusters, key, restarts, progress, options)
         search, best, candidates = choose(None)
         # Outliers that resemble each other can take a cluster, and force two real ones to merge.
-        if "lam" not in options and (outliers := search.clustered_outliers(best.labels)).any():
+        if "lam" not in options and (outliers := search.clustered_outliers(best)).any():
             second = choose(outliers)
             if second[2].gap[0] >= _CLEAR_GAP:
                 search, best, candidates = second

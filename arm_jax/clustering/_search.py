@@ -44,6 +44,7 @@ _MOST_RANK = 256
 _GRAPH_COPIES = 6
 _FAR, _FAR_FACTOR = 0.15, 2.0  # An outlier's least distance: a sine, and times the median.
 _MOST_OUTLIERS = 0.3
+_TIGHT, _SEPARATED = 0.05, 2.5  # A median distance, and a gap.
 
 
 class Cut(NamedTuple):
@@ -123,13 +124,19 @@ class Search:
         agreed = _agreement(ballots, candidates.score[:_VOTERS], k)
         return found[0]._replace(labels=_labels(agreed, k, key, restarts)), candidates
 
-    def clustered_outliers(self, labels: HostLabels) -> Bool[np.ndarray, " n"]:
-        """The samples far from their cluster's subspace, if they are most of some cluster."""
+    def clustered_outliers(self, cut: Cut) -> Bool[np.ndarray, " n"]:
+        """The samples far from their cluster's subspace, if they are most of some cluster.
+
+        None are reported for data that is neither tight nor well separated: it has no clear gap
+        to regain.
+        """
+        labels = cut.labels
         rows, k = self._rows.astype(float), labels.max() + 1
         distances = fit_subspaces(rows, labels, k).distances(rows, labels)
         far = distances > max(_FAR, _FAR_FACTOR * np.median(distances))
         own_a_cluster = np.any(2 * np.bincount(labels, far) > np.bincount(labels))
-        return far[self.node_of] & own_a_cluster & (far.mean() <= _MOST_OUTLIERS)
+        is_clean = np.median(distances) < _TIGHT or cut.spectrum.gap(self._k) > _SEPARATED
+        return far[self.node_of] & (own_a_cluster and is_clean and far.mean() <= _MOST_OUTLIERS)
 
     def one_subspace_beats(self, labels: HostLabels) -> bool:
         return log_likelihood(self._coordinates, 0 * labels, 1) >= self._likelihood(labels)
