@@ -12,7 +12,7 @@ from arm_jax._parallel import one_blas_thread
 from arm_jax.clustering._landmarks import attach_on_host
 from arm_jax.clustering._result import Candidates, Clustering
 from arm_jax.clustering._search import Cut, Search
-from arm_jax.clustering._subspaces import HostLabels
+from arm_jax.clustering._subspaces import HostLabels, unit_rows
 
 _TYPICAL_CLUSTERS = 10  # Sets the ladder while the number is unknown.
 _CLEAR_GAP = 10.0  # Leaving out hard samples widens any gap a little, so ask for a clear one.
@@ -26,9 +26,18 @@ def choose_and_cluster(
     restarts: int,
     progress: bool | None,
     options: dict[str, Any],
+    given: Any,
 ) -> Clustering:
-    """Cluster concrete X. If `options` hold a lam, they are a preset's, and only lam is varied."""
-    sample = X if landmarks is None else X[:, landmarks]
+    """Cluster concrete X. If `options` hold a lam, they are a preset's, and only lam is varied.
+
+    `given` is X as the user passed it, perhaps with more digits.
+    """
+    columns = slice(None) if landmarks is None else np.asarray(landmarks)
+    sample = X[:, columns]
+    if "lam" not in options:
+        # Scaled before it is rounded to X's dtype, so that multiples of the data round alike.
+        exact = np.asarray(given)[:, columns] if isinstance(given, np.ndarray) else sample
+        sample = unit_rows(exact.T).T.astype(X.dtype)
     with one_blas_thread():
         choose = functools.partial(_choose, sample, n_clusters, key, restarts, progress, options)
         search, best, candidates = choose(None)

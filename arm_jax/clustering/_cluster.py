@@ -76,7 +76,7 @@ def cluster(
     chosen = None if count is None else draw_landmarks(key, n, count)
     if automatic:
         options["alpha"] = None if preset is None and alpha is None else float(sharpness)
-        return choose_and_cluster(np.asarray(data), k, chosen, key, restarts, progress, options)
+        return choose_and_cluster(np.asarray(data), k, chosen, key, restarts, progress, options, X)
 
     check_fits("The graph", (count or n,) * 2, data.dtype, "Use fewer landmarks.", _GRAPH_COPIES)
     solution = solve(data, progress=progress, **options)

@@ -45,6 +45,12 @@ def test_scale_does_not_matter(draw):
         np.testing.assert_array_equal(aj.cluster(scale * X, 3).labels, labels)
 
 
+def test_multiples_of_float64_data_round_alike():
+    X, _, _ = union([3] * 3, [40] * 3, noise=0.3)
+    first, second = (aj.cluster(scale * X, 3).candidates.score for scale in (1, 255))
+    np.testing.assert_array_equal(first, second)
+
+
 def test_shows_its_choice(draw, dtype):
     X, truth = draw()
     result = aj.cluster(X.astype(dtype), 3)
