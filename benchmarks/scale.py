@@ -68,7 +68,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help="generated, usps; default both")
     parser.add_argument("--sizes", type=int, nargs="+", default=[10_000, 100_000, 1_000_000])
     parser.add_argument("--lam", type=float, help="solve all generated samples with this lam")
-    parser.add_argument("--seeds", type=int, default=3, help="draws of landmarks on USPS")
+    parser.add_argument("--seeds", type=int, default=2, help="draws of landmarks on USPS")
     args = parser.parse_args()
     if unknown := set(args.parts) - {"generated", "usps"}:
         parser.error(f"unknown: {', '.join(unknown)}. Choose generated or usps.")

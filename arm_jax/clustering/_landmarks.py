@@ -18,7 +18,7 @@ from arm_jax.clustering._subspaces import HostLabels, Rows, unit_blocks
 from arm_jax.prox._scalar import Scalar
 
 DENSE_LIMIT = 5000
-_LANDMARKS = 3000
+_LANDMARKS = 4000
 _PER_CLUSTER = 30
 _BLOCK = 1024
 
