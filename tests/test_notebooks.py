@@ -25,6 +25,9 @@ def test_notebook(path, tmp_path, monkeypatch):
     monkeypatch.delenv("ARM_JAX_DATA", raising=False)
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    NotebookClient(notebook, timeout=400, resources={"metadata": {"path": tmp_path}}).execute()
+    client = NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}})
+    # Its imitation of output widgets writes to the kernel mid-cell, and a run then can stall.
+    client.widget_registry = {}
+    client.execute()
     assert has_picture(notebook)
     assert [output for output in outputs(notebook) if output.output_type == "error"] == []
