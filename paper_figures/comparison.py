@@ -84,11 +84,20 @@ def _descend(error: Callable[[int], float], rung: int, stride: int, length: int)
 
 def _choose_for(study: Study, benchmark: str, method: str) -> Choice:
     run = Run(benchmark, method, (*study.dtypes, "float32")[0])
+    start = run.settings["lam"]
+    # The nuclear norm's search comes first and begins here, so of saved runs this one is whole.
+    trials = {s.trial for s in study.independent_scores(run._replace(method=NUCLEAR, lam=start))}
 
     def errors_at(lam: float) -> Errors:
-        return {s.trial: s.error for s in study.independent_scores(run._replace(lam=lam))}
+        errors = {s.trial: s.error for s in study.independent_scores(run._replace(lam=lam))}
+        if not errors or errors.keys() != trials:
+            raise FileNotFoundError(
+                f"{study.folder} lacks trials of {method} on {benchmark} at lam={lam:g}. Leave "
+                "out --saved."
+            )
+        return errors
 
-    return choose(errors_at, _LADDERS[benchmark], run.settings["lam"], _STRIDES[benchmark])
+    return choose(errors_at, _LADDERS[benchmark], start, _STRIDES[benchmark])
 
 
 def _rows(study: Study, benchmark: str) -> pd.DataFrame:

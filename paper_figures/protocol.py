@@ -2,7 +2,6 @@
 
 import functools
 import hashlib
-import re
 from collections.abc import Callable, Iterable, Mapping
 from typing import NamedTuple
 
@@ -53,7 +52,7 @@ def by_source(names: Iterable[str]) -> list[list[str]]:
     """The trials in groups: a sequence of three motions goes with the pairs cut from it."""
     groups: dict[str, list[str]] = {}
     for name in sorted(names):
-        groups.setdefault(re.sub(r"_g\d+$", "", name), []).append(name)
+        groups.setdefault(datasets.video_of(name), []).append(name)
     return list(groups.values())
 
 

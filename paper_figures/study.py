@@ -9,7 +9,7 @@ from arm_jax._core import atomic_path
 from paper_figures import protocol, store, trials
 from paper_figures.protocol import Sample
 from paper_figures.store import Score
-from paper_figures.trials import ARM, METHODS, NUCLEAR, VARIANTS, Run
+from paper_figures.trials import ARM, METHODS, VARIANTS, Run
 
 # On all 1,530 face trials an iterative method takes hours, so by default the others run a sample.
 _ON_ALL_FACES = (ARM, "LRSC", "LSA")
@@ -49,12 +49,7 @@ class Study:
         """The same on the comparison's trials. Being no random sample, they are kept apart."""
         folder = self.folder / "comparison"
         if self.extent == "saved":
-            saved = store.read(run.path(folder), Score)
-            # A search measures this first, so it holds all the trials.
-            first = Run(run.benchmark, NUCLEAR, run.dtype, run._replace(lam=None).settings["lam"])
-            if not saved or saved.keys() != store.read(first.path(folder), Score).keys():
-                raise FileNotFoundError(f"{run.path(folder)} lacks trials. Leave out --saved.")
-            return list(saved.values())
+            return list(store.read(run.path(folder), Score).values())
         benchmark = protocol.load(run.benchmark)
         count = _QUICK_COMPARED if self.extent == "quick" else None
         return trials.measure(run, benchmark, benchmark.independent_trials()[:count], folder)

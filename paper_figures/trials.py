@@ -9,6 +9,7 @@ import numpy as np
 
 import arm_jax as aj
 from arm_jax._core import progress_bar
+from arm_jax.prox import BUILTIN
 from paper_figures import store
 from paper_figures.protocol import Benchmark, Trial
 from paper_figures.store import Score
@@ -31,9 +32,7 @@ VARIANTS = {
 }
 # ARM's model with each built-in surrogate, at that surrogate's default parameters.
 SURROGATES = {NUCLEAR: aj.surrogates.nuclear, ARM: aj.surrogates.arctan} | {
-    name: getattr(aj.surrogates, name)
-    for name in aj.surrogates.__all__
-    if name not in ("nuclear", "arctan", "Surrogate", "from_function")
+    name: BUILTIN[name] for name in sorted(BUILTIN.keys() - {"nuclear", "arctan"})
 }
 _WITHOUT_ONES = ("LRR", "SSC", "LSA", "SCC", "ARM-ones")
 

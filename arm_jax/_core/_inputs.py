@@ -19,6 +19,7 @@ _SAMPLE_NAME = re.compile(
     r"(?i)(sample|obs|patient|subject|cell|image|img|doc|point|track|gsm|s)\W?_?\d"
 )
 
+_OTHER_COLUMNS = "; arm_jax.datasets.load_file sets a table's other columns aside"
 _DENSE_ENTRIES = 2**24  # Up to here a sparse matrix costs little as a dense one.
 
 # The copies made here, by id, so that data which passes twice is copied once.
@@ -71,9 +72,10 @@ def as_array(value: Any, name: str) -> Any:
             if value.dtype == object:
                 value = unmasked(value).astype(float)
         except (TypeError, ValueError) as error:
+            is_data = name.startswith("X")  # Also Xs[i]. Only data comes from users' tables.
             raise TypeError(
                 f"{name} is not an array of numbers ({error}). Pass numbers, in rows of equal "
-                "length; arm_jax.datasets.load_file sets a table's other columns aside."
+                f"length{is_data * _OTHER_COLUMNS}."
             ) from None
     if jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(

@@ -35,7 +35,7 @@ class MotionSequence(NamedTuple):
     @property
     def video(self) -> str:
         """The video that the sequence was cut from: `cars3` for `cars3` and for `cars3_g12`."""
-        return re.sub(r"_g\d\d$", "", self.name)
+        return video_of(self.name)
 
     @property
     def points(self) -> Float[np.ndarray, "frames points 2"]:
@@ -78,6 +78,10 @@ def checksums() -> dict[str, str]:
     """The SHA-256 of each sequence's file, by the sequence's name."""
     lines = resources.files(__package__).joinpath("hopkins155.txt").read_text().splitlines()
     return dict(line.split() for line in lines if not line.startswith("#"))
+
+
+def video_of(name: str) -> str:
+    return re.sub(r"_g\d\d$", "", name)
 
 
 def truth_file(name: str) -> str:

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import strategies as st
 
 from arm_jax import surrogates
-from arm_jax.prox._builtin import BUILTIN
+from arm_jax.prox import BUILTIN
 
 SURROGATES = {name: factory() for name, factory in BUILTIN.items()}
 SURROGATES["from_function"] = surrogates.from_function(lambda s, w: jnp.tanh(s / w), w=1.0)

@@ -10,7 +10,7 @@ from prox.strategies import SURROGATES, every_surrogate
 
 import arm_jax as aj
 from arm_jax import surrogates
-from arm_jax.prox._builtin import BUILTIN
+from arm_jax.prox import BUILTIN
 
 PROXES = [aj.prox_arctan, aj.prox_nuclear, aj.prox_l1, aj.prox_l21, aj.prox_fro]
 A = np.array([[3.0, 1.0], [0.0, 2.0]], np.float32)
