@@ -13,11 +13,11 @@ from arm_jax.clustering import _automatic
 from arm_jax.clustering._count import Leaning
 from arm_jax.clustering._vote import Rule
 
-_POWERS = [Rule()[:3]] + [
-    tuple(float(power) for power in np.array(Rule()[:3]) * factor**which)
+_POWERS = [Rule()[:4]] + [
+    tuple(float(power) for power in np.array(Rule()[:4]) * factor**which)
     for factor in (0.5, 2)
-    for which in np.eye(3)
-]  # Each of the three halved and doubled.
+    for which in np.eye(4)
+]  # Each of the four halved and doubled.
 _MARGINS = [(0, 1, 0), *itertools.product((1.6, 2.0, 3.0), (1.02, 1.05, 1.1), (0, 0.03, 1))]
 RULES = [Rule._make([*powers, *margins]) for powers in _POWERS for margins in _MARGINS]
 LEANINGS = [Leaning(*each) for each in itertools.product((0, 0.25, 0.5, 0.75), (1, 1.4, 2, 100))]

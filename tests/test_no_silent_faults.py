@@ -142,6 +142,7 @@ class TestWarnings:
                 call(frame)
         with warnings.catch_warnings():
             warnings.simplefilter("error")
+            warnings.filterwarnings("ignore", "The labels")  # Five features show no subspaces.
             for meant in (frame.T, frame.set_axis([f"sample_{i}" for i in range(5)], axis=1)):
                 assert len(aj.cluster(meant, 2).labels) == meant.shape[1]
 

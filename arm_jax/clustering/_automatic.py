@@ -27,7 +27,8 @@ _TIGHT, _SEPARATED = 0.05, 2.5  # Without such a median distance or gap, no gap 
 _CLEAR_GAP = 10.0  # Leaving out hard samples widens any gap a little, so ask for a clear one.
 
 _FLAT = 0.006  # Of their spread: samples this near their subspaces need no other model.
-_NO_AGREEMENT = 0.3  # As on noise.
+_EVEN = 0.95  # With such a balance, a wide gap is not the work of tiny clusters.
+_NO_AGREEMENT = 0.2  # As on noise.
 
 
 class _Outcome(NamedTuple):
@@ -135,8 +136,8 @@ def _view_of(solved: Representations, lam: float) -> View:
 def _are_subspaces(choice: Choice, rows: Rows, distances: Float[np.ndarray, " n"]) -> bool:
     """Whether the samples lie flat on the clusters' subspaces, or their graph falls apart."""
     flat = np.median(distances) <= _FLAT * np.sqrt(rows.var(axis=0).sum())
-    apart = choice.table.gap[0] * choice.table.balance[0] >= _CLEAR_GAP
-    return bool(flat or (apart and choice.unanimous))
+    gap, balance = choice.table.gap[0], choice.table.balance[0]
+    return bool(flat or (gap * balance >= _CLEAR_GAP and (balance >= _EVEN or choice.unanimous)))
 
 
 def _clustered_outliers(

@@ -12,7 +12,7 @@ _EXAMINED = 2000  # Samples, evenly spread. They show a feature's scale well eno
 _PRESET_PEAKS = 0.02, 10.0  # Beyond these largest entries, a preset's lam is off by a decade.
 _SWAMPING = 20  # Times the energy of all other features, which then move directions by under 13°.
 _MOST_SWAMPING = 3  # So many features; a larger group carries structure of its own.
-_LEAST_AGREEMENT = 0.5  # Noise stays below it, and clusterings that are mostly right lie above.
+_LEAST_AGREEMENT = 0.4  # Noise stays below it, and clusterings that are mostly right lie above.
 
 
 def warn_of_doubts(X: Any, k: int | None, preset: str | None = None, name: str = "X") -> None:

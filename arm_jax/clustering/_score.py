@@ -75,6 +75,13 @@ class Judge:
     def one_subspace_beats(self, labels: HostLabels) -> bool:
         return self._single >= self.likelihood(labels)
 
+    def flatness(self, labels: HostLabels) -> float:
+        """Their gain over one subspace, as a share of that over arbitrary labels: from 0 to 1."""
+        if self.one_subspace_beats(labels):
+            return 0.0
+        own = self.likelihood(labels)
+        return (own - self._single) / (own - min(self.chance(), self._single))
+
     @functools.cached_property
     def _single(self) -> float:
         return log_likelihood(self._rows, np.zeros(len(self._rows), np.int32), 1)

@@ -28,6 +28,7 @@ class Rule(NamedTuple):
     cut_power: float = 24
     fit_power: float = 36
     balance_power: float = 12
+    doubt_power: float = 8  # How fast the cut loses its say when near neighbours mislead.
     # The plain cosine assumes least, so it stands unless the best candidates are clearly better:
     clearly_less_cut: float = 2.0  # by this factor in the cut,
     clearly_better_fit: float = 1.05  # by this one in the fit,
@@ -60,15 +61,20 @@ class Vote(NamedTuple):
         return "\n".join(lines)
 
 
-def merits(table: Vote, rule: Rule) -> Weights:
-    """The logarithm of each candidate's weight."""
+def merits(table: Vote, flatness: float, rule: Rule) -> Weights:
+    """The logarithm of each candidate's weight. `flatness` is the `Judge`'s, for the best fit.
+
+    If the clusters are subspaces and the plain cosine's all fit badly, near neighbours lie in
+    different ones, as two faces in the same light do. Right labels cut them, so cuts count less.
+    """
+    trust = (1 - flatness * (1 - table.fit[table.power == 1].max())) ** rule.doubt_power
     logs = np.log(np.maximum([table.cut, table.fit, table.balance], np.finfo(float).tiny))
-    return np.array([-rule.cut_power, rule.fit_power, rule.balance_power]) @ logs
+    return np.array([-rule.cut_power * trust, rule.fit_power, rule.balance_power]) @ logs
 
 
-def weigh(table: Vote, labellings: Sequence[HostLabels], rule: Rule) -> Weights:
+def weigh(table: Vote, labellings: Sequence[HostLabels], flatness: float, rule: Rule) -> Weights:
     """Each candidate's share of the vote."""
-    merit = merits(table, rule)
+    merit = merits(table, flatness, rule)
     plain = (table.power == 1) & (table.links >= _PLAIN_LINKS)
     leaders, simple = np.argsort(-merit)[:_LEADERS], np.where(plain, merit, -np.inf).argmax()
 

@@ -35,13 +35,14 @@ class Pool(NamedTuple):
 
     candidates: list[Candidate | Rival]
     table: Vote
+    flatness: float
 
     def weighed(self, rule: Rule) -> "Pool":
         """Heaviest first, and those without a vote by their merit."""
-        weights = weigh(self.table, [each.labels for each in self.candidates], rule)
-        order = np.lexsort((-merits(self.table, rule), -weights))
+        weights = weigh(self.table, [each.labels for each in self.candidates], self.flatness, rule)
+        order = np.lexsort((-merits(self.table, self.flatness, rule), -weights))
         columns = (column[order] for column in self.table._replace(weight=weights))
-        return Pool([self.candidates[i] for i in order], Vote(*columns))
+        return Pool([self.candidates[i] for i in order], Vote(*columns), self.flatness)
 
     def elect(self, search: Search, k: int) -> HostLabels:
         votes = consensus([each.labels for each in self.candidates], self.table.weight, k)
@@ -64,7 +65,7 @@ def widen(search: Search, found: list[Candidate], k: int, progress: bool | None)
     cuts = near_cuts(labellings, [NearestGraph(_JUDGING_LINKS).among(each) for each in nears], k)
     settings = map(np.array, zip(*(_settings(each, search) for each in candidates), strict=True))
     table = Vote(*settings, cuts, *search.judge(k).signs(labellings), np.zeros(len(cuts)))  # type: ignore[call-arg]
-    return Pool(candidates, table)
+    return Pool(candidates, table, search.judge(k).flatness(labellings[table.fit.argmax()]))
 
 
 def _settings(each: Candidate | Rival, search: Search) -> tuple[float, ...]:

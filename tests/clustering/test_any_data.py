@@ -4,6 +4,7 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse
+import sklearn.datasets
 import sklearn.metrics
 
 import arm_jax as aj
@@ -57,6 +58,16 @@ class TestWiderSearch:
         result = aj.cluster(draw()[0], 3)
         assert result.vote is None and result.agreement > 0.95 and not result.affine
 
+    def test_is_not_needed_after_a_wide_gap_between_even_clusters(self):
+        rows, truth = sklearn.datasets.load_iris(return_X_y=True)
+        result = aj.cluster(rows.T, 3)
+        assert result.vote is None and aj.clustering_error(truth, result.labels) < 0.05
+
+    def test_keeps_faces_apart_whose_neighbours_are_others_in_the_same_light(self, data_dir):
+        trial = aj.datasets.load_yaleb(data_dir).trial(range(30, 38))
+        result = aj.cluster(trial.X, 8)
+        assert result.vote is not None and aj.clustering_error(trial.labels, result.labels) < 0.06
+
     def test_landmarks_carry_its_choice_to_all_samples(self):
         X, truth = documents(n=900)
         result = aj.cluster(X, 3, landmarks=300)
@@ -82,8 +93,21 @@ class TestVote:
         table = Vote(*np.ones((10, 8)))._replace(
             links=np.where(plain, 30, 5), cut=np.where(plain, 0.1, cut), fit=np.where(plain, 1, fit)
         )
-        weights = weigh(table, [halves] * 7 + [np.roll(halves, strays)], Rule())
+        weights = weigh(table, [halves] * 7 + [np.roll(halves, strays)], 0.0, Rule())
         assert weights[plain].sum() == pytest.approx(float(plain_wins), abs=0.02)
+
+    @pytest.mark.parametrize(
+        ("plain_fit", "flatness", "winner"), [(0.97, 0.8, 0), (0.6, 0.8, 1), (0.6, 0.0, 0)]
+    )
+    def test_the_cut_loses_its_say_where_neighbours_cross_subspaces(
+        self, plain_fit, flatness, winner
+    ):
+        table = Vote(*np.ones((10, 3)))._replace(
+            power=np.array([0, 0, 1]),
+            cut=np.array([0.065, 0.08, 0.2]),
+            fit=np.array([0.95, 1, plain_fit]),
+        )
+        assert weigh(table, [np.arange(10) // 5] * 3, flatness, Rule())[winner] > 0.7
 
     def test_stray_samples_count_less_than_a_split_cluster(self):
         X, truth = blobs(k=2, spread=0.3)
@@ -96,9 +120,9 @@ class TestVote:
 
 class TestAgreement:
     @pytest.mark.parametrize("kind", ["standard_normal", "random"])
-    @pytest.mark.parametrize("k", [2, 3])
-    def test_noise_gets_a_warning(self, kind, k):
-        X = getattr(np.random.default_rng(0), kind)((30, 120))
+    @pytest.mark.parametrize(("m", "k"), [(30, 2), (30, 3), (5, 3)])
+    def test_noise_gets_a_warning(self, kind, m, k):
+        X = getattr(np.random.default_rng(0), kind)((m, 120))
         with pytest.warns(RuntimeWarning, match="labels of X are not to be trusted"):
             aj.cluster(X, k)
 
