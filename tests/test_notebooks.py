@@ -1,5 +1,6 @@
 """Every notebook opens with its outputs, and runs without the benchmark data."""
 
+import re
 from pathlib import Path
 
 import nbformat
@@ -22,6 +23,8 @@ def test_notebook(path, tmp_path, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     assert has_picture(notebook)
 
+    for cell in notebook.cells:  # Further draws run the same code again.
+        cell.source = re.sub(r"(?m)^draws = range\(\d+\)$", "draws = range(1)", cell.source)
     monkeypatch.delenv("ARM_JAX_DATA", raising=False)
     monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

@@ -118,6 +118,12 @@ def test_sweeps_with_no_numeric_axis_that_varies(result, ax):
     np.testing.assert_allclose(plot.sweep(result, ax=ax).lines[0].get_ydata(), 7)
 
 
+@pytest.mark.parametrize(("count", "beside"), [(5, False), (6, True)])
+def test_a_long_legend_stands_beside_the_curves(count, beside, ax):
+    plot.sweep(grid(np.ones((2, count)), lam=[1, 2], surrogate=list("abcdef"[:count])), ax=ax)
+    assert (ax.get_legend().get_window_extent().x0 >= ax.get_window_extent().x1) == beside
+
+
 def test_a_sweep_that_failed_everywhere(ax):
     plot.sweep(grid(np.ones((2, 2)), 2, lam=[1, 2], rho=[1, 2]), "objective", ax)
     assert len(ax.collections[0].get_offsets()) == 4
