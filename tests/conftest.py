@@ -1,3 +1,4 @@
+import gc
 import os
 from importlib.metadata import version
 from pathlib import Path
@@ -9,13 +10,18 @@ os.environ.setdefault("ARM_JAX_NO_CACHE", "1")  # The tests leave the user's cac
 # Compiling dominates the suite. XLA aborts on flags that it does not know, hence the version test.
 if version("jaxlib").startswith("0.10."):
     os.environ.setdefault(
-        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0"
+        "XLA_FLAGS",
+        "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
+        "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
     )
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")  # Pytest's are deep.
 
 import hypothesis
 import jax
 import numpy as np
 import pytest
+
+gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and each sweep visits them all.
 
 # Users who ask JAX to be strict must not trip over our code.
 jax.config.update("jax_numpy_dtype_promotion", "strict")
