@@ -11,9 +11,13 @@ import pytest
 import arm_jax as aj
 from arm_jax import cli
 
-RELEASE = Path(__file__).with_name("50eb84d")
 API, DEFAULTS, FLAGS = (
-    json.loads((RELEASE / f"{name}.json").read_text()) for name in ("api", "defaults", "flags")
+    {
+        (path.parent.name, key): value
+        for path in sorted(Path(__file__).parent.glob(f"*/{name}.json"))
+        for key, value in json.loads(path.read_text()).items()
+    }
+    for name in ("api", "defaults", "flags")
 )
 
 
@@ -21,24 +25,24 @@ def find(name):
     return functools.reduce(getattr, name.split("."), aj)
 
 
-@pytest.mark.parametrize("name", API)
-def test_names_and_attributes_remain(name):
+@pytest.mark.parametrize(("release", "name"), API)
+def test_names_and_attributes_remain(release, name):
     module, _, last = name.rpartition(".")
     assert last in (find(module) if module else aj).__all__
     found = find(name)
     fields = [f.name for f in dataclasses.fields(found)] if dataclasses.is_dataclass(found) else []
-    assert set(API[name].get("attributes", ())) <= {*dir(found), *fields}
+    assert set(API[release, name].get("attributes", ())) <= {*dir(found), *fields}
 
 
-@pytest.mark.parametrize("name", [name for name in API if "parameters" in API[name]])
-def test_calls_remain_valid(name):
-    now, then = inspect.signature(find(name)).parameters, dict(API[name]["parameters"])
+@pytest.mark.parametrize(("release", "name"), [key for key in API if "parameters" in API[key]])
+def test_calls_remain_valid(release, name):
+    now, then = inspect.signature(find(name)).parameters, dict(API[release, name]["parameters"])
     assert {key: now[key].kind.name for key in then} == then
     positional = [key for key, kind in then.items() if "POSITIONAL" in kind]
     assert list(now)[: len(positional)] == positional
     added = [p for key, p in now.items() if key not in then and "VAR" not in p.kind.name]
     assert [p.name for p in added if p.default is p.empty] == []
-    defaults = DEFAULTS.get(name, {})
+    defaults = DEFAULTS.get((release, name), {})
     assert {key: repr(now[key].default) for key in defaults} == defaults
 
 
@@ -49,10 +53,10 @@ def test_status_codes_and_presets_remain():
     assert aj.PRESETS["faces"] == {"lam": 1e-5, "loss": "l1", "mu0": 1.7, "rho": 1.03, "alpha": 2}
 
 
-@pytest.mark.parametrize("command", FLAGS)
-def test_flags_and_their_choices_remain(command):
+@pytest.mark.parametrize(("release", "command"), FLAGS)
+def test_flags_and_their_choices_remain(release, command):
     [commands] = cli._parser()._subparsers._group_actions
     now = commands.choices[command]._option_string_actions
-    assert set(FLAGS[command]) <= set(now)
-    for flag, choices in FLAGS[command].items():
+    assert set(FLAGS[release, command]) <= set(now)
+    for flag, choices in FLAGS[release, command].items():
         assert now[flag].choices is None or set(choices) <= set(now[flag].choices)
