@@ -39,7 +39,7 @@ def read(args: argparse.Namespace, *destinations: str) -> tuple[datasets.Samples
 def report(result: Any, details: str) -> None:
     if has_failed(code := int(result.status)):
         raise ValueError(f"The run ended with {Status(code).name}, so nothing was written.")
-    say(f"{result}. {details}")
+    say(f"{str(result).splitlines()[0]}. {details}")
 
 
 def write(path: Any, X: Any, layout: datasets.Layout) -> None:

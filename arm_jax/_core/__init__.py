@@ -42,5 +42,6 @@ from arm_jax._core._linalg import (
 from arm_jax._core._memory import check_fits, memory_limit
 from arm_jax._core._parallel import map_in_flight, one_blas_thread, worker_count
 from arm_jax._core._progress import progress_bar
+from arm_jax._core._pytree import STATIC, Pytree
 from arm_jax._core._release import bound_programs
 from arm_jax._core._warn import warn

@@ -36,7 +36,7 @@ class Formula:
             program = jax.make_jaxpr(lambda *args: function(*args))(*arguments)
         formula, numbers = cls.of(program)
         if "custom_jvp_call" in formula.text:
-            key = formula.key, formula._identify_derivatives()
+            key = formula.key, formula._identify_derivatives()  # noqa: SLF001
             formula = dataclasses.replace(formula, key=key)
         return formula, numbers
 

@@ -48,7 +48,7 @@ def map_in_flight(function: Callable[[S], T], items: Sequence[S], most: int) -> 
 
 
 @contextlib.contextmanager
-def one_blas_thread(side: int = 0) -> Iterator[None]:
+def one_blas_thread(side: float = 0) -> Iterator[None]:
     """Idle BLAS threads spin, and take the cores from XLA's. The limit ends with the block.
 
     Matrices with a long enough `side` keep their threads.

@@ -1,13 +1,13 @@
 """Warnings that point at the user's own line."""
 
-import sys
+import inspect
 import warnings
 from pathlib import Path
 
 
 def warn(message: str) -> None:
     """Issue a RuntimeWarning that points at the caller's line, outside this package."""
-    package, frame, level = str(Path(__file__).parent.parent), sys._getframe(), 1
-    while frame.f_back and frame.f_code.co_filename.startswith(package):
+    package, frame, level = str(Path(__file__).parent.parent), inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, RuntimeWarning, stacklevel=level)

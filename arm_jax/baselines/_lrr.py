@@ -7,10 +7,11 @@ from jaxtyping import ArrayLike
 
 from arm_jax.baselines import _common
 from arm_jax.baselines._common import Result
-from arm_jax.baselines._presets import settings
+from arm_jax.baselines._presets import PRESETS
 from arm_jax.clustering import affinity
-from arm_jax.models import make_settings, prepare
+from arm_jax.models import make_settings
 from arm_jax.prox import nuclear
+from arm_jax.solver import prepare, with_preset
 
 _MU0 = 1e-6  # That of LRR's authors.
 
@@ -47,9 +48,9 @@ def lrr(
     data, k, key = _common.checked(X, n_clusters, key, preset if lam is None else None)
     # Z rests while mu is small, so a test on its change would stop too soon.
     options: dict[str, Any] = {"mu0": _MU0, "rho": rho, "tol": 0, "max_iter": max_iter}
-    options |= settings("lrr", preset, lam=lam)
+    options |= with_preset(PRESETS["lrr"], preset, lam=lam)
     chosen = make_settings(data.dtype, surrogate=nuclear(), **options)
-    solution = prepare(data, chosen).solve(chosen)
+    solution = prepare(chosen, {"X": data}).run(chosen)
     _common.check_status(solution.status, "LRR")
     C, W = np.asarray(solution.basis @ solution.J_reduced), np.asarray(affinity(solution))
     _common.check_links(C, "Raise lam.")

@@ -1,25 +1,18 @@
 """Low Rank Subspace Clustering (Favaro, Vidal and Ravichandran, CVPR 2011)."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
-from arm_jax._core import as_count, as_scalar, tuned_jit
+from arm_jax._core import as_count, as_scalar
 from arm_jax.baselines import _common
 from arm_jax.baselines._common import Data, Result
-from arm_jax.baselines._presets import settings
+from arm_jax.baselines._presets import PRESETS
 from arm_jax.prox import Matrix, Number, Scalar, Surrogate, from_function, prox_l1, prox_spectral
-from arm_jax.solver import as_numbers, grow, iterate, pad, padded_shapes, relative_change
-
-
-class _Problem(NamedTuple):
-    X: Matrix
-    gamma: Number
-    rho: Scalar
-    cost: Surrogate
+from arm_jax.solver import Model, Run, Work, as_numbers, grow, prepare, relative_change, with_preset
 
 
 class _State(NamedTuple):
@@ -67,7 +60,9 @@ def lrsc(
         2014.
     """
     data, k, key = _common.checked(X, n_clusters, key, preset if tau is None else None)
-    noise = float(as_scalar(settings("lrsc", preset, tau=tau)["tau"], "tau", float)) ** -0.5
+    noise = (
+        float(as_scalar(with_preset(PRESETS["lrsc"], preset, tau=tau)["tau"], "tau", float)) ** -0.5
+    )
     if gamma is not None:
         # In units of the noise, tau is 1.
         weight = as_scalar(gamma, "gamma", float) * noise
@@ -80,17 +75,12 @@ def lrsc(
 
 
 def _without_errors(X: Data, gamma: ArrayLike, rho: float, max_iter: int) -> Data:
-    [shape] = padded_shapes([X.shape], _seconds)
-    growth = as_numbers(X.dtype, rho=rho)["rho"]
-    problem = _Problem(pad(X, shape), np.asarray(gamma, X.dtype), growth, _cost())
-    status, A = _solve(problem, as_count(max_iter, "max_iter"))
-    _common.check_status(status, "LRSC")
-    return np.asarray(A)[: len(X), : X.shape[1]]
-
-
-def _seconds(sizes: np.ndarray) -> np.ndarray:
-    """A rough time for one run, which is an SVD a step."""
-    return 1e-8 * sizes.prod(axis=-1) * sizes.min(axis=-1)
+    numbers = as_numbers(X.dtype, rho=rho, tol=0)
+    steps = as_count(max_iter, "max_iter")
+    model = _Cleaner(np.asarray(gamma, X.dtype), _cost(), **numbers, max_iter=steps)
+    run = prepare(model, {"X": X}).run(model)
+    _common.check_status(run.status, "LRSC")
+    return run.state
 
 
 @functools.cache
@@ -102,18 +92,26 @@ def _cost() -> Surrogate:
     return from_function(lambda s: jnp.where(s <= 1, s**2 / 2, 1 - 0.5 / jnp.maximum(s, 1) ** 2))
 
 
-def _step(problem: _Problem, state: _State) -> tuple[_State, _Record]:
-    (X, gamma, rho, cost), (previous, E, Y, mu) = problem, state
-    A = prox_spectral(X - E + Y / mu, 1 / mu, cost)
-    E = prox_l1(X - A + Y / mu, gamma / mu)
-    return _State(A, E, Y + mu * (X - A - E), grow(mu, rho)), _Record(relative_change(A, previous))
+class _Cleaner(Model[Run]):
+    gamma: Number
+    cost: Surrogate
+    rho: Scalar
+    name = "lrsc"
+    sides = {"X": "mn", "state": "mn"}
 
+    def start(self, scaled: dict[str, Matrix]) -> tuple[Matrix, _State]:
+        X = scaled["X"]
+        return X, _State(X, jnp.zeros_like(X), jnp.zeros_like(X), jnp.ones_like(self.gamma))
 
-def _run(problem: _Problem, max_iter: int) -> tuple[Array, Float[Array, "m n"]]:
-    zero = jnp.zeros_like(problem.X)
-    start = _State(problem.X, zero, zero, jnp.ones_like(problem.gamma))
-    run = iterate(_step, problem, start, tol=0, max_iter=max_iter)
-    return run.status, run.state.A
+    def step(self, X: Matrix, state: _State) -> tuple[_State, _Record]:
+        previous, E, Y, mu = state
+        A = prox_spectral(X - E + Y / mu, 1 / mu, self.cost)
+        E = prox_l1(X - A + Y / mu, self.gamma / mu)
+        later = _State(A, E, Y + mu * (X - A - E), grow(mu, self.rho))
+        return later, _Record(relative_change(A, previous))
 
+    def finish(self, X: Matrix, run: Run) -> Run:
+        return run._replace(state=run.state.A)
 
-_solve = tuned_jit(_run, static_argnums=1)
+    def work(self, m: Any, n: Any) -> Work:  # type: ignore[override]
+        return Work.of_spectral_prox(3 * self.max_iter, m, n)  # An SVD takes as long as three.

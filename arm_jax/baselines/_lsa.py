@@ -6,7 +6,8 @@ from jaxtyping import ArrayLike, Float
 from arm_jax._core import as_count
 from arm_jax.baselines import _common
 from arm_jax.baselines._common import Data, Result
-from arm_jax.baselines._presets import settings
+from arm_jax.baselines._presets import PRESETS
+from arm_jax.solver import with_preset
 
 
 def lsa(
@@ -37,7 +38,7 @@ def lsa(
         Yan and Pollefeys, ECCV 2006.
     """
     data, k, key = _common.checked(X, n_clusters, key)
-    chosen = settings("lsa", preset, dim=dim, neighbours=neighbours)
+    chosen = with_preset(PRESETS["lsa"], preset, dim=dim, neighbours=neighbours)
     dim = as_count(chosen["dim"], "dim")
     neighbours = as_count(chosen["neighbours"], "neighbours", minimum=max(1, dim - 1))
     if dim >= min(data.shape):

@@ -21,12 +21,3 @@ PRESETS: Mapping[str, Mapping[str, Mapping[str, Any]]] = MappingProxyType(
         for method, presets in _SETTINGS.items()
     }
 )
-
-
-def settings(method: str, preset: str, **options: Any) -> dict[str, Any]:
-    """The preset's settings, overridden by those options that are not None."""
-    known = list(PRESETS[method])
-    if preset not in known:
-        raise ValueError(f"preset is {preset!r}, which is unknown. Use one of {known}.")
-    given = {name: value for name, value in options.items() if value is not None}
-    return {**PRESETS[method][preset], **given}

@@ -7,7 +7,8 @@ from jaxtyping import ArrayLike, Float, Int
 from arm_jax._core import as_count
 from arm_jax.baselines import _common
 from arm_jax.baselines._common import Data, Labels, Result, Square
-from arm_jax.baselines._presets import settings
+from arm_jax.baselines._presets import PRESETS
+from arm_jax.solver import with_preset
 
 _SUBSETS_PER_CLUSTER = 100
 _PROGRESS = 0.99  # Past the first `dim` rounds, each must cut the fitting error to this fraction.
@@ -43,7 +44,7 @@ def scc(
         Chen and Lerman, IJCV 2009.
     """
     data, k, key = _common.checked(X, n_clusters, key)
-    chosen = settings("scc", preset, dim=dim, project=project)
+    chosen = with_preset(PRESETS["scc"], preset, dim=dim, project=project)
     dim = as_count(chosen["dim"], "dim")
     m, n = data.shape
     if dim >= m or dim + 2 > n:

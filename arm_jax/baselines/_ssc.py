@@ -5,26 +5,26 @@ weighted data, over a row of ones if the subspaces are affine; diag(e) F is the 
 rows marked `exact` are constraints, and the others a least-squares penalty.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from arm_jax._core import NON_NEGATIVE, Range, as_count, as_scalar, tuned_jit
+from arm_jax._core import Range, as_count, as_scalar
 from arm_jax.baselines import _common
 from arm_jax.baselines._common import Data, Result, Square
-from arm_jax.baselines._presets import settings
+from arm_jax.baselines._presets import PRESETS
 from arm_jax.prox import l1
-from arm_jax.solver import iterate, pad, padded_shapes
+from arm_jax.solver import Model, Run, Work, as_numbers, prepare, with_preset
 
 
 class _Problem(NamedTuple):
     D: Float[Array, "p n"]
-    e: Float[Array, "p 1"]
-    exact: Bool[Array, "p 1"]
+    e: Float[Array, " p"]
+    exact: Bool[Array, " p"]
     U: Float[Array, "p r"]  # With s and Vt, the SVD of D / sqrt(1 + e^2).
-    s: Float[Array, "r 1"]
+    s: Float[Array, " r"]
     Vt: Float[Array, "r n"]
     threshold: Float[Array, ""]
 
@@ -77,14 +77,15 @@ def ssc(
     """
     data, k, key = _common.checked(X, n_clusters, key)
     given = {"alpha": alpha, "affine": affine, "outliers": outliers, "keep": keep}
-    chosen = settings("ssc", preset, max_iter=max_iter, **given)
+    chosen = with_preset(PRESETS["ssc"], preset, max_iter=max_iter, **given)
     alpha = float(as_scalar(chosen["alpha"], "alpha", float, Range(1), "Try 20 to 800."))
     keep = float(as_scalar(chosen["keep"], "keep", float, Range(0, 1)))
     problem = _make_problem(data, alpha, chosen["affine"], chosen["outliers"])
-    tolerance = as_scalar(tol, "tol", data.dtype, NON_NEGATIVE)
-    status, padded = _solve(problem, tolerance, as_count(chosen["max_iter"], "max_iter"))
-    _common.check_status(status, "SSC")
-    C = np.asarray(padded)[: data.shape[1], : data.shape[1]]
+    steps = as_count(chosen["max_iter"], "max_iter")
+    model = _Admm(**as_numbers(data.dtype, tol=tol), max_iter=steps)
+    run = prepare(model, problem._asdict()).run(model)
+    _common.check_status(run.status, "SSC")
+    C = run.state
     _common.check_links(C, "Raise alpha or max_iter.")
     W = _affinity(C, keep)
     return Result(_common.cut(W, k, key), W, C)
@@ -101,21 +102,32 @@ def _make_problem(data: Data, alpha: float, affine: bool, outliers: bool) -> _Pr
     if affine:
         D, e, exact = np.vstack([D, np.ones(n)]), np.vstack([e, 0]), np.vstack([exact, True])
     U, s, Vt = np.linalg.svd(D / np.hypot(1, e), full_matrices=False)
-    [(p, r, n)] = padded_shapes([(len(D), len(s), n)], _seconds)
-    arrays = D, e, exact, U, s[:, None], Vt, np.array(1 / alpha)
-    shapes = (p, n), (p, 1), (p, 1), (p, r), (r, 1), (r, n), ()
-    cast = (array if array is exact else array.astype(data.dtype) for array in arrays)
-    return _Problem(*map(pad, cast, shapes))
+    arrays = D, e[:, 0], exact[:, 0], U, s, Vt, np.array(1 / alpha)
+    return _Problem._make(x if x is exact else x.astype(data.dtype) for x in arrays)
 
 
-def _seconds(sizes: np.ndarray) -> np.ndarray:
-    """A rough time for one run: two products with C, and passes over it."""
-    p, r, n = np.moveaxis(sizes, -1, 0)
-    return 1e-8 * (p + r + 100) * n * n
+class _Admm(Model[Run]):
+    name = "ssc"
+    sides = {"D": "pn", "e": "p", "exact": "p", "U": "pr", "s": "r", "Vt": "rn", "state": "nn"}
+
+    def start(self, scaled: dict[str, Array]) -> tuple[_Problem, _State]:
+        F = jnp.zeros_like(scaled["D"])
+        C = jnp.zeros((F.shape[1],) * 2, F.dtype)
+        return _Problem(**scaled), _State(C, F, C, F, F)
+
+    def step(self, problem: _Problem, state: _State) -> tuple[_State, _Record]:
+        return _step(problem, state)
+
+    def finish(self, problem: _Problem, run: Run) -> Run:
+        return run._replace(state=run.state.C)
+
+    def work(self, p: Any, n: Any, r: Any) -> Work:  # type: ignore[override]
+        return Work(self.max_iter, (p + r) * n * n, n * n / 2)
 
 
 def _step(problem: _Problem, state: _State) -> tuple[_State, _Record]:
     D, e, exact, U, s, Vt, threshold = problem
+    e, exact, s = e[:, None], exact[:, None], s[:, None]
     # Least squares for the copies of C and F, as a correction to where they are pulled.
     near_C, near_F = state.C - state.dual_C, state.F - state.dual_F
     scale = 1 / jnp.hypot(1, e)
@@ -132,16 +144,6 @@ def _step(problem: _Problem, state: _State) -> tuple[_State, _Record]:
     )
     changes = [abs(after - before).max() for after, before in zip(new, state, strict=True)]
     return new, _Record(jnp.stack(changes).max())
-
-
-def _run(problem: _Problem, tol: Float[Array, ""], max_iter: int) -> tuple[Array, Array]:
-    F = jnp.zeros_like(problem.D)
-    C = jnp.zeros((F.shape[1],) * 2, F.dtype)
-    run = iterate(_step, problem, _State(C, F, C, F, F), tol=tol, max_iter=max_iter)
-    return run.status, run.state.C
-
-
-_solve = tuned_jit(_run, static_argnums=2)
 
 
 def _affinity(C: Square, keep: float) -> Square:

@@ -129,7 +129,7 @@ def _search(
 
 def _view_of(solved: Representations, lam: float) -> View:
     """J lies in the row space of the solved samples, so a sample's direction is linear in it."""
-    U, s, Vt = solved.factors
+    _, U, s, Vt, _ = solved.factors
     return View(U * divide(1, s * (s > noise_floor(s))) @ (Vt @ embedding(solved.at(lam))))
 
 

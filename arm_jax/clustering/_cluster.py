@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -13,7 +12,6 @@ from arm_jax._core import (
     as_samples,
     as_sparse,
     check_fits,
-    inside_jit,
     is_traced,
     on_host,
     one_blas_thread,
@@ -31,11 +29,11 @@ from arm_jax.clustering._landmarks import draw_landmarks
 from arm_jax.clustering._pipeline import labels_of
 from arm_jax.clustering._recipe import RESTARTS, Recipe, Route, make_recipe
 from arm_jax.clustering._representation import as_representation
-from arm_jax.clustering._result import Clustering, clustering_of
+from arm_jax.clustering._result import Clustering, clustering_of, with_filled
 from arm_jax.clustering._subspaces import unit_rows
 from arm_jax.models import Solution, as_observed, solve, solve_each
 from arm_jax.prox import Number
-from arm_jax.solver import as_data_sets, as_numbers, one_each, warn_if_failed
+from arm_jax.solver import as_data_sets, as_numbers, is_abstract, one_each, warn_if_failed
 
 Stage = Callable[..., Any] | None
 
@@ -221,7 +219,7 @@ def _cluster_in(
 def _cluster_incomplete(
     X: Any, n_clusters: int | None, recipe: Recipe, observed: Any, progress: bool | None
 ) -> Clustering:
-    if is_traced((X, observed, recipe)) or inside_jit():
+    if is_abstract(X, observed, recipe):
         raise TypeError(
             "observed is handled on the host, which cannot be done under jit, vmap or grad. There, "
             "cluster the matrix that arm_jax.complete returns."
@@ -234,7 +232,7 @@ def _cluster_incomplete(
             given, mask, k, lambda filled: _cluster(filled, k, recipe, None, progress)
         )
     warn_of_unplaced(result, mask)
-    return dataclasses.replace(result, filled=jax.device_put(result._X))
+    return with_filled(result)
 
 
 def _plan(
@@ -243,7 +241,7 @@ def _plan(
     """k, the landmarks and the recipe, checked against the data before anything runs."""
     n, fixed = X.shape[1], recipe.route is Route.FIXED
     k = None if n_clusters is None else as_cluster_count(n_clusters, n)
-    if (k is None or not fixed) and (is_traced((X, recipe)) or inside_jit()):
+    if (k is None or not fixed) and is_abstract(X, recipe):
         raise TypeError(
             "lam and n_clusters are chosen on the host, which cannot be done under jit, vmap or "
             "grad. There, pass n_clusters, and a preset or a number for lam."

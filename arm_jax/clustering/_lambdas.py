@@ -9,8 +9,9 @@ from jaxtyping import Float
 
 from arm_jax.clustering._recipe import Recipe, Route
 from arm_jax.clustering._representation import Representation, as_representation
-from arm_jax.models import Settings, make_settings, prepare
-from arm_jax.solver import warn_if_failed
+from arm_jax.models import Settings, make_settings
+from arm_jax.prox import Penalty
+from arm_jax.solver import prepare, warn_if_failed
 
 _PRESET_FACTORS = (1, 0.5, 2, 0.25, 4, 8)  # The preset's own first, so that it wins a tie.
 
@@ -34,8 +35,10 @@ class Representations:
         settings = make_settings(X.dtype, **{"lam": 1.0} | recipe.options).for_data(X.shape)
         if recipe.route is Route.AUTOMATIC and settings.reduce and settings.in_row_space:
             settings = dataclasses.replace(settings, max_rank=settings.max_rank or rank_cap(k))
-        self._settings, self._prepared = settings, prepare(X, settings, runs=_RANKS_TRIED)
-        self.factors = self._prepared.factors
+        self._prepared = prepare(settings, {"X": X}, runs=_RANKS_TRIED)
+        # The cap is applied by now, and as a setting it would only make for another program.
+        self._settings = dataclasses.replace(settings, max_rank=None)
+        self.factors = self._prepared.scaled
         self.at = functools.cache(self._solve)
 
     def lams(self, k: int, n_distinct: int) -> list[float]:
@@ -50,7 +53,7 @@ class Representations:
     def _solve(self, lam: float) -> Representation:
         if own := self._recipe.stages.representation:
             return as_representation(own(self._X), "The result of representation", self._X.shape[1])
-        solution = self._prepared.solve(
+        solution = self._prepared.run(
             self._settings.with_numbers({"lam": np.array(lam, self._X.dtype)})
         )
         warn_if_failed(solution.status, f"The run with lam={lam:g}")
@@ -85,4 +88,16 @@ def _lam_for(rank: int, s: Float[np.ndarray, " r"], X: Any, settings: Settings) 
     last, following = s[rank - 1], max(s[rank], s[rank - 1] / 10)
     energy = np.count_nonzero(X.any(axis=0))
     residual = np.sqrt(max(energy - np.sum(s[: rank - 1] ** 2), last**2) / n)
-    return float(f"{1 / (settings.loss._slope_in_energy(residual, X) * last * following):.2g}")
+    return float(f"{1 / (_slope(settings.loss, residual, X) * last * following):.2g}")
+
+
+def _slope(loss: Penalty, length: float, X: Float[np.ndarray, "m n"]) -> float:
+    """Twice the derivative in a column's squared length, where all have about this length."""
+    (m, n), traits = X.shape, loss.traits
+    if traits.entrywise or traits.columnwise:  # One term of the sum stands for all.
+        terms = m if traits.entrywise else 1
+        errors, weight = np.full((1, 1), terms**-0.5), float(terms)
+    else:
+        errors, weight = np.random.default_rng(0).choice([-1.0, 1.0], (m, n)) / m**0.5, 1 / n
+    low, high = (float(loss((errors * length * f).astype(X.dtype))) for f in (0.9, 1.1))
+    return weight * (high - low) / (0.2 * length**2) or 1 / length

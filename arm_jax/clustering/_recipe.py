@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from arm_jax._core import as_count, as_key
+from arm_jax.solver import with_preset
 
 PRESETS = MappingProxyType(
     {
@@ -61,12 +62,9 @@ class Recipe(NamedTuple):
         return self.route is Route.AUTOMATIC and not by_feature
 
 
-def with_preset(preset: str | None, **options: Any) -> tuple[dict[str, Any], Any]:
+def options_and_alpha(preset: str | None, **options: Any) -> tuple[dict[str, Any], Any]:
     """The options for `solve`, and alpha: the preset's, overridden by those that are not None."""
-    if preset is not None and (not isinstance(preset, str) or preset not in PRESETS):
-        raise ValueError(f"preset is {preset!r}, which is unknown. Use one of {list(PRESETS)}.")
-    given = {name: value for name, value in options.items() if value is not None}
-    merged = {**(PRESETS[preset] if preset else {}), **given}
+    merged = with_preset(PRESETS, preset, **options)
     if isinstance(merged.get("lam", ""), str):
         raise ValueError("lam is missing, and is not chosen here. Pass lam or a preset.")
     return merged, merged.pop("alpha", PAPERS_ALPHA)
@@ -100,7 +98,7 @@ def make_recipe(
         options = _schedule_for(options) | options
     else:
         lam = lam if route is Route.FIXED else None
-        options, alpha = with_preset(preset, lam=lam, alpha=alpha, **options)
+        options, alpha = options_and_alpha(preset, lam=lam, alpha=alpha, **options)
     restarts = as_count(restarts, "restarts")
     return Recipe(
         route,

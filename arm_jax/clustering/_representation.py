@@ -16,7 +16,7 @@ from arm_jax._core import (
     on_host,
 )
 from arm_jax.clustering._doubts import warn_of_doubts
-from arm_jax.clustering._recipe import with_preset
+from arm_jax.clustering._recipe import options_and_alpha
 from arm_jax.models import Solution, solve
 from arm_jax.prox import Number, Spectrum, spectral_map
 from arm_jax.solver import Run
@@ -37,7 +37,7 @@ def representation(
     """
     data = as_samples(X, "X")
     warn_of_doubts(data, None, preset if lam is None else None)
-    return solve(data, **with_preset(preset, lam=lam, **options)[0])
+    return solve(data, **options_and_alpha(preset, lam=lam, **options)[0])
 
 
 def as_representation(coefficients: Any, name: str, n: int | None = None) -> Representation:

@@ -200,3 +200,13 @@ def clustering_of(
     alpha, lam = (namespace(each).asarray(each, X.dtype) for each in (alpha, lam))
     *fields, landmarks = jax.device_put((labels, solution, alpha, lam, landmarks))
     return Clustering(*fields, _X=X, landmarks=landmarks, **rest)  # type: ignore[misc]
+
+
+def with_filled(result: Clustering) -> Clustering:
+    """The result, saying that the matrix which was clustered had its gaps filled."""
+    return dataclasses.replace(result, filled=jax.device_put(result._X))  # noqa: SLF001
+
+
+def subspaces_of(result: Clustering) -> Subspaces:
+    """All that predictions need, for those who keep neither the data nor the solution."""
+    return result._subspaces  # noqa: SLF001

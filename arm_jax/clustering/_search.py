@@ -156,8 +156,8 @@ class Search:
         if len(self.nodes) < max(_SCREENED_FROM, 1.5 * size) or len(self._graphs) == 1:
             return pairs
         part, some = copy.copy(self), np.random.default_rng(0).permutation(len(self.nodes))[:size]
-        part.nodes, part.rows, part._judges = self.nodes[some], self.rows[some], {}
-        found, table = part._compare(pairs, part.judge(k), "screen")
+        part.nodes, part.rows, part._judges = self.nodes[some], self.rows[some], {}  # noqa: SLF001
+        found, table = part._compare(pairs, part.judge(k), "screen")  # noqa: SLF001
         leaders = found[:_VOTERS]
         if not _unanimous(found):
             leaders = found[: np.count_nonzero(table.score >= _HOPELESS * table.score[0])]

@@ -11,7 +11,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from arm_jax._core import as_array, as_count, unmasked
-from arm_jax.clustering import RESTARTS, cluster, nearest_cluster
+from arm_jax.clustering import RESTARTS, cluster, nearest_cluster, subspaces_of
 
 __all__ = ["ARMClustering"]
 
@@ -101,7 +101,7 @@ class ARMClustering(ClusterMixin, BaseEstimator):
             affine=self.affine,
             **(self.solver_options or {}),
         )
-        self._subspaces = result._subspaces
+        self._subspaces = subspaces_of(result)
         self.labels_ = np.array(result.labels)
         self.n_clusters_ = result.n_clusters
         self.lam_, self.alpha_ = float(result.lam), float(result.alpha)

@@ -10,11 +10,11 @@ from jaxtyping import Array
 
 from arm_jax._core import check_fits, tuned_jit
 from arm_jax.clustering import GRAPH_COPIES, labels_of
-from arm_jax.experiments._grid import Cell, Grid, Model
+from arm_jax.experiments._grid import Cell, Choice, Grid
 from arm_jax.experiments._labelled import Truth
 from arm_jax.experiments._sweep_file import MEASURES, SCORES
-from arm_jax.models import Factorised, Prepared, Settings, plan_shapes, solve_factorised
-from arm_jax.solver import AXIS, has_failed, run_many
+from arm_jax.models import Factorised, Settings, Solution
+from arm_jax.solver import AXIS, Prepared, has_failed, plan_sizes, run_many, run_scaled
 
 Outcome = dict[str, Any]  # A cell's entry in each of the result's arrays.
 
@@ -44,7 +44,9 @@ class Cells:
         self._key, self._factors = key, (-1, None)
         runs = len(grid.cells()) / len(data) / len(grid.models)
         self._shapes = {
-            model: plan_shapes(data, settings, runs=runs, most=1 if lanes else None)
+            model: plan_sizes(
+                settings, [{"X": X} for X in data], runs=runs, most=1 if lanes else None
+            )
             for model, settings in grid.models.items()
         }
         self._settings = {
@@ -66,12 +68,12 @@ class Cells:
     def program(self, cell: Cell) -> tuple[Any, ...]:
         """Cells can share `vmap` lanes if this is the same for them."""
         index, model = self.grid.problem(cell)
-        return model, self._shapes[model][index], self._wanted(cell)
+        return model, tuple(self._shapes[model][index].values()), self._wanted(cell)
 
     def run_on_cores(self, cells: list[Cell], bar: Any = None) -> list[Outcome]:
-        def run(job: tuple[Cell, Prepared]) -> Outcome:
+        def run(job: tuple[Cell, Prepared[Solution]]) -> Outcome:
             cell, prepared = job
-            solution = prepared.solve(self.settings(cell))
+            solution = prepared.run(self.settings(cell))
             return _outcome(solution, self.grid.alphas, self._key, self._wanted(cell))
 
         jobs = [(cell, self._prepared(*self.grid.problem(cell))) for cell in cells]
@@ -97,11 +99,11 @@ class Cells:
                 outcome["solutions"] = each.unpad(outcome["solutions"])
         return list(map(self._scored, cells, outcomes))
 
-    def _prepare(self, index: int, model: Model) -> Prepared:
+    def _prepare(self, index: int, choice: Choice) -> Prepared[Solution]:
         known = self._factors[1] if self._factors[0] == index else None
-        settings, shape = self._settings[index, model], self._shapes[model][index]
-        prepared = Prepared(self.data[index], settings, shape, known)
-        self._factors = index, prepared.factors  # type: ignore[assignment]
+        settings, shape = self._settings[index, choice], self._shapes[choice][index]
+        prepared = Prepared(settings, {"X": self.data[index]}, shape, known)
+        self._factors = index, prepared.scaled  # type: ignore[assignment]
         return prepared
 
     def _wanted(self, cell: Cell) -> Wanted:
@@ -119,7 +121,7 @@ class Cells:
         return outcome
 
 
-def _outcome(solution: Any, alphas: Any, key: Array, wanted: Wanted) -> Outcome:
+def _outcome(solution: Solution, alphas: Any, key: Array, wanted: Wanted) -> Outcome:
     outcome = {name: getattr(solution, name) for name in MEASURES}
     if wanted.n_clusters:
         label = functools.partial(
@@ -135,7 +137,7 @@ def _lanes(
     data: Factorised, cells: Settings, alphas: Any, key: Any, wanted: Wanted, mesh: Mesh | None
 ) -> Outcome:
     def lane(data: Factorised, settings: Settings, alphas: Array, key: Array) -> Outcome:
-        solution = solve_factorised(data, settings)
+        solution = run_scaled(settings, data)
         return _outcome(solution, alphas, jax.random.wrap_key_data(key), wanted)
 
     shared = data.X.ndim == 2

@@ -11,8 +11,9 @@ import numpy as np
 
 from arm_jax._core import warn
 from arm_jax.experiments._cells import Cells
+from arm_jax.experiments._sweep_file import identity_of, measures_of
 from arm_jax.experiments._sweep_result import PENDING, Sweep
-from arm_jax.prox import Spectral
+from arm_jax.prox import Penalty, as_surrogate
 
 PathLike = str | os.PathLike[str]
 
@@ -35,7 +36,7 @@ def resume(empty: Sweep, cells: Cells, path: PathLike, across_hosts: bool) -> Sw
     if broadcast_one_to_all(np.int32(problem is not None)):
         raise problem or ValueError(f"Process 0 refused the checkpoint {path}. See its error.")
     # As bytes, so that float64 survives whatever JAX's mode.
-    measures = result._measures()
+    measures = measures_of(result)
     raw = broadcast_one_to_all({k: v.reshape(-1).view(np.uint8) for k, v in measures.items()})
     shared = {
         name: np.array(raw[name], np.uint8).view(like.dtype).reshape(like.shape)
@@ -54,21 +55,22 @@ def _open(empty: Sweep, cells: Cells, path: PathLike) -> Sweep:
         empty.save(path)
         return empty
     stored = Sweep.load(path)
-    if stored._probes is None and any(truth.classes.min() < 0 for truth in cells.truths):
+    (digest, probes), (our_digest, our_probes) = identity_of(stored), identity_of(empty)
+    if probes is None and any(truth.classes.min() < 0 for truth in cells.truths):
         old, new = (dataclasses.replace(each, error=None) for each in (stored, empty))
         if same := _matches_without_probes(old, new, cells, path):
             warn(f"The checkpoint {path} scored the label -1 as a class, so its cells run again.")
             return empty
-    elif stored._probes is None:
+    elif probes is None:
         same = _matches_without_probes(stored, empty, cells, path)
     else:
-        same = stored._fingerprint == empty._fingerprint and _close(stored._probes, empty._probes)
+        same = digest == our_digest and _close(probes, our_probes)
     if not same:
         raise ValueError(
             f"The checkpoint {path} belongs to a sweep with other data, labels or settings. Use "
             "another path, or delete the file to start again."
         )
-    return dataclasses.replace(empty, **stored._measures(), solutions=stored.solutions)  # type: ignore[arg-type]
+    return dataclasses.replace(empty, **measures_of(stored), solutions=stored.solutions)  # type: ignore[arg-type]
 
 
 def _digest(cells: Cells, released_probe: Any = None) -> str:
@@ -78,9 +80,9 @@ def _digest(cells: Cells, released_probe: Any = None) -> str:
     if released_probe is None:
         static = repr([(m.loss, m.penalty, m.max_iter, m.reduce, m.max_rank) for m in models])
     else:
-        dc_steps, name = s.penalty.dc_steps, s.penalty.surrogate._name  # type: ignore[attr-defined]
-        static = repr((s.loss._name, s.max_iter, dc_steps, s.reduce, s.max_rank, name))
-    parameters = s.penalty._astype(s.lam.dtype).parameters
+        dc_steps, name = s.penalty.dc_steps, _name_of(s.penalty.surrogate)  # type: ignore[attr-defined]
+        static = repr((_name_of(s.loss), s.max_iter, dc_steps, s.reduce, s.max_rank, name))
+    parameters = {k: np.asarray(x, s.lam.dtype) for k, x in s.penalty.parameters.items()}
     numbers = (s.lam, s.mu0, s.rho, s.tol, parameters, released_probe, grid.alphas)
     axes = [axis for axis in grid.axes.items() if axis[0] != "alpha"]
     wanted = repr((max(counts) or None, *cells.wanted[1:]))
@@ -98,8 +100,27 @@ def _probes(cells: Cells) -> np.ndarray:
     """A function has no stable name, so it is known by its values, at all swept parameters."""
     (m, n), dtype = cells.data[0].shape, cells.data[0].dtype
     models = map(cells.settings, cells.grid.one_for_each_penalty(cells.grid.cells()))
-    parts = [(s.loss._probe((m, n), dtype), s.penalty._probe((n, n), dtype)) for s in models]
+    parts = [(_probe(s.loss, (m, n), dtype), _probe(s.penalty, (n, n), dtype)) for s in models]
     return np.concatenate(jax.tree.leaves(parts))
+
+
+def _probe(penalty: Penalty, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
+    """Values that tell a penalty from another of the same name and parameters."""
+    if surrogate := getattr(penalty, "surrogate", None):
+        return np.asarray(surrogate(np.geomspace(1e3, 1e-3, 256, dtype=dtype)))
+    if any(penalty.traits):  # It is built in, so its name says all.
+        return np.zeros(0)
+    # The legacy generator's stream is the one that NumPy promises never to change.
+    A, weights = np.random.RandomState(0).normal(size=(2, *shape)).astype(dtype)
+    values = []
+    for size in np.geomspace(1e-2, 1e2, 5, dtype=dtype):
+        results = (np.asarray(penalty.prox(size * A, tau), float) for tau in (0.01, 1.0))
+        values += [penalty(size * A), *(np.sum((Z / size - weights) ** 2) for Z in results)]
+    return np.array(values, float)
+
+
+def _name_of(parametrised: object) -> str:
+    return repr(parametrised).partition("(")[0]
 
 
 def _matches_without_probes(stored: Sweep, empty: Sweep, cells: Cells, path: PathLike) -> bool:
@@ -114,17 +135,17 @@ def _matches_without_probes(stored: Sweep, empty: Sweep, cells: Cells, path: Pat
         return axes, sweep.objective.dtype, sweep.error is None, sweep.solutions is None
 
     penalty = next(iter(cells.grid.models.values())).penalty
-    if layout(stored) != layout(empty) or not isinstance(penalty, Spectral):
+    if layout(stored) != layout(empty) or not penalty.traits.spectral:
         return False
     done = [cell for cell in cells.grid.cells() if np.all(stored.status[cell] != PENDING)]
-    surrogate = penalty.surrogate._astype(stored.objective.dtype)
+    surrogate = as_surrogate(penalty.surrogate, stored.objective.dtype)  # type: ignore[attr-defined]
     probe = surrogate(np.geomspace(1e3, 1e-3, 32, dtype=np.float32))
-    vouched = stored._fingerprint == _digest(cells, probe)
+    vouched = identity_of(stored)[0] == _digest(cells, probe)
     if vouched and not surrogate.parameters.keys() & stored.axes:
         return True
     checked = cells.grid.one_for_each_penalty(done) + done[-1:]
     for cell, outcome in zip(checked, cells.run_on_cores(checked), strict=True):
-        names = outcome.keys() & stored._measures().keys() & {"objective", "error"}
+        names = outcome.keys() & measures_of(stored).keys() & {"objective", "error"}
         if not all(_close(getattr(stored, name)[cell], outcome[name]) for name in names):
             return False
     if done and not vouched:

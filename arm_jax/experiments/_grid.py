@@ -12,7 +12,7 @@ from arm_jax.models import OPTIONS, Settings, make_settings
 from arm_jax.solver import RANGES, as_numbers
 
 Cell = tuple[Any, ...]  # An index into the result's arrays. It spans alpha, which needs no solve.
-Model = tuple[int, ...]  # Which surrogate, loss and penalty, of those that are listed.
+Choice = tuple[int, ...]  # Which surrogate, loss and penalty, of those that are listed.
 
 _SCHEDULE = ("lam", "rho", "mu0")
 _CHOICES = ("surrogate", "loss", "penalty")
@@ -22,7 +22,7 @@ _CHOICES = ("surrogate", "loss", "penalty")
 class Grid:
     axes: dict[str, np.ndarray]  # For choices, their names.
     choices: dict[str, list[Any]]
-    models: dict[Model, Settings]  # With the numbers of the first cell.
+    models: dict[Choice, Settings]  # With the numbers of the first cell.
     alphas: np.ndarray  # 0-D if alpha is not swept.
 
     def cells(self) -> list[Cell]:
@@ -30,7 +30,7 @@ class Grid:
         spans = [[slice(None)] if k == "alpha" else range(len(v)) for k, v in self.axes.items()]
         return sorted(itertools.product(*spans), key=self.problem)  # type: ignore[arg-type]
 
-    def problem(self, cell: Cell) -> tuple[int, Model]:
+    def problem(self, cell: Cell) -> tuple[int, Choice]:
         """The number of the cell's data set, and its model."""
         at = dict(zip(self.axes, cell, strict=True))
         return at.get("dataset", 0), tuple(at[name] for name in self.choices)
@@ -56,7 +56,7 @@ def make_grid(dtype: Any, n_data_sets: int | None, alpha: Any, options: dict[str
     choices = {name: list(values.values()) for name, values in named.items()}
     numbers = {k: v for k, v in options.items() if k in _SCHEDULE or k not in OPTIONS}
     fixed = {name: value for name, value in options.items() if name not in numbers}
-    models = {}
+    models: dict[Choice, Settings] = {}
     for model in np.ndindex(*map(len, choices.values())):
         chosen = {name: choices[name][index] for name, index in zip(choices, model, strict=True)}
         models[model] = make_settings(dtype, 1.0, **fixed | chosen)

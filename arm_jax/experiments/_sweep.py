@@ -20,7 +20,7 @@ from arm_jax._core import (
     warn,
     worker_count,
 )
-from arm_jax.clustering import RESTARTS, warn_of_doubts, with_preset
+from arm_jax.clustering import RESTARTS, options_and_alpha, warn_of_doubts
 from arm_jax.experiments import _checkpoint
 from arm_jax.experiments._cells import Cells, Wanted
 from arm_jax.experiments._grid import Cell, Grid, make_grid
@@ -90,7 +90,7 @@ def sweep(
     data, several = _as_data(X)
     if alpha is not None and labels is None:
         raise ValueError("alpha affects only the clustering error. Pass labels too, or drop alpha.")
-    options, alpha = with_preset(preset, lam=lam, rho=rho, mu0=mu0, alpha=alpha, **options)
+    options, alpha = options_and_alpha(preset, lam=lam, rho=rho, mu0=mu0, alpha=alpha, **options)
     grid = make_grid(data[0].dtype, len(data) if several else None, alpha, options)
     truths = _as_truths(labels, n_clusters, data, several)
     for index, truth in enumerate(truths):

@@ -24,7 +24,18 @@ _MATRICES = ("Z_reduced", "J_reduced", "E")
 _HISTORY = ("objective", "data_residual", "split_residual", "rank", "mu", "change")
 
 
+def measures_of(sweep: Any) -> Arrays:
+    values = {name: getattr(sweep, name) for name in (*MEASURES, *SCORES)}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def identity_of(sweep: Any) -> tuple[str, np.ndarray | None]:
+    """The digest and the probes by which a checkpoint knows its own sweep."""
+    return sweep._fingerprint, sweep._probes  # noqa: SLF001
+
+
 def write(path: str | os.PathLike[str], sweep: Any) -> None:
+    fingerprint, probes = identity_of(sweep)
     axes, solutions = sweep.axes, sweep.solutions
     if not Path(path).parent.is_dir():
         raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
@@ -33,10 +44,10 @@ def write(path: str | os.PathLike[str], sweep: Any) -> None:
         "version": VERSION,
         "axes": list(axes),
         "solutions": solutions is not None,
-        "fingerprint": sweep._fingerprint,
+        "fingerprint": fingerprint,
     }
-    arrays: dict[str, Any] = {"header": np.array(json.dumps(header)), **sweep._measures()}
-    arrays |= {} if sweep._probes is None else {"probes": sweep._probes}
+    arrays: dict[str, Any] = {"header": np.array(json.dumps(header)), **measures_of(sweep)}
+    arrays |= {} if probes is None else {"probes": probes}
     arrays |= {f"axes/{name}": values for name, values in axes.items()}
     for index, solution in enumerate([] if solutions is None else solutions.flat):
         if solution is not None:
@@ -85,7 +96,7 @@ def _flatten(solution: Solution) -> Arrays:
 def _restore(archive: Any, prefix: str) -> Solution:
     """The leaves stay in NumPy, so that float64 survives whatever JAX's mode."""
     return Solution(
-        _Vt=archive[prefix + "basis"].T,
+        archive[prefix + "basis"].T,
         history=History(**{name: archive[f"{prefix}history/{name}"] for name in _HISTORY}),
         **{name: archive[prefix + name] for name in (*_MATRICES, *MEASURES)},
     )

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from arm_jax.experiments import _sweep_file
-from arm_jax.experiments._sweep_file import MEASURES, SCORES
+from arm_jax.experiments._sweep_file import SCORES, measures_of
 from arm_jax.solver import Status
 
 if TYPE_CHECKING:
@@ -90,7 +90,7 @@ class Sweep:
             name: values[index].tolist()
             for (name, values), index in zip(self.axes.items(), indices, strict=True)
         }
-        columns |= {name: values.ravel() for name, values in self._measures().items()}
+        columns |= {name: values.ravel() for name, values in measures_of(self).items()}
         return pd.DataFrame(columns | {"status": self._status_names()})
 
     def plot(self, measure: str | None = None, ax: "Axes | None" = None) -> "Axes":
@@ -154,10 +154,6 @@ class Sweep:
         axes = {name: values for name, values in self.axes.items() if name != "dataset"}
         score = getattr(self, measure)
         return axes, score.mean(axis=0) if "dataset" in self.axes else score
-
-    def _measures(self) -> dict[str, np.ndarray]:
-        values = {name: getattr(self, name) for name in (*MEASURES, *SCORES)}
-        return {name: value for name, value in values.items() if value is not None}
 
     def _status_names(self) -> list[str]:
         codes = self.status.ravel().tolist()

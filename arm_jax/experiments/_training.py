@@ -13,9 +13,9 @@ from arm_jax.clustering import affinity
 from arm_jax.experiments._labelled import Truth
 from arm_jax.experiments._learnable import Learnable, learnable
 from arm_jax.experiments._walk_loss import walk_loss
-from arm_jax.models import Factorised, Prepared, Settings, plan_shapes, solve_factorised
+from arm_jax.models import Factorised, Settings
 from arm_jax.prox import Number, Scalar
-from arm_jax.solver import RANGES, as_numbers, pad, run_many
+from arm_jax.solver import RANGES, Prepared, as_numbers, pad, plan_sizes, run_many, run_scaled
 
 Point = dict[str, Array]  # The optimiser's coordinates, by parameter.
 Labelled = tuple[list[Any], list[Truth]]
@@ -24,7 +24,7 @@ _FORWARD_MODE_SIZE = 6  # Up to this many numbers, forward mode runs and compile
 _LIVE_GRAPHS = 24  # n x n arrays that a gradient holds at once.
 
 
-class Model(NamedTuple):
+class Learned(NamedTuple):
     alpha: Scalar
     learned: dict[str, Learnable]
 
@@ -35,7 +35,7 @@ class Example(NamedTuple):
     labels: Int[Array, " n"]  # -1 for padding and outliers.
 
 
-def make_model(settings: Settings, alpha: Number, learn: Any) -> Model:
+def make_model(settings: Settings, alpha: Number, learn: Any) -> Learned:
     if settings.mesh is not None:
         raise ValueError("mesh is not an option here. Pass it to solve or to sweep.")
     alpha = as_numbers(settings.lam.dtype, alpha=alpha)["alpha"]
@@ -47,42 +47,45 @@ def make_model(settings: Settings, alpha: Number, learn: Any) -> Model:
     if not names or not known.keys() >= set(names):
         raise ValueError(f"learn is {learn!r}. Name one or more of {list(known)}.")
     starts = {name: np.asarray(known[name][0], alpha.dtype) for name in names}
-    return Model(alpha, {name: learnable(starts[name], known[name][1]) for name in names})
+    return Learned(alpha, {name: learnable(starts[name], known[name][1]) for name in names})
 
 
 def make_examples(training: Labelled, settings: Settings, runs: float) -> list[Example]:
     examples, dtype = [], settings.lam.dtype
-    for X, y, shape in zip(*training, plan_shapes(training[0], settings, runs=runs), strict=True):
-        n, cure = shape[-1], "Train on a sample of the columns."
+    planned = plan_sizes(settings, [{"X": X} for X in training[0]], runs=runs)
+    for X, y, sizes in zip(*training, planned, strict=True):
+        n, cure = sizes["n"], "Train on a sample of the columns."
         check_fits("The affinity's gradient", (n, n), dtype, cure, _LIVE_GRAPHS)
-        data = Prepared(X.astype(dtype), settings, shape).padded
+        data = Prepared(settings, {"X": X.astype(dtype)}, sizes).padded
         examples.append(Example(data, settings.for_data(X.shape), pad(y.classes + 1, (n,)) - 1))
     return examples
 
 
 @jax.jit
-def values_at(model: Model, point: Point) -> dict[str, Array]:
+def values_at(model: Learned, point: Point) -> dict[str, Array]:
     return {name: each.value(point[name]) for name, each in model.learned.items()}
 
 
 @tuned_jit
 @full_precision
-def loss(point: Point, model: Model, example: Example) -> Scalar:
+def loss(point: Point, model: Learned, example: Example) -> Scalar:
     values = values_at(model, point)
     alpha = values.pop("alpha", model.alpha)
-    solution = solve_factorised(example.data, example.settings.with_numbers(values))
+    solution = run_scaled(example.settings.with_numbers(values), example.data)
     return walk_loss(affinity(solution, alpha), example.labels)
 
 
 @tuned_jit
-def loss_and_gradient(point: Point, model: Model, example: Example) -> tuple[Scalar, Point]:
+def loss_and_gradient(point: Point, model: Learned, example: Example) -> tuple[Scalar, Point]:
     if sum(t.size for t in point.values()) > _FORWARD_MODE_SIZE:
         return jax.value_and_grad(loss)(point, model, example)
     gradient, value = jax.jacfwd(lambda t: (loss(t, model, example),) * 2, has_aux=True)(point)
     return value, gradient
 
 
-def mean_over(function: Callable[..., Any], point: Point, model: Model, sets: list[Example]) -> Any:
+def mean_over(
+    function: Callable[..., Any], point: Point, model: Learned, sets: list[Example]
+) -> Any:
     """The mean of `loss` or of `loss_and_gradient`, in NumPy, using all of the CPU's cores."""
     largest = max(example.labels.size for example in sets) ** 2 * 8 * _LIVE_GRAPHS
     results = run_many(functools.partial(function, point, model), sets, largest)

@@ -10,10 +10,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from arm_jax._core import NON_NEGATIVE, as_count, as_key, as_scalar, progress_bar, warn
-from arm_jax.clustering import cluster_many, with_preset
+from arm_jax.clustering import cluster_many, options_and_alpha
 from arm_jax.experiments import _training
 from arm_jax.experiments._labelled import as_truths
-from arm_jax.experiments._training import Example, Labelled, Model, Point
+from arm_jax.experiments._training import Example, Labelled, Learned, Point
 from arm_jax.models import make_settings
 from arm_jax.prox import Number, Scalar
 from arm_jax.solver import as_data_sets
@@ -117,7 +117,7 @@ def tune(
     if held_out is not None and (not isinstance(held_out, tuple | list) or len(held_out) != 2):
         raise TypeError("held_out must be a pair. Pass (list of matrices, list of their labels).")
     testing = held_out and _as_labelled(*held_out, "held_out[0]", "held_out[1]")
-    options, alpha = with_preset(preset, lam=lam, **options)
+    options, alpha = options_and_alpha(preset, lam=lam, **options)
     settings = make_settings(np.result_type(*(X.dtype for X in training[0])), **options)
     model, options = _training.make_model(settings, alpha, learn), options | {"alpha": alpha}
     steps, key = as_count(steps, "steps"), as_key(key)
@@ -168,7 +168,7 @@ def _count_fitted(n_sets: int, validation: Any) -> int:
     return max(n_sets - int(round(float(validation) * n_sets, 6)), 1)  # 0.29 * 100 is below 29.
 
 
-def _parameters(model: Model, point: Point) -> dict[str, Any]:
+def _parameters(model: Learned, point: Point) -> dict[str, Any]:
     """Scalars get the fewest digits that their dtype needs, so a start of 0.1 comes back as 0.1."""
     values = jax.device_get(_training.values_at(model, point))
     return {k: values[k] if values[k].ndim else float(str(values[k])) for k in model.learned}
@@ -210,7 +210,7 @@ class _Scored(NamedTuple):
     point: Point
 
 
-def _scored(point: Point, model: Model, examples: list[Example], bar: Any = None) -> _Scored:
+def _scored(point: Point, model: Learned, examples: list[Example], bar: Any = None) -> _Scored:
     loss = float(_training.mean_over(_training.loss, point, model, examples))
     if bar is not None:
         bar.update()
@@ -223,7 +223,7 @@ def _lowest(candidates: list[_Scored]) -> _Scored:
 
 def _descend(
     start: Point,
-    model: Model,
+    model: Learned,
     optimizer: "optax.GradientTransformation",
     batches: Iterator[list[Example]],
     steps: int,

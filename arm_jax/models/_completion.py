@@ -1,27 +1,33 @@
 """Matrix completion: the same augmented Lagrangian scheme, with observed entries as constraints."""
 
 import dataclasses
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from arm_jax._core import as_count, divide, is_traced, namespace, norm, progress_bar
+from arm_jax._core import as_count, divide, is_traced, namespace, norm, on_host, progress_bar
 from arm_jax.models._noise import choose_noise, count_fits
 from arm_jax.models._observed import as_observed
-from arm_jax.models._recovery import (
-    Model,
-    Problem,
-    RecoveryHistory,
-    call,
-    describe,
+from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data
+from arm_jax.prox import ARCTAN, Matrix, Number, Scalar, Surrogate, spectral
+from arm_jax.solver import (
+    Data,
+    Result,
+    Run,
+    as_flat_mesh,
+    as_numbers,
+    grow,
+    on_host_or_compiled,
     outcome,
-    recover,
+    relative_change,
+    run_model,
     unless_failed,
 )
-from arm_jax.prox import ARCTAN, Matrix, Number, Penalty, Scalar, Surrogate, spectral
-from arm_jax.solver import as_numbers, grow, relative_change, warn_if_failed
+
+T = TypeVar("T")
 
 _NORM = 10.0  # The Frobenius norm to which the whole matrix is scaled, as far as it is known.
 _TRIAL_HASTE = 3  # Trial fits grow mu by rho to this power: they only have to rank noise levels.
@@ -32,7 +38,7 @@ CompletionHistory = RecoveryHistory  # The name in the pickles of version 0.1.
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Completion:
+class Completion(Result):
     """The result of `complete`: a pytree, with leading batch axes after `vmap`.
 
     Attributes:
@@ -51,8 +57,8 @@ class Completion:
     history: RecoveryHistory
     noise: Float[Array, "*batch"] | float = 0.0
 
-    def __repr__(self) -> str:
-        return describe(self, self.matrix)
+    def _subject(self) -> str:
+        return " of {} x {}".format(*self.matrix.shape[-2:])
 
 
 def complete(
@@ -65,6 +71,7 @@ def complete(
     rho: Number = 1.02,
     tol: Number = 1e-6,
     max_iter: int = 500,
+    mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Completion:
     """Minimise sum(surrogate(sigma(J))) over the matrices J that agree with M where observed.
@@ -82,6 +89,7 @@ def complete(
             with a larger max_iter, is slower and recovers more matrices.
         tol: Stop once J's relative change and its relative misfit are both below this.
         max_iter: The most steps to take.
+        mesh: Devices over which to shard the longer side. By default, those that hold M.
         progress: Show a progress bar. By default, long runs show one outside `jit`.
 
     Returns:
@@ -96,14 +104,19 @@ def complete(
     matrix, mask = as_observed(M, observed)
     if isinstance(noise, str) and noise != "auto":
         raise ValueError(f"noise is {noise!r}. Pass 'auto', or the noise's standard deviation.")
-    auto = isinstance(noise, str)
-    level: Any = 0.0 if auto else noise
-    numbers = as_numbers(matrix.dtype, noise=level, mu0=mu0, rho=rho, tol=tol)
-    penalty = spectral(surrogate)._for(matrix.shape, matrix.dtype)
-    static = {"auto": auto, "max_iter": as_count(max_iter, "max_iter"), "progress": progress}
-    result = call(_complete, matrix, mask, penalty, numbers, **static)
-    warn_if_failed(result.status, "The completion")
-    return result
+    level: Any = 0.0 if isinstance(noise, str) else noise
+    model = _Completer(
+        spectral(surrogate).prepare(matrix.shape, matrix.dtype),
+        **as_numbers(matrix.dtype, noise=level, mu0=mu0, rho=rho, tol=tol),
+        max_iter=as_count(max_iter, "max_iter"),
+        mesh=as_flat_mesh(mesh, matrix),
+    )
+    data, runs = as_data(matrix, mask), 1
+    if isinstance(noise, str):
+        runs += count_fits(matrix.shape) // _TRIAL_HASTE
+        level = _best_level(model, data, progress=progress, runs=runs)
+        model = dataclasses.replace(model, noise=level)
+    return run_model(model, data, progress, runs)
 
 
 class _State(NamedTuple):
@@ -114,89 +127,66 @@ class _State(NamedTuple):
     warm: Any
 
 
-def _start(problem: Problem) -> _State:
-    zero = 0 * problem.M  # NaN if M is not finite, which the loop reports.
-    return _State(zero, zero, zero, problem.numbers["mu0"], problem.penalty._cold_start(zero))
+class _Completer(Recovery[Completion]):
+    name = "complete"
+
+    def scale(self, M: Matrix, observed: Bool[Array, "m n"], shape: Array) -> Scaled:  # type: ignore[override]
+        xp, count = namespace(M), observed.sum().astype(M.dtype)
+        M, peak = _in_peaks(M, observed)
+        size = norm(M) * xp.sqrt(divide(shape.prod(), count)) / _NORM
+        radius = divide(divide(self.noise, peak) * xp.sqrt(count), size)
+        return Scaled(divide(M, size), observed, shape, size * peak, radius)
+
+    def start(self, scaled: Scaled) -> tuple[Scaled, _State]:
+        zero = 0 * scaled.M  # NaN if M is not finite, which the loop reports.
+        return scaled, _State(zero, zero, zero, self.mu0, self.penalty.warm_start(zero))
+
+    def step(self, problem: Scaled, state: _State) -> tuple[_State, RecoveryHistory]:
+        """One step for M = J + E on the observed entries, with ||E|| at most the radius."""
+        M, observed, (J, E, Y, mu, warm) = problem.M, problem.observed, state
+        J, warm = self.penalty.warm_prox(jnp.where(observed, M - E + Y / mu, J), 1 / mu, warm)
+        misfit = jnp.where(observed, M - J, 0)
+        E = problem.within_noise(misfit + Y / mu)
+        Y += mu * (misfit - E)
+
+        objective, rank = self.value_and_rank(problem, J, warm)
+        residual = divide(norm(misfit - E), norm(M))
+        return _State(J, E, Y, grow(mu, self.rho), warm), RecoveryHistory(
+            objective=objective,
+            residual=residual,
+            rank=rank,
+            change=jnp.maximum(relative_change(J, state.J), residual),
+        )
+
+    def finish(self, problem: Scaled, run: Run) -> Completion:
+        matrix = unless_failed(run, run.state.J * problem.unit)
+        return Completion(matrix, **outcome(run), noise=self.noise)
 
 
-def _step(problem: Problem, state: _State) -> tuple[_State, RecoveryHistory]:
-    """One step for M = J + E on the observed entries, with ||E|| at most the radius."""
-    M, observed, (J, E, Y, mu, warm) = problem.M, problem.observed, state
-    J, warm = problem.penalty._warm_prox(jnp.where(observed, M - E + Y / mu, J), 1 / mu, warm)
-    misfit = jnp.where(observed, M - J, 0)
-    E = problem.within_noise(misfit + Y / mu)
-    Y += mu * (misfit - E)
-
-    objective, rank = problem.value_and_rank(J, warm)
-    residual = divide(norm(misfit - E), norm(M))
-    return _State(J, E, Y, grow(mu, problem.numbers["rho"]), warm), RecoveryHistory(
-        objective=objective,
-        residual=residual,
-        rank=rank,
-        change=jnp.maximum(relative_change(J, state.J), residual),
-    )
-
-
-_MODEL = Model(_start, _step, "complete")
-
-
-def _complete(
-    M: Matrix,
-    observed: Bool[Array, "m n"],
-    penalty: Penalty,
-    numbers: dict[str, Scalar],
-    *,
-    auto: bool,
-    max_iter: int,
-    progress: bool | None,
-) -> Completion:
-    M = namespace(M).where(observed, M, 0)
-    # The largest entry is divided out first, so that squares can neither overflow nor vanish.
-    peak = _constant(abs(M).max())
-    M, noise = divide(M, peak), numbers["noise"]
-    runs = 1 + auto * count_fits(M.shape) // _TRIAL_HASTE
-    if auto:
-        level = _best_level(M, observed, penalty, numbers, max_iter, progress, runs)
-        noise = level * peak
-    problem, unit = _scaled(M, observed, divide(noise, peak), penalty, numbers)
-    run = recover(_MODEL, problem, max_iter, progress, runs)
-    return Completion(unless_failed(run, run.state.J * unit * peak), **outcome(run), noise=noise)
-
-
-def _scaled(
-    M: Matrix, observed: Array, noise: Scalar, penalty: Penalty, numbers: dict[str, Scalar]
-) -> tuple[Problem, Scalar]:
-    """The problem for these entries, and the unit of its matrices."""
-    xp, count = namespace(M), observed.sum().astype(M.dtype)
-    M = xp.where(observed, M, 0)
-    unit = norm(M) * xp.sqrt(divide(float(M.size), count)) / _NORM
-    radius, shape = divide(noise * xp.sqrt(count), unit), xp.array(M.shape, M.dtype)
-    return Problem(divide(M, unit), observed, shape, radius, numbers, penalty), unit
-
-
-def _best_level(
-    M: Matrix,
-    observed: Array,
-    penalty: Penalty,
-    numbers: dict[str, Scalar],
-    max_iter: int,
-    progress: bool | None,
-    runs: int,
-) -> Scalar:
-    M, penalty, numbers = _constant((M, penalty, numbers))
-    tol = namespace(M).maximum(numbers["tol"], _TRIAL_TOL)
-    hasty = numbers | {"rho": numbers["rho"] ** _TRIAL_HASTE, "tol": tol}
+@on_host_or_compiled
+def _best_level(model: _Completer, data: Data, progress: bool | None, runs: int) -> Scalar:
+    model, data = _constant((model, data))
+    M, peak = _in_peaks(data["M"], data["observed"])
+    tol = namespace(M).maximum(model.tol, _TRIAL_TOL)
+    hasty = dataclasses.replace(model, rho=model.rho**_TRIAL_HASTE, tol=tol)
     show = False if is_traced(M) else progress
     with progress_bar(count_fits(M.shape), "noise level", "fit", show) as bar:
 
         def fit(mask: Array, level: Scalar) -> Matrix:
-            problem, unit = _scaled(M, mask, level, penalty, hasty)
-            run = recover(_MODEL, problem, max_iter, False, runs)
+            trial = dataclasses.replace(hasty, noise=level)
+            result = run_model(trial, as_data(M, mask), False, runs)
             bar.update()
-            return run.state.J * unit
+            return on_host(result.matrix)
 
-        return choose_noise(fit, M, observed)
+        return choose_noise(fit, M, data["observed"]) * peak
 
 
-def _constant(tree: Any) -> Any:
+def _in_peaks(M: Matrix, observed: Bool[Array, "m n"]) -> tuple[Matrix, Scalar]:
+    """M over its largest entry, so that squares can neither overflow nor vanish, and that entry."""
+    M = namespace(M).where(observed, M, 0)
+    peak = _constant(abs(M).max())
+    return divide(M, peak), peak
+
+
+def _constant(tree: T) -> T:
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree

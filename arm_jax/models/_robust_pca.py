@@ -6,23 +6,25 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from arm_jax._core import as_count, namespace, norm
 from arm_jax.models._observed import as_observed
-from arm_jax.models._recovery import (
-    Model,
-    Problem,
-    RecoveryHistory,
-    call,
-    describe,
-    outcome,
-    recover,
-    unless_failed,
-)
+from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data
 from arm_jax.models._spread import centre_and_spread
 from arm_jax.prox import ARCTAN, Matrix, Number, Penalty, Scalar, Surrogate, as_penalty, spectral
-from arm_jax.solver import as_numbers, grow, warn_if_failed
+from arm_jax.solver import (
+    Result,
+    Run,
+    Sizes,
+    as_flat_mesh,
+    as_numbers,
+    grow,
+    outcome,
+    run_model,
+    unless_failed,
+)
 
 # The default lam follows the surrogate's mean slope up to here, 0.62 for arctan. With more, a
 # video's background takes in its foreground; with less, fewer planted matrices are recovered.
@@ -34,7 +36,7 @@ _ROUNDING = 10  # In eps: what a prox adds to J. Beside a large offset it can ex
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Separation:
+class Separation(Result):
     """The result of `robust_pca`: a pytree, with leading batch axes after `vmap`.
 
     Attributes:
@@ -55,8 +57,8 @@ class Separation:
     status: Int[Array, "*batch"]
     history: RecoveryHistory
 
-    def __repr__(self) -> str:
-        return describe(self, self.low_rank)
+    def _subject(self) -> str:
+        return " of {} x {}".format(*self.low_rank.shape[-2:])
 
 
 def robust_pca(
@@ -71,6 +73,7 @@ def robust_pca(
     rho: Number = 1.09,
     tol: Number = 3e-4,
     max_iter: int = 200,
+    mesh: Mesh | None = None,
     progress: bool | None = None,
 ) -> Separation:
     """Minimise sum(surrogate(sigma(L))) + lam * loss(S) subject to M = L + S where observed.
@@ -91,6 +94,7 @@ def robust_pca(
             closer to 1, with a larger max_iter, is slower and recovers more matrices.
         tol: Stop once L's change and the misfit, as root mean squares in spreads, are below this.
         max_iter: The most steps to take.
+        mesh: Devices over which to shard the longer side. By default, those that hold M.
         progress: Show a progress bar. By default, long runs show one outside `jit`.
 
     Returns:
@@ -110,16 +114,16 @@ def robust_pca(
     matrix, mask = as_observed(M, observed)
     if isinstance(noise, str):
         raise ValueError(f"noise is {noise!r}, but only complete can choose it. Pass a number.")
-    given = {} if lam is None else {"lam": lam}
-    numbers = as_numbers(matrix.dtype, **given, noise=noise, mu0=mu0, rho=rho, tol=tol)
-    penalties = (
-        each._for(matrix.shape, matrix.dtype)
-        for each in (spectral(surrogate), as_penalty(loss, "loss"))
+    shape, dtype, weight = matrix.shape, matrix.dtype, 1.0 if lam is None else lam
+    model = _Separator(
+        penalty=spectral(surrogate).prepare(shape, dtype),
+        loss=as_penalty(loss, "loss").prepare(shape, dtype),
+        lam_by_default=np.bool_(lam is None),
+        **as_numbers(dtype, lam=weight, noise=noise, mu0=mu0, rho=rho, tol=tol),
+        max_iter=as_count(max_iter, "max_iter"),
+        mesh=as_flat_mesh(mesh, matrix),
     )
-    static = {"max_iter": as_count(max_iter, "max_iter"), "progress": progress}
-    result = call(_separate, matrix, mask, *penalties, numbers, **static)
-    warn_if_failed(result.status, "Robust PCA")
-    return result
+    return run_model(model, as_data(matrix, mask), progress)
 
 
 class _State(NamedTuple):
@@ -132,84 +136,73 @@ class _State(NamedTuple):
     warm: Any
 
 
-def _start(problem: Problem) -> _State:
-    observed, zero = problem.observed, 0 * problem.M  # NaN if M is not finite.
-    # A step moves an entry by about lam / mu, so J would be slow to reach a large offset.
-    reached = observed.any(axis=0, keepdims=True) & observed.any(axis=1, keepdims=True)
-    J = jnp.where(reached, problem.extras["centre"], zero)
-    lam = jnp.where(problem.extras["by_default"], _default_lam(problem), problem.numbers["lam"])
-    return _State(J, zero, zero, zero, problem.numbers["mu0"], lam, problem.penalty._cold_start(J))
+class _Separator(Recovery[Separation]):
+    loss: Penalty
+    lam: Scalar
+    lam_by_default: Bool[ArrayLike, ""]  # Traced, so that a given lam shares the default's program.
+    name = "robust_pca"
 
+    def scale(self, M: Matrix, observed: Bool[Array, "m n"], shape: Array) -> Scaled:  # type: ignore[override]
+        xp = namespace(M)
+        M = xp.where(observed, M, 0)
+        centre, spread = centre_and_spread(M, observed)
+        radius = self.noise / spread * xp.sqrt(observed.sum().astype(M.dtype))
+        return Scaled(M / spread, observed, shape, spread, radius, centre / spread)
 
-def _step(problem: Problem, state: _State) -> tuple[_State, RecoveryHistory]:
-    """One step for M = J + S + E on the observed entries, with ||E|| at most the radius.
+    def start(self, scaled: Scaled) -> tuple[Scaled, _State]:
+        observed, zero = scaled.observed, 0 * scaled.M  # NaN if M is not finite.
+        # A step moves an entry by about lam / mu, so J would be slow to reach a large offset.
+        reached = observed.any(axis=0, keepdims=True) & observed.any(axis=1, keepdims=True)
+        J = jnp.where(reached, scaled.centre, zero)
+        lam = jnp.where(self.lam_by_default, self._default_lam(scaled), self.lam)
+        return scaled, _State(J, zero, zero, zero, self.mu0, lam, self.penalty.warm_start(J))
 
-    S goes first, so that J never sees the size of a gross error.
-    """
-    (J, _, E, Y, mu, lam, warm), loss = state, problem.loss
-    unit = jnp.sqrt(problem.shape.max())  # Of singular values.
-    misfit = jnp.where(problem.observed, problem.M - J - E + Y / mu, 0)
-    S = jnp.where(problem.observed, loss._prox(misfit, lam * unit / mu), 0)
-    rest = (misfit - S) + E
-    E = problem.within_noise(rest)
-    target = J + rest - E
-    scaled, warm = problem.penalty._warm_prox(target / unit, 1 / mu, warm)
-    J = scaled * unit
-    Y = jnp.where(problem.observed, mu * (target - J), 0)
+    def step(self, problem: Scaled, state: _State) -> tuple[_State, RecoveryHistory]:
+        """One step for M = J + S + E on the observed entries, with ||E|| at most the radius.
 
-    value, rank = problem.value_and_rank(scaled, warm)
-    moved, residual, size = (
-        norm(x) / jnp.sqrt(problem.shape.prod()) for x in (J - state.J, (Y - state.Y) / mu, J)
-    )
-    rho = problem.numbers["rho"]
-    mu = grow(mu, jnp.where(moved > _SETTLED * residual, rho, rho**_HASTE))
-    rounding = _ROUNDING * jnp.finfo(J.dtype).eps * size
-    return _State(J, S, E, Y, mu, lam, warm), RecoveryHistory(
-        objective=value + lam * loss._value(S) / unit,
-        residual=residual,
-        rank=rank,
-        change=jnp.maximum(jnp.maximum(moved, residual) - rounding, 0),
-    )
+        S goes first, so that J never sees the size of a gross error.
+        """
+        J, _, E, Y, mu, lam, warm = state
+        unit = jnp.sqrt(problem.shape.max())  # Of singular values.
+        misfit = jnp.where(problem.observed, problem.M - J - E + Y / mu, 0)
+        S = jnp.where(problem.observed, self.loss.prox(misfit, lam * unit / mu), 0)
+        rest = (misfit - S) + E
+        E = problem.within_noise(rest)
+        target = J + rest - E
+        scaled, warm = self.penalty.warm_prox(target / unit, 1 / mu, warm)
+        J = scaled * unit
+        Y = jnp.where(problem.observed, mu * (target - J), 0)
 
+        value, rank = self.value_and_rank(problem, scaled, warm)
+        moved, residual, size = (
+            norm(x) / jnp.sqrt(problem.shape.prod()) for x in (J - state.J, (Y - state.Y) / mu, J)
+        )
+        mu = grow(mu, jnp.where(moved > _SETTLED * residual, self.rho, self.rho**_HASTE))
+        rounding = _ROUNDING * jnp.finfo(J.dtype).eps * size
+        return _State(J, S, E, Y, mu, lam, warm), RecoveryHistory(
+            objective=value + lam * self.loss(S) / unit,
+            residual=residual,
+            rank=rank,
+            change=jnp.maximum(jnp.maximum(moved, residual) - rounding, 0),
+        )
 
-_MODEL = Model(_start, _step, "robust_pca")
+    def finish(self, problem: Scaled, run: Run) -> Separation:
+        L, S = (unless_failed(run, part * problem.unit) for part in (run.state.J, run.state.S))
+        return Separation(L, S, lam=run.state.lam, **outcome(run))
 
+    def may_pad(self, sizes: Sizes) -> bool:
+        return self.loss.traits.ignores_padding
 
-def _default_lam(problem: Problem) -> Scalar:
-    """The weight at which gross errors just fail to pay for a further singular value."""
-    (m, n), loss, dtype = problem.shape, problem.loss, problem.M.dtype
-    if loss._name == "l21":
-        lam = 1 / (1 + jnp.sqrt(n / m) / 2)  # 1 / the norm of n / 4 random columns of length 1.
-    else:
-        share = jnp.maximum(problem.observed.sum().astype(dtype), 1) / (m * n)
-        lam = 1 / jnp.sqrt(share * jnp.maximum(m, n))  # That of Candès and others.
-        if loss._name == "huber":
-            lam /= loss.parameters["delta"]  # Its slope at a gross error.
-    # A surrogate may depend on the position, and then it is the last value that counts.
-    ones, surrogate = jnp.ones(min(problem.M.shape), dtype), problem.penalty.surrogate
-    rise = surrogate._value(_TYPICAL_SIGMA * ones) - surrogate._value(0 * ones)
-    return lam * rise[problem.shape.min().astype(jnp.int32) - 1] / _TYPICAL_SIGMA
-
-
-def _separate(
-    M: Matrix,
-    observed: Bool[Array, "m n"],
-    penalty: Penalty,
-    loss: Penalty,
-    numbers: dict[str, Scalar],
-    *,
-    max_iter: int,
-    progress: bool | None,
-) -> Separation:
-    xp = namespace(M)
-    M = xp.where(observed, M, 0)
-    centre, spread = centre_and_spread(M, observed)
-    radius = numbers["noise"] / spread * xp.sqrt(observed.sum().astype(M.dtype))
-    # A given lam and the default share a program.
-    extras = {"centre": centre / spread, "by_default": np.bool_("lam" not in numbers)}
-    numbers = {"lam": xp.ones((), M.dtype)} | numbers
-    shape = xp.array(M.shape, M.dtype)
-    problem = Problem(M / spread, observed, shape, radius, numbers, penalty, loss, extras)
-    run = recover(_MODEL, problem, max_iter, progress)
-    L, S = (unless_failed(run, part * spread) for part in (run.state.J, run.state.S))
-    return Separation(L, S, lam=run.state.lam, **outcome(run))
+    def _default_lam(self, problem: Scaled) -> Scalar:
+        """The weight at which gross errors just fail to pay for a further singular value."""
+        (m, n), dtype = problem.shape, problem.M.dtype
+        if self.loss.traits.columnwise:
+            lam = 1 / (1 + jnp.sqrt(n / m) / 2)  # 1 / the norm of n / 4 random unit columns.
+        else:
+            share = jnp.maximum(problem.observed.sum().astype(dtype), 1) / (m * n)
+            lam = 1 / jnp.sqrt(share * jnp.maximum(m, n))  # That of Candès and others.
+        # A surrogate may depend on the position, and then it is the last value that counts.
+        ones, surrogate = jnp.ones(min(problem.M.shape), dtype), self.penalty.surrogate  # type: ignore[attr-defined]
+        rise = surrogate(_TYPICAL_SIGMA * ones) - surrogate(0 * ones)
+        slope = rise[problem.shape.min().astype(jnp.int32) - 1] / _TYPICAL_SIGMA
+        return lam * slope / self.loss.steepness

@@ -1,7 +1,6 @@
 """A surrogate from the user's own scalar function."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from arm_jax._core import Range, as_real, divide, is_traced
+from arm_jax._core import as_real, divide, is_traced
 from arm_jax.prox._parametrised import as_parameter
 from arm_jax.prox._scalar import (
     Scalar,
@@ -80,9 +79,6 @@ class _FromFunction(Surrogate):
             return self
         snapshot = self.function.with_numbers(self.captured)
         return dataclasses.replace(self, function=snapshot, captured=())
-
-    def _range(self, name: str) -> Range:
-        return Range(-math.inf)
 
     def _check_unbatched(self) -> None:
         """Parameters may have any shape, so it is the result that `_evaluate` checks."""

@@ -1,16 +1,14 @@
 """A penalty from the user's own two functions."""
 
 import dataclasses
-import math
 from collections.abc import Callable
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, DTypeLike
 
-from arm_jax._core import Range, as_argument
+from arm_jax._core import as_argument
 from arm_jax.prox._penalty import Penalty
 from arm_jax.prox._scalar import Scalar
 from arm_jax.prox._spectral import Matrix
@@ -28,9 +26,6 @@ class _Own(Penalty):
 
     def _with(self, parameters: dict[str, Any]) -> Self:
         return dataclasses.replace(self, arguments=self.arguments | parameters)
-
-    def _range(self, name: str) -> Range:
-        return Range(-math.inf)
 
     def _check_unbatched(self) -> None:
         """It is the results' shapes that are checked."""
@@ -51,21 +46,12 @@ class _Traced(_Own):
     def _astype(self, dtype: Any) -> Self:
         return self
 
-    def _probe(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-        # The legacy generator's stream is the one that NumPy promises never to change.
-        A, weights = np.random.RandomState(0).normal(size=(2, *shape)).astype(dtype)
-        values = []
-        for size in np.geomspace(1e-2, 1e2, 5, dtype=dtype):
-            results = (np.asarray(self.prox(size * A, tau), float) for tau in (0.01, 1.0))
-            values += [self(size * A), *(np.sum((Z / size - weights) ** 2) for Z in results)]
-        return np.array(values, float)
-
 
 class _FromProx(_Own):
     value: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     minimiser: Callable[..., Any] = dataclasses.field(metadata={"static": True})
 
-    def _for(self, shape: tuple[int, ...], dtype: Any) -> Any:
+    def prepare(self, shape: tuple[int, ...], dtype: DTypeLike) -> Penalty:
         def value(A: Matrix, arguments: dict[str, Any]) -> Scalar:
             return jnp.asarray(self.value(A, **arguments), dtype)
 

@@ -1,31 +1,41 @@
 """What surrogates and penalties share: each is a pytree of named parameters with ranges."""
 
 import dataclasses
-from typing import Any, ClassVar, Self, dataclass_transform
+import math
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
-from arm_jax._core import Range, as_real, check_range, is_traced
+from arm_jax._core import Pytree, Range, as_real, check_range, is_traced
+
+_ANY_NUMBER = Range(-math.inf)  # For the parameters of a user's own function.
 
 
-@dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
-class Parametrised:
-    """Each subclass becomes a frozen dataclass and a pytree."""
+class Parametrised(Pytree):
+    """Named parameters, each with its range."""
 
     _name: ClassVar[str]
     _ranges: ClassVar[dict[str, Range]] = {}
     _parameter_ndim: ClassVar[int] = 0
 
-    def __init_subclass__(cls) -> None:
-        _register_pytree(dataclasses.dataclass(frozen=True, repr=False)(cls))
-
     @property
     def parameters(self) -> dict[str, Any]:
         """The parameters by name."""
         return {name: getattr(self, name) for name in self._ranges}
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        """Each parameter's bounds `low` and `high`, and `closed` if `low` itself is allowed."""
+        return {name: self._ranges.get(name, _ANY_NUMBER) for name in self.parameters}
+
+    @property
+    def parameters_in_range(self) -> Bool[Array, ""]:
+        """False if a traced parameter is out of range. A concrete one has been refused already."""
+        checks = [jnp.all(self.ranges[k].holds(v)) for k, v in self.parameters.items()]
+        return jnp.all(jnp.array(checks, bool))
 
     def replace(self, **parameters: ArrayLike) -> Self:
         """A copy with some parameters changed."""
@@ -34,7 +44,7 @@ class Parametrised:
                 f"{self!r} has no parameter {name!r}. Its parameters are {list(self.parameters)}."
             )
         for name, value in parameters.items():
-            check_range(value, f"{name} of {self._name}", self._range(name))
+            check_range(value, f"{name} of {self._name}", self.ranges[name])
         return self._with({name: as_parameter(value, name) for name, value in parameters.items()})
 
     def __repr__(self) -> str:
@@ -43,13 +53,6 @@ class Parametrised:
 
     def _with(self, parameters: dict[str, Any]) -> Self:
         return dataclasses.replace(self, **parameters)  # type: ignore[type-var]
-
-    def _range(self, name: str) -> Range:
-        return self._ranges[name]
-
-    def _is_valid(self) -> Bool[Array, ""]:
-        checks = [jnp.all(self._range(k).holds(v)) for k, v in self.parameters.items()]
-        return jnp.all(jnp.array(checks, bool))
 
     def _check_unbatched(self) -> None:
         """A surrogate with batch axes may be built, but only `vmap` can use it."""
@@ -66,26 +69,6 @@ class Parametrised:
             return leaf.astype(dtype) if hasattr(leaf, "astype") else np.asarray(leaf, dtype)
 
         return jax.tree.map(cast, self)
-
-
-def _register_pytree(cls: Any) -> None:
-    """As `register_dataclass`, but with the class itself among the static data.
-
-    JAX takes two dataclasses with as many fields for the same structure, so `jit` would now and
-    then run one surrogate's program for another.
-    """
-    fields = dataclasses.fields(cls)
-    static = [field.name for field in fields if field.metadata.get("static")]
-    traced = [field.name for field in fields if field.name not in static]
-
-    def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in traced]
-        return children, (cls, *(getattr(node, name) for name in static))
-
-    def unflatten(constants: tuple[Any, ...], children: Any) -> Any:
-        return cls(**dict(zip(static + traced, (*constants[1:], *children), strict=True)))
-
-    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
 def as_parameter(value: Any, name: str) -> Any:

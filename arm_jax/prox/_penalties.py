@@ -5,29 +5,25 @@ import functools
 from typing import Any, Self
 
 import jax.numpy as jnp
-import numpy as np
 
 from arm_jax._core import POSITIVE, Range, as_count, computed_once, divide, norm, power_of_two_near
 from arm_jax.prox import _spectral
 from arm_jax.prox._builtin import ARCTAN
 from arm_jax.prox._low_rank import Warm, cold_start, low_rank_prox
-from arm_jax.prox._penalty import Penalty
+from arm_jax.prox._penalty import Penalty, Traits
 from arm_jax.prox._scalar import Number, Scalar, Surrogate, check_surrogate
 from arm_jax.prox._spectral import Matrix
 
 
 class _L1(Penalty):
     _name = "l1"
-    _ignores_padding = _entrywise = True
+    traits = Traits(entrywise=True, ignores_padding=True)
 
     def _value(self, A: Matrix) -> Scalar:
         return jnp.sum(A * jnp.sign(A))
 
     def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
         return _dead_zone(A - jnp.sign(A) * tau, abs(A), tau)
-
-    def _slope_in_energy(self, length: float, like: np.ndarray) -> float:
-        return len(like) ** 0.5 / length
 
 
 def l1() -> Penalty:
@@ -44,7 +40,7 @@ def l1() -> Penalty:
 
 class _L21(Penalty):
     _name = "l21"
-    _ignores_rotations = _ignores_padding = True
+    traits = Traits(columnwise=True, ignores_rotations=True, ignores_padding=True)
 
     def _value(self, A: Matrix) -> Scalar:
         return jnp.sum(norm(A, axis=0))
@@ -59,9 +55,6 @@ class _L21(Penalty):
         lengths, tau = norm(A / unit, axis=0, keepdims=True), tau / unit
         factors = 1 - divide(tau, jnp.where(lengths < tau, 0, lengths))
         return A * computed_once(_dead_zone(factors, lengths, tau))
-
-    def _slope_in_energy(self, length: float, like: np.ndarray) -> float:
-        return 1 / length
 
 
 def l21() -> Penalty:
@@ -78,16 +71,13 @@ def l21() -> Penalty:
 
 class _Fro(Penalty):
     _name = "fro"
-    _ignores_rotations = _ignores_padding = _entrywise = True
+    traits = Traits(entrywise=True, ignores_rotations=True, ignores_padding=True)
 
     def _value(self, A: Matrix) -> Scalar:
         return jnp.sum(A * A)
 
     def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
         return A / (1 + 2 * tau)
-
-    def _slope_in_energy(self, length: float, like: np.ndarray) -> float:
-        return 2
 
 
 def fro() -> Penalty:
@@ -103,7 +93,11 @@ class _Huber(Penalty):
     delta: Number = 1.0
     _name = "huber"
     _ranges = {"delta": POSITIVE}
-    _ignores_padding = _entrywise = True
+    traits = Traits(entrywise=True, ignores_padding=True)
+
+    @property
+    def steepness(self) -> Number:
+        return self.delta
 
     def _value(self, A: Matrix) -> Scalar:
         slope = jnp.clip(A, jnp.negative(self.delta), self.delta)
@@ -136,10 +130,15 @@ class Spectral(Penalty):
     surrogate: Surrogate
     dc_steps: int | None = dataclasses.field(default=None, metadata={"static": True})
     _name = "spectral"
+    traits = Traits(spectral=True, ignores_rotations=True)
 
     @property
     def parameters(self) -> dict[str, Any]:
         return self.surrogate.parameters
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        return self.surrogate.ranges
 
     def __repr__(self) -> str:
         steps = "" if self.dc_steps is None else f", dc_steps={self.dc_steps}"
@@ -147,9 +146,6 @@ class Spectral(Penalty):
 
     def _with(self, parameters: dict[str, Any]) -> Self:
         return dataclasses.replace(self, surrogate=self.surrogate._with(parameters))
-
-    def _range(self, name: str) -> Range:
-        return self.surrogate._range(name)
 
     def _check_unbatched(self) -> None:
         self.surrogate._check_unbatched()
@@ -164,10 +160,7 @@ class Spectral(Penalty):
         shrink = functools.partial(_spectral.shrink, dc_steps=self.dc_steps)
         return _spectral.spectral_map(shrink, A, (self.surrogate, tau, None))[0]
 
-    def _probe(self, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-        return np.asarray(self.surrogate(np.geomspace(1e3, 1e-3, 256, dtype=dtype)))
-
-    def _cold_start(self, like: Matrix) -> Warm:
+    def _warm_start(self, like: Matrix) -> Warm:
         return cold_start(like.shape, like.dtype)
 
     def _warm_prox(self, A: Matrix, tau: Scalar, warm: Warm) -> tuple[Matrix, Warm]:
@@ -175,7 +168,9 @@ class Spectral(Penalty):
 
     def _value_and_rank(self, J: Matrix, warm: Warm, side: Any) -> tuple[Scalar, Scalar]:
         # A surrogate need not vanish at zero, so the singular values of padding must not count.
-        real = jnp.arange(len(warm.sigma), dtype=jnp.int32) < side
+        real = jnp.arange(len(warm.sigma), dtype=jnp.int32) < (
+            len(warm.sigma) if side is None else side
+        )
         values = jnp.where(real, self.surrogate._value(warm.sigma), 0)
         return values.sum(), jnp.sum(warm.sigma > 0).astype(J.dtype)
 

@@ -148,7 +148,7 @@ _slope = jax.jit(lambda f, sigma: f._slope(sigma))
 @jax.jit
 def _prox(f: Surrogate, a: Values, tau: Values) -> Values:
     a, tau = jnp.broadcast_arrays(a, tau)
-    return jnp.where((tau >= 0) & f._is_valid(), f._prox(a, tau), jnp.nan)
+    return jnp.where((tau >= 0) & f.parameters_in_range, f._prox(a, tau), jnp.nan)
 
 
 @jax.custom_jvp

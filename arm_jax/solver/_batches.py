@@ -7,17 +7,50 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from arm_jax._core import (
+    as_count,
     as_samples,
     as_sparse,
-    inside_jit,
-    is_traced,
     map_in_flight,
     memory_limit,
+    progress_bar,
     stays_sparse,
 )
+from arm_jax.solver._model import Data, Model
+from arm_jax.solver._runner import Prepared, is_abstract, plan_sizes
 
+R = TypeVar("R")
 S = TypeVar("S")
 T = TypeVar("T")
+
+_MANY_RUNS = 1e9  # Who asks for a number of shapes will call again, so no waste is worth it.
+
+
+def run_each(
+    models: Sequence[Model[R]],
+    data: Sequence[Data],
+    finish: Callable[[int, R], T],
+    bytes_each: float,
+    n_shapes: int | None = None,
+    progress: bool | None = None,
+) -> list[T]:
+    """`finish(index, result)` for each model and its data, on the core that ran it.
+
+    The models differ only in their numbers, and share a few programs: `n_shapes` at most.
+    """
+    most = None if n_shapes is None else as_count(n_shapes, "n_shapes")
+    sizes = plan_sizes(models[0], data, runs=_MANY_RUNS if most else 1, most=most)
+
+    def work(index: int) -> tuple[int, T]:
+        model = models[index]
+        return index, finish(index, Prepared(model, data[index], sizes[index]).run(model))
+
+    # One set of each shape first, so that programs compile side by side; the smallest last.
+    first = {tuple(each.values()): index for index, each in enumerate(sizes)}.values()
+    seconds = [models[0].work(**each).seconds for each in sizes]  # type: ignore[union-attr]
+    order = sorted(range(len(data)), key=lambda index: (index not in first, -seconds[index]))
+    with progress_bar(len(data), models[0].name, "set", progress) as bar:
+        results = dict(run_many(work, order, bytes_each, bar))
+    return [results[index] for index in range(len(data))]
 
 
 def run_many(
@@ -25,7 +58,7 @@ def run_many(
 ) -> list[T]:
     """`work` for each item, one a core as far as memory allows, counted on a progress bar.
 
-    On a CPU this beats `vmap`: no problem waits for another, and each stays in the cache.
+    On a CPU this beats `vmap`, which runs one loop at a time.
     """
     results = []
     for result in map_in_flight(work, items, int(memory_limit() // (2 * bytes_each + 1))):
@@ -39,7 +72,7 @@ def as_data_sets(
     Xs: Any, name: str, *, finite: bool = True, sparse: bool = False
 ) -> list[Float[Array, "_ _"]]:
     """Concrete matrices, from a list of them or a stack. `sparse` keeps large sparse ones so."""
-    if is_traced(Xs) or inside_jit():
+    if is_abstract(Xs):
         raise TypeError(
             f"{name} is processed on the host, which cannot be done under jit, vmap or grad. "
             "There, use jax.vmap over solve or cluster."

@@ -3,15 +3,21 @@
 There is one policy: pad while the work wasted costs less than the compiling that it saves.
 """
 
+import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from jaxtyping import Float
 
-Sizes = Float[np.ndarray, "*problems sides"]
-Seconds = Callable[[Sizes], Float[np.ndarray, "*problems"]]  # A rough time for each problem.
+from arm_jax._core import namespace
+from arm_jax.solver._model import Model, Sizes
+
+T = TypeVar("T")
+
+Shapes = Float[np.ndarray, "*problems sides"]
+Seconds = Callable[[Shapes], Float[np.ndarray, "*problems"]]  # A rough time for each problem.
 
 _COMPILE_SECONDS = 3.0  # Of one core, for one program.
 
@@ -28,12 +34,30 @@ _MOST_GROUPS = 256  # Merging is cubic in this, so larger collections are first 
 
 
 def pad(array: Any, shape: Sequence[int]) -> Any:
-    """`array` in NumPy, with zeros appended up to `shape`."""
+    """`array` with zeros appended, or its end cut off, up to `shape`."""
     if array.shape == tuple(shape):
-        return np.asarray(array)
-    padded = np.zeros(shape, array.dtype)
-    padded[tuple(slice(size) for size in array.shape)] = array
-    return padded
+        return array
+    kept = array[tuple(map(slice, shape))]
+    extra = [(0, new - old) for new, old in zip(shape, kept.shape, strict=True)]
+    return kept if kept.shape == tuple(shape) else namespace(kept).pad(kept, extra)
+
+
+def resized(model: Model[Any], fields: T, sizes: Sizes) -> T:
+    """The fields, padded or cut to these sizes. A side that is not among them stays."""
+
+    def resize(array: Any, sides: str) -> Any:
+        return pad(array, list(map(sizes.get, sides, array.shape)))
+
+    return map_sided(model, resize, fields)
+
+
+def map_sided(model: Model[Any], function: Callable[[Any, str], Any], fields: Any) -> Any:
+    """`function(array, sides)` for the arrays in `model.sides`, of a dict, tuple or dataclass."""
+    named = fields._asdict() if hasattr(fields, "_asdict") else getattr(fields, "__dict__", fields)
+    new = {k: function(named[k], sides) for k, sides in model.sides.items() if k in named}
+    if hasattr(fields, "_replace"):
+        return fields._replace(**new)
+    return fields | new if isinstance(fields, dict) else dataclasses.replace(fields, **new)
 
 
 def padded_shapes(
@@ -52,7 +76,7 @@ def padded_shapes(
     return [tuple(sides) for sides in padded.astype(int).tolist()]
 
 
-def _round_up(sizes: Sizes, per_doubling: float) -> Sizes:
+def _round_up(sizes: Shapes, per_doubling: float) -> Shapes:
     least = np.append(np.full(sizes.shape[-1] - 1, _FEWEST_ROWS), _FEWEST_COLUMNS)
     doublings = np.log2(np.maximum(sizes / least, 1))
     if per_doubling < 1:
@@ -61,7 +85,7 @@ def _round_up(sizes: Sizes, per_doubling: float) -> Sizes:
     return np.ceil(np.ceil(np.maximum(sizes, least) / step) * step)
 
 
-def _coarsest(exact: Sizes, rounded: Sizes, seconds: Seconds) -> Sizes:
+def _coarsest(exact: Shapes, rounded: Shapes, seconds: Seconds) -> Shapes:
     """Each side from a grid of its own, as coarse in sum as the waste allows."""
     choices, sides = np.vstack([rounded, exact]), np.arange(len(exact))
     grids = np.array(list(np.ndindex((len(choices),) * len(exact))))
@@ -70,7 +94,7 @@ def _coarsest(exact: Sizes, rounded: Sizes, seconds: Seconds) -> Sizes:
     return choices[grids[best], sides]
 
 
-def _merge(exact: Sizes, group: np.ndarray, seconds: Seconds, most: int) -> Sizes:
+def _merge(exact: Shapes, group: np.ndarray, seconds: Seconds, most: int) -> Shapes:
     """Merge groups, cheapest first, while that saves time or there are more than `most`."""
     counts = np.bincount(group).astype(float)
     sizes = np.zeros((len(counts), exact.shape[1]))

@@ -1,13 +1,12 @@
-"""The numbers that models take, each with its range and what to try."""
+"""The numbers that models take, each with its range and what to try, and presets of them."""
 
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import DTypeLike
 
 from arm_jax._core import NON_NEGATIVE, POSITIVE, Range, as_scalar
-from arm_jax.prox import Number, Scalar
+from arm_jax.prox import Number
 
 RANGES = {
     "lam": (POSITIVE, "It weighs the error term: use a small value for noisy data."),
@@ -19,12 +18,16 @@ RANGES = {
 }
 
 
-def as_numbers(dtype: Any, **given: Number) -> dict[str, Scalar]:
+def as_numbers(dtype: DTypeLike, **given: Number) -> dict[str, Any]:
     """Scalars of this dtype. A concrete one that is out of range raises."""
     return {name: as_scalar(value, name, dtype, *RANGES[name]) for name, value in given.items()}
 
 
-def all_in_range(numbers: Mapping[str, Scalar], *penalties: Any) -> Bool[Array, ""]:
-    """The same check for traced numbers, and for the parameters of penalties."""
-    checks = [RANGES[name][0].holds(value) for name, value in numbers.items()]
-    return jnp.stack([*checks, *(penalty._is_valid() for penalty in penalties)]).all()
+def with_preset(
+    presets: Mapping[str, Mapping[str, Any]], preset: str | None, **options: Any
+) -> dict[str, Any]:
+    """The preset's options, if one is named, overridden by the given ones that are not None."""
+    if preset is not None and (not isinstance(preset, str) or preset not in presets):
+        raise ValueError(f"preset is {preset!r}, which is unknown. Use one of {list(presets)}.")
+    given = {name: value for name, value in options.items() if value is not None}
+    return {**(presets[preset] if preset else {}), **given}

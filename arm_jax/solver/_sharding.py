@@ -1,20 +1,23 @@
-"""Samples spread over the devices of a mesh. XLA derives the communication from this alone."""
+"""One side of a model's arrays, spread over a mesh. XLA derives the communication from this."""
 
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float
 
 from arm_jax._core import is_traced
+from arm_jax.solver._model import Data, Model
+from arm_jax.solver._padding import map_sided, resized
+
+T = TypeVar("T")
 
 AXIS = "devices"
 
 
-def as_flat_mesh(mesh: Any) -> Mesh | None:
-    """The devices of the user's mesh along one axis, whatever its own axes and their types."""
+def as_flat_mesh(mesh: Any, data: Any = None) -> Mesh | None:
+    """The devices of the user's mesh along one axis; by default those over which `data` lies."""
+    mesh = _mesh_of(data) if mesh is None else mesh
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -25,31 +28,51 @@ def as_flat_mesh(mesh: Any) -> Mesh | None:
     return Mesh(mesh.devices.ravel(), (AXIS,))
 
 
-def mesh_of(X: Any) -> Mesh | None:
+def spread(model: Model[Any], data: Data, *, pad: bool = True) -> Data:
+    """Place the data on the model's mesh; with `pad`, after appending zeros until it divides."""
+    if model.mesh is None:
+        return data
+    sizes = model.sizes(data)
+    side = model.sharded_side(sizes)
+
+    def place(array: Any, sides: str) -> Any:
+        sharding = _sharding(model, array, sides, side)
+        if isinstance(array, jax.Array) and (is_traced(array) or _mesh_of(array)):
+            return jax.device_put(array, sharding)
+        return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)
+
+    if pad and model.may_pad(sizes) and (extra := -sizes[side] % model.mesh.size):
+        # An array that the user has spread must leave its own mesh before JAX can pad it.
+        data = map_sided(model, lambda x, sides: place(x, sides) if _mesh_of(x) else x, data)
+        data = resized(model, data, {side: sizes[side] + extra})
+    return map_sided(model, place, data)
+
+
+def keep_spread(model: Model[Any], fields: T) -> T:
+    """Inside a program, ask for these arrays to be spread as the data is."""
+    if model.mesh is None:
+        return fields
+    sizes: dict[str, int] = {}
+    map_sided(model, lambda x, sides: sizes.update(zip(sides, x.shape, strict=True)) or x, fields)
+
+    def constrain(array: Any, sides: str) -> Any:
+        sharding = _sharding(model, array, sides, model.sharded_side(sizes))
+        return jax.lax.with_sharding_constraint(array, sharding)
+
+    return map_sided(model, constrain, fields)
+
+
+def _mesh_of(array: Any) -> Mesh | None:
     """The mesh over which a concrete array is already spread, if it is."""
-    sharding = None if is_traced(X) else getattr(X, "sharding", None)
+    sharding = None if is_traced(array) else getattr(array, "sharding", None)
     if isinstance(sharding, NamedSharding) and isinstance(sharding.mesh, Mesh):
         return sharding.mesh if sharding.mesh.size > 1 else None
     return None
 
 
-def by_columns(mesh: Mesh, n: int) -> NamedSharding:
-    """Columns in equal shares, or a copy on each device if they do not divide."""
-    return NamedSharding(mesh, PartitionSpec(None, None if n % mesh.size else AXIS))
-
-
-def keep_spread(array: Float[Array, "_ n"], mesh: Mesh | None) -> Float[Array, "_ n"]:
-    if mesh is None:
-        return array
-    return jax.lax.with_sharding_constraint(array, by_columns(mesh, array.shape[1]))
-
-
-def spread(X: Float[Array, "m n"], mesh: Mesh, *, pad: bool) -> Float[Array, "m _"]:
-    """Place X on the mesh; with `pad`, after adding zero columns until they divide evenly."""
-    extra = ((0, 0), (0, -X.shape[1] % mesh.size if pad else 0))
-    if isinstance(X, jax.Array) and (is_traced(X) or mesh_of(X)):
-        X = jax.device_put(X, by_columns(mesh, X.shape[1]))
-        return keep_spread(jnp.pad(X, extra), mesh) if extra[1][1] else X
-    host = np.pad(X, extra) if extra[1][1] else np.asarray(X)
-    sharding = by_columns(mesh, host.shape[1])
-    return jax.make_array_from_callback(host.shape, sharding, lambda index: host[index])
+def _sharding(model: Model[Any], array: Any, sides: str, side: str) -> NamedSharding:
+    """Equal shares along the side, or a copy on each device if it does not divide."""
+    assert model.mesh is not None
+    axis = sides.rfind(side)
+    divides = axis >= 0 and array.shape[axis] % model.mesh.size == 0
+    return NamedSharding(model.mesh, PartitionSpec(*[None] * axis, AXIS if divides else None))

@@ -36,7 +36,7 @@ class Topic(NamedTuple):
 def topics() -> list[Topic]:
     groups: dict[str, list[str]] = {title: [] for title in [*_TITLES.values(), _OTHER]}
     modules = []
-    for name in [*arm_jax.__all__, *arm_jax._LAZY_MODULES]:
+    for name in [*arm_jax.__all__, *arm_jax._LAZY_MODULES]:  # noqa: SLF001
         value = getattr(arm_jax, name)
         if inspect.ismodule(value):
             modules.append(Topic(name, value.__name__, value, value.__all__))

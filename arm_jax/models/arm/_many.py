@@ -6,16 +6,13 @@ from typing import Any, TypeVar
 import jax
 from jaxtyping import ArrayLike
 
-from arm_jax._core import as_count, progress_bar
-from arm_jax.models.arm._padded import Prepared, plan_shapes
-from arm_jax.models.arm._settings import DEFAULT, make_settings
+from arm_jax.models.arm._model import make_settings
+from arm_jax.models.arm._settings import DEFAULT
 from arm_jax.models.arm._solution import Solution
 from arm_jax.prox import Number, Penalty
-from arm_jax.solver import as_data_sets, one_each, run_many, warn_if_failed
+from arm_jax.solver import as_data_sets, one_each, run_each, warn_if_failed
 
 T = TypeVar("T")
-
-_MANY_RUNS = 1e9  # Who asks for a number of shapes will call again, so no waste is worth it.
 
 
 def solve_many(
@@ -63,18 +60,5 @@ def solve_each(
         make_settings(X.dtype, **options | {"lam": lam}).for_data(X.shape)
         for X, lam in zip(data, one_each(options["lam"], "lam", len(data)), strict=True)
     ]
-    most = None if n_shapes is None else as_count(n_shapes, "n_shapes")
-    shapes = plan_shapes(data, settings[0], runs=_MANY_RUNS if most else 1, most=most)
-
-    def work(index: int) -> tuple[int, T]:
-        solution = Prepared(data[index], settings[index], shapes[index]).solve(settings[index])
-        return index, finish(index, solution)
-
-    # One set of each shape first, so that programs compile side by side; the smallest last.
-    first = {shape: index for index, shape in enumerate(shapes)}
-    keys = [(first[shape] != i, -(shape[1] ** 2) * shape[2]) for i, shape in enumerate(shapes)]
-    order = sorted(range(len(data)), key=keys.__getitem__)
     largest = max(settings[0].bytes_needed(X.shape) for X in data) + bytes_to_finish
-    with progress_bar(len(data), "solve", "set", progress) as bar:
-        results = dict(run_many(work, order, largest, bar))
-    return [results[index] for index in range(len(data))]
+    return run_each(settings, [{"X": X} for X in data], finish, largest, n_shapes, progress)

@@ -11,7 +11,6 @@ from arm_jax._core import check_fits, computed_once, nan_unless
 from arm_jax.models.arm._row_space import Factors
 from arm_jax.models.arm._settings import Settings
 from arm_jax.prox import Penalty, Scalar
-from arm_jax.solver import all_in_range, keep_spread
 
 Coefficients = Float[Array, "r n"]
 Error = Float[Array, "p n"]
@@ -28,7 +27,8 @@ class Problem:
 
     Attributes:
         X: The data, in E's coordinates.
-        lam, rho, loss: As given to `alm_init`; the loss as a `Penalty`.
+        lam, rho, loss, penalty: As given to `alm_init`; the last two each as a `Penalty`.
+        basis: V, in which the paper's Z is `basis @ Z`.
     """
 
     X: Error
@@ -54,10 +54,17 @@ class Problem:
         return self._settings.loss
 
     @property
+    def penalty(self) -> Penalty:
+        return self._settings.penalty
+
+    @property
+    def basis(self) -> Float[Array, "n r"]:
+        return self._Vt.T
+
+    @property
     def parameters_in_range(self) -> Bool[Array, ""]:
         """False if a traced parameter is invalid, which `iterate` reports."""
-        numbers = {"lam": self.lam, "mu0": self._settings.mu0, "rho": self.rho}
-        return all_in_range(numbers, self.loss, self._settings.penalty)
+        return self._settings.parameters_in_range
 
     def least_squares(self, C: Error, B: Coefficients) -> Coefficients:
         """The Z that minimises ||XZ - C||^2 + ||Z - B||^2, which is (I + X^T X)^-1 (X^T C + B)."""
@@ -69,7 +76,11 @@ class Problem:
 
     def shrink(self, A: Coefficients, tau: Scalar, warm: Any) -> tuple[Coefficients, Any]:
         """The prox of the penalty on Z, and the state's next `warm`."""
-        return self._settings.penalty._warm_prox(A, tau, warm)
+        return self.penalty.warm_prox(A, tau, warm)
+
+    def penalty_and_rank(self, J: Coefficients, warm: Any) -> tuple[Scalar, Scalar]:
+        """Both for the pair that `shrink` returned. The rank is -1 if it would cost an SVD."""
+        return self.penalty.value_and_rank(J, warm, self._rows)
 
     def expand(self, coefficients: Coefficients) -> Float[Array, "n n"]:
         """The n x n matrix of a state's Z, J or Y2."""
@@ -81,23 +92,23 @@ class Problem:
 
 
 def make_problem(
-    X: Float[Array, "m n"], factors: Factors, settings: Settings, rows: Any = None
+    X: Float[Array, "m n"], factors: Factors, settings: Settings, rows: Int[Array, ""]
 ) -> Problem:
     """In the singular vectors of X, the linear solve is a division."""
     if not settings.in_row_space:
         return make_problem_in_basis(X, jnp.eye(X.shape[1], dtype=X.dtype), settings)
     U, s, Vt = factors
-    inverse, Vt = nan_unless(jnp.isfinite(s * s), 1 / (1 + s * s)), keep_spread(Vt, settings.mesh)
-    rows = jnp.int32(len(s) if rows is None else rows)
+    inverse = nan_unless(jnp.isfinite(s * s), 1 / (1 + s * s))
     if settings.in_column_space:
-        return Problem(s[:, None] * Vt, settings, s, s * inverse, inverse, Vt, U, rows)
+        return Problem(
+            s[:, None] * Vt, settings, s, s * inverse, inverse, Vt, U if len(U) else None, rows
+        )
     from_data = (s * inverse)[:, None] * U.T
     return Problem(X, settings, U * s[None, :], from_data, inverse, Vt, None, rows)
 
 
 def make_problem_in_basis(X: Float[Array, "m n"], Vt: Coefficients, settings: Settings) -> Problem:
     """The problem for Z in any orthonormal basis, with full matrices, differentiable in X."""
-    Vt = keep_spread(Vt, settings.mesh)
     dictionary = X @ Vt.T
     # The QR factors of the stacked system avoid squaring its condition number.
     stacked = jnp.vstack([dictionary, jnp.eye(len(Vt), dtype=X.dtype)])

@@ -3,14 +3,12 @@
 import dataclasses
 from typing import Any, NamedTuple, Self
 
-import jax
 from jax.sharding import Mesh
 
-from arm_jax._core import Range, as_count, check_fits
-from arm_jax.prox import ARCTAN, Number, Penalty, Scalar, Spectral, Surrogate, as_penalty, spectral
-from arm_jax.solver import RANGES, as_flat_mesh, as_numbers
+from arm_jax._core import STATIC, Range, check_fits
+from arm_jax.prox import ARCTAN, Number, Penalty, Scalar, Surrogate
+from arm_jax.solver import RANGES, Model
 
-_STATIC = {"static": True}
 _SOLVER_NUMBERS = ("lam", "rho", "mu0")  # Those that are swept and learned, in the order of axes.
 _LIVE_ARRAYS = 12  # State-sized arrays that a step holds at once.
 
@@ -34,38 +32,34 @@ class Options(NamedTuple):
 DEFAULT, OPTIONS = Options(), Options._fields
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Settings:
+class Settings(Model[Any]):
     """The checked arguments of `solve`. Numbers are leaves; the rest selects the program."""
 
     lam: Scalar
     mu0: Scalar
     rho: Scalar
-    tol: Scalar
     loss: Penalty
     penalty: Penalty
-    max_iter: int = dataclasses.field(metadata=_STATIC)
-    reduce: bool = dataclasses.field(metadata=_STATIC)
-    max_rank: int | None = dataclasses.field(metadata=_STATIC)
-    mesh: Mesh | None = dataclasses.field(metadata=_STATIC)
+    reduce: bool = dataclasses.field(metadata=STATIC)
+    max_rank: int | None = dataclasses.field(metadata=STATIC)
 
     @property
     def in_row_space(self) -> bool:
         """Whether the penalty is content with Z's coordinates in the row space of X."""
-        return isinstance(self.penalty, Spectral) or self.penalty._ignores_rotations
+        return self.penalty.traits.ignores_rotations
 
     @property
     def in_column_space(self) -> bool:
         """Whether E can be coordinates too, so that no step touches X itself."""
-        return self.in_row_space and self.loss._ignores_rotations
+        traits = self.loss.traits
+        return self.in_row_space and traits.ignores_rotations and traits.ignores_padding
 
     def numbers(self) -> dict[str, tuple[Any, Range]]:
         """The value and the range of everything that can be swept or learned, by name."""
         found = {name: (getattr(self, name), RANGES[name][0]) for name in _SOLVER_NUMBERS}
         for owner in (self.penalty, self.loss):
             for name, value in owner.parameters.items():
-                found.setdefault(name, (value, owner._range(name)))
+                found.setdefault(name, (value, owner.ranges[name]))
         return found
 
     def with_numbers(self, numbers: dict[str, Any]) -> Self:
@@ -76,7 +70,9 @@ class Settings:
             return {name: left.pop(name) for name in names if name in left}
 
         own = taken(_SOLVER_NUMBERS)
-        penalty, loss = (each._with(taken(each.parameters)) for each in (self.penalty, self.loss))
+        penalty, loss = (
+            each.replace(**taken(each.parameters)) for each in (self.penalty, self.loss)
+        )
         return dataclasses.replace(self, **own, penalty=penalty, loss=loss)
 
     def options_for(self, numbers: dict[str, Any]) -> dict[str, Any]:
@@ -104,34 +100,5 @@ class Settings:
         cure = cure if self.in_row_space else "Use a spectral penalty, or fewer samples."
         state = self.rows(shape), -(-n // (self.mesh.size if self.mesh else 1))
         check_fits("The solver's state", state, dtype, cure, copies=_LIVE_ARRAYS)
-        loss, penalty = self.loss._for(shape, dtype), self.penalty._for((n, n), dtype)
+        loss, penalty = self.loss.prepare(shape, dtype), self.penalty.prepare((n, n), dtype)
         return dataclasses.replace(self, loss=loss, penalty=penalty)
-
-
-def make_settings(dtype: Any, lam: Number, **options: Any) -> Settings:
-    """Check the arguments of `solve`, and give its numbers the data's dtype."""
-    for name in options.keys() - set(OPTIONS):
-        known = ", ".join(("lam", *OPTIONS))
-        raise TypeError(f"{name} is not an option. The solver's options are {known}.")
-    given = Options(**options)
-    if given.penalty is not None and (given.surrogate is not ARCTAN or given.dc_steps is not None):
-        raise ValueError(
-            "penalty takes the place of surrogate and dc_steps. Drop those, or pass "
-            "penalty=arm_jax.penalties.spectral(surrogate, dc_steps=...)."
-        )
-    lifted = spectral(given.surrogate, dc_steps=given.dc_steps)
-    settings = Settings(
-        **as_numbers(dtype, lam=lam, mu0=given.mu0, rho=given.rho, tol=given.tol),
-        loss=as_penalty(given.loss, "loss"),
-        penalty=lifted if given.penalty is None else as_penalty(given.penalty, "penalty"),
-        max_iter=as_count(given.max_iter, "max_iter"),
-        reduce=bool(given.reduce),
-        max_rank=None if given.max_rank is None else as_count(given.max_rank, "max_rank"),
-        mesh=as_flat_mesh(given.mesh),
-    )
-    if settings.max_rank and not (settings.reduce and settings.in_row_space):
-        raise ValueError(
-            "max_rank caps the row space, which is not used with reduce=False or with a penalty "
-            "on Z's entries. Drop max_rank."
-        )
-    return settings

@@ -1,4 +1,4 @@
-"""What `solve` returns, and the run that makes it."""
+"""What `solve` returns."""
 
 import dataclasses
 
@@ -6,16 +6,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from arm_jax._core import full_precision, is_traced, nan_unless
 from arm_jax.models.arm._problem import Problem, expand
-from arm_jax.models.arm._step import History, alm_step, initial_state, kkt_residual
-from arm_jax.prox import Spectral, rank, spectral_penalty
-from arm_jax.solver import Run, Status, count_statuses, has_failed, run_loop
+from arm_jax.models.arm._step import History, kkt_residual
+from arm_jax.prox import rank, spectral_penalty
+from arm_jax.solver import Result, Run, has_failed, last, outcome, unless_failed
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
-class Solution:
+class Solution(Result):
     """The result of `solve`: a pytree, with leading batch axes after `vmap`.
 
     Attributes:
@@ -54,44 +53,24 @@ class Solution:
     def J(self) -> Float[Array, "*batch n n"]:
         return expand(self._Vt, self.J_reduced, "J")
 
-    def __repr__(self) -> str:
-        if is_traced(self) or not hasattr(self.E, "__array__"):
-            return "Solution(abstract)"
-        *batch, m, n = self.E.shape
-        data = f"{m} features x {n} samples, {self.E.dtype}"
-        if batch:
-            return f"Solutions of shape {tuple(batch)} for {data}: {count_statuses(self.status)}"
-        status = Status(int(self.status))
-        return (
-            f"Solution for {data}: {status.name} after {self.n_iter} steps\n"
-            f"  objective {self.objective:.6g}, rank {self.rank}, "
-            f"KKT residual {self.kkt_residual:.2g}\n  {status.message}"
-        )
+    def _subject(self) -> str:
+        return " for {} features x {} samples, {}".format(*self.E.shape[-2:], self.E.dtype)
+
+    def _figures(self) -> dict[str, Array]:
+        return {"objective": self.objective, "KKT residual": self.kkt_residual}
 
 
-def solve_problem(problem: Problem, progress: bool | None = False) -> Solution:
-    step, settings = jax.tree_util.Partial(alm_step), problem._settings
-    run = run_loop(step, problem, initial_state(problem), settings.tol, settings.max_iter, progress)
-    return _make_solution(problem, run)
-
-
-@jax.jit
-@full_precision
-def _make_solution(problem: Problem, run: Run) -> Solution:
-    state, last, sound = run.state, run.n_iter - 1, ~has_failed(run.status)
-    if isinstance(problem._settings.penalty, Spectral):
-        rank_of_J = run.history.rank[last]
-    else:
-        rank_of_J = spectral_penalty(jax.lax.stop_gradient(state.J), rank())
+def make_solution(problem: Problem, run: Run) -> Solution:
+    state, fields = run.state, outcome(run)
+    if not problem.penalty.traits.spectral:
+        measured = spectral_penalty(jax.lax.stop_gradient(state.J), rank())
+        fields["rank"] = jnp.where(has_failed(run.status), 0, measured).astype(jnp.int32)
     return Solution(
-        _Vt=problem._Vt,
-        Z_reduced=nan_unless(sound, state.Z),
-        J_reduced=nan_unless(sound, state.J),
-        E=nan_unless(sound, problem.expand_error(state.E)),
-        n_iter=run.n_iter,
-        status=run.status,
-        objective=nan_unless(sound, run.history.objective[last]),
-        rank=jnp.where(sound, rank_of_J, 0).astype(jnp.int32),
-        kkt_residual=nan_unless(sound, kkt_residual(problem, state)),
-        history=run.history,
+        _Vt=problem.basis.T,
+        Z_reduced=unless_failed(run, state.Z),
+        J_reduced=unless_failed(run, state.J),
+        E=unless_failed(run, problem.expand_error(state.E)),
+        objective=unless_failed(run, last(run, "objective")),
+        kkt_residual=unless_failed(run, kkt_residual(problem, state)),
+        **fields,
     )

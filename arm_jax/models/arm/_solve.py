@@ -1,35 +1,18 @@
 """Algorithm 1 from start to end."""
 
-import dataclasses
-import functools
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jax.custom_derivatives import SymbolicZero
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import ArrayLike
 
-from arm_jax._core import (
-    as_samples,
-    full_precision,
-    inside_jit,
-    is_traced,
-    one_blas_thread,
-    tuned_jit,
-)
-from arm_jax.models.arm._padded import prepare
-from arm_jax.models.arm._problem import Problem, make_problem, make_problem_in_basis
-from arm_jax.models.arm._row_space import factorise, following_basis
-from arm_jax.models.arm._settings import DEFAULT, Options, Settings, make_settings
-from arm_jax.models.arm._solution import Solution, solve_problem
-from arm_jax.models.arm._step import State, initial_state
+from arm_jax._core import as_samples
+from arm_jax.models.arm._model import Arm, make_settings
+from arm_jax.models.arm._problem import Problem
+from arm_jax.models.arm._settings import DEFAULT, Options
+from arm_jax.models.arm._solution import Solution
+from arm_jax.models.arm._step import State
 from arm_jax.prox import Number, Penalty, Surrogate
-from arm_jax.solver import mesh_of, spread, warn_if_failed
-
-Data = Float[Array, "m n"]
-
-_LONG_STEP = 2e9  # Multiplications in a step, from which a run is long enough for a progress bar.
+from arm_jax.solver import Data, as_flat_mesh, run_model, start_model
 
 
 def solve(
@@ -84,23 +67,7 @@ def solve(
     options = Options(
         loss, mu0, rho, tol, max_iter, surrogate, penalty, dc_steps, reduce, max_rank, mesh
     )
-    data, settings = _checked(X, lam, options._asdict())
-    n, rows = data.shape[1], settings.rows(data.shape)
-    if settings.mesh:
-        # Zero columns are harmless unless they would make a square V incomplete.
-        data = spread(data, settings.mesh, pad=rows < n and settings.loss._ignores_padding)
-    if is_traced((data, settings)) or inside_jit():
-        solution = _solve_traced(data, settings)
-    else:
-        if progress is None and rows * data.size < _LONG_STEP:
-            progress = False  # The whole run is then one program.
-        with one_blas_thread(rows):
-            if settings.mesh:
-                solution = jax.block_until_ready(solve_problem(_problem(data, settings), progress))
-            else:
-                solution = jax.device_put(prepare(data, settings).solve(settings, progress))
-    warn_if_failed(solution.status)
-    return solution if data.shape[1] == n else _first_samples(solution, n)
+    return run_model(*_checked(X, lam, options._asdict()), progress)
 
 
 def alm_init(
@@ -115,60 +82,10 @@ def alm_init(
     >>> print(state.Z.shape, problem.expand(state.Z).shape, state.mu)
     (2, 3) (3, 3) 1.7
     """
-    data, settings = _checked(X, lam, {"loss": loss, **options})
-    if settings.mesh:
-        data = spread(data, settings.mesh, pad=False)
-    problem = _problem(data, settings)
-    return problem, initial_state(problem)
+    return start_model(*_checked(X, lam, {"loss": loss, **options}))
 
 
-def _checked(X: ArrayLike, lam: Number, options: dict[str, Any]) -> tuple[Data, Settings]:
+def _checked(X: ArrayLike, lam: Number, options: dict[str, Any]) -> tuple[Arm, Data]:
     data = as_samples(X, "X")
-    options["mesh"] = options.get("mesh") or mesh_of(data)
-    return data, make_settings(data.dtype, lam, **options).for_data(data.shape)
-
-
-@tuned_jit
-@full_precision
-def _problem(X: Data, settings: Settings) -> Problem:
-    return make_problem(X, factorise(X, settings.reduce, settings.max_rank), settings)
-
-
-@jax.custom_jvp
-def _solve(X: Data, settings: Settings) -> Solution:
-    return solve_problem(_problem(X, settings))
-
-
-@functools.partial(_solve.defjvp, symbolic_zeros=True)
-@full_precision
-def _solve_jvp(primals: tuple[Data, Settings], tangents: tuple[Any, Any]) -> Any:
-    (X, settings), (dX, d_settings) = primals, tangents
-    d_settings = jax.tree.map(
-        lambda d: jnp.zeros(d.shape, d.dtype) if isinstance(d, SymbolicZero) else d, d_settings
-    )
-    if isinstance(dX, SymbolicZero):
-        return jax.jvp(lambda s: solve_problem(_problem(X, s)), (settings,), (d_settings,))
-    return jax.jvp(lambda X, s: solve_problem(_problem_following(X, s)), primals, (dX, d_settings))
-
-
-_solve_traced = tuned_jit(_solve)
-
-
-@full_precision
-def _problem_following(X: Data, settings: Settings) -> Problem:
-    """The problem in a form whose derivative in X is finite, also at repeated singular values."""
-    if not settings.in_row_space:
-        return _problem(X, settings)
-    if settings.max_rank is not None and settings.max_rank < min(X.shape):
-        raise ValueError(
-            "max_rank cannot be combined with a derivative in X. Drop max_rank, or project X on "
-            "a fixed basis first."
-        )
-    factors = factorise(jax.lax.stop_gradient(X), settings.reduce, None)
-    return make_problem_in_basis(X, following_basis(factors, X), settings)
-
-
-@functools.partial(jax.jit, static_argnums=1)
-def _first_samples(solution: Solution, n: int) -> Solution:
-    names = "_Vt", "Z_reduced", "J_reduced", "E"
-    return dataclasses.replace(solution, **{k: getattr(solution, k)[:, :n] for k in names})
+    options["mesh"] = as_flat_mesh(options.get("mesh"), data)
+    return make_settings(data.dtype, lam, **options).for_data(data.shape), {"X": data}

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from arm_jax._core import divide, full_precision, norm
-from arm_jax.models.arm._problem import Problem, apply
-from arm_jax.solver import grow, keep_spread, relative_change
+from arm_jax.models.arm._problem import Problem
+from arm_jax.solver import grow, relative_change
 
 
 class State(NamedTuple):
@@ -80,9 +80,9 @@ def alm_step(problem: Problem, state: State) -> tuple[State, History]:
 
 
 def _record(problem: Problem, old: State, new: State, misfit: Float[Array, "p n"]) -> History:
-    penalty, rank = problem._settings.penalty._value_and_rank(new.J, new.warm, problem._rows)
+    penalty, rank = problem.penalty_and_rank(new.J, new.warm)
     return History(
-        objective=penalty + problem.lam * problem.loss._value(misfit),
+        objective=penalty + problem.lam * problem.loss(misfit),
         data_residual=norm(misfit - new.E),
         split_residual=norm(new.J - new.Z),
         rank=rank,
@@ -91,13 +91,11 @@ def _record(problem: Problem, old: State, new: State, misfit: Float[Array, "p n"
     )
 
 
-@jax.jit
-def initial_state(problem: Problem) -> State:
+def initial_state(problem: Problem, mu0: Float[Array, ""]) -> State:
     """J = I, E = 0 and Y1 = Y2 = 0. In the row space, the identity is V^T."""
-    J, settings = problem._Vt, problem._settings
     # Times zero, so that data which is not finite gives a state which the loop refuses.
-    E, Y2 = (keep_spread(0 * like, settings.mesh) for like in (problem.X, J))
-    return State(J, J, E, E, Y2, settings.mu0, settings.penalty._cold_start(J))
+    J, E = problem.basis.T, 0 * problem.X
+    return State(J, J, E, E, 0 * J, mu0, problem.penalty.warm_start(J))
 
 
 def kkt_residual(problem: Problem, state: State) -> Float[Array, ""]:
@@ -106,7 +104,7 @@ def kkt_residual(problem: Problem, state: State) -> Float[Array, ""]:
     The conditions on J and E need no test: an exact prox establishes them at every step.
     """
     problem, (Z, J, E, Y1, Y2, _, _) = jax.lax.stop_gradient((problem, state))
-    X, pull = problem.X, apply(problem._dictionary.T, Y1)
+    X, [pull] = problem.X, jax.linear_transpose(problem.reconstruct, Z)(Y1)
     return jnp.stack(
         [
             divide(norm(X - problem.reconstruct(Z) - E), norm(X)),

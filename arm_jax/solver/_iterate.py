@@ -1,0 +1,101 @@
+"""A user's own step function as a model."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from arm_jax._core import as_argument, as_count, full_precision, is_traced
+from arm_jax.prox import Number
+from arm_jax.solver._model import Model
+from arm_jax.solver._parameters import as_numbers
+from arm_jax.solver._result import Run
+from arm_jax.solver._runner import run_model
+
+P = TypeVar("P")
+S = TypeVar("S")
+
+Step = Callable[[P, S], tuple[S, Any]]
+
+
+def iterate(
+    step: Step[P, S],
+    problem: P,
+    state: S,
+    *,
+    tol: Number = 1e-5,
+    max_iter: int = 150,
+    progress: bool | None = None,
+) -> Run:
+    """Repeat `state, record = step(problem, state)` until `record.change < tol`.
+
+    The test applies from the fourth step on. NaN or inf in a record, or NaN in the first or last
+    state, gives the status NONFINITE. Works under every JAX transformation; derivatives follow the
+    steps taken, and store about 2 sqrt(max_iter) states.
+
+    Args:
+        step: A pure JAX function. Its record is a NamedTuple of scalars with a field `change`.
+        problem: A pytree of what stays constant. If it has an attribute `parameters_in_range`
+            that is false, no step is taken and the status is INVALID_PARAMETER.
+        state: A pytree of what changes.
+        tol, max_iter: When to stop. `tol=0` takes every step.
+        progress: Show a progress bar outside `jit`. By default it appears after two seconds.
+
+    Returns:
+        A `Run`, with `state`, `n_iter`, `status` and `history`.
+
+    >>> from typing import NamedTuple
+    >>> Record = NamedTuple("Record", [("change", float)])
+    >>> def heron(a, x):
+    ...     return (x + a / x) / 2, Record(abs(x * x - a))
+    >>> run = iterate(heron, 2.0, 1.0)
+    >>> print(f"{run.state:.4f}", run.n_iter)
+    1.4142 4
+    """
+    max_iter = as_count(max_iter, "max_iter")
+    checked = full_precision(_checked(step))
+    recorded, (after, record) = as_argument(checked, problem, state)
+    if is_traced((recorded, problem, state)):
+        recorded, _ = as_argument(checked, problem, state, owner=step)
+    state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, after)
+    model = _Own(recorded, problem, **as_numbers(record.change.dtype, tol=tol), max_iter=max_iter)
+    return run_model(model, {"state": state}, progress)
+
+
+class _Own(Model[Run]):
+    function: Step[Any, Any]
+    problem: Any
+    name = "iterate"
+
+    def start(self, scaled: dict[str, Any]) -> tuple[None, Any]:
+        return None, scaled["state"]
+
+    def step(self, problem: None, state: S) -> tuple[S, Any]:
+        return self.function(self.problem, state)
+
+    @property
+    def parameters_in_range(self) -> Bool[Array, ""]:
+        return super().parameters_in_range & getattr(self.problem, "parameters_in_range", True)
+
+
+def _checked(step: Step[P, S]) -> Step[P, S]:
+    """The user's step, with its mistakes named and its record in floating point."""
+
+    def checked(problem: P, state: S) -> tuple[S, Any]:
+        result: Any = step(problem, state)
+        new, record = result if isinstance(result, tuple) and len(result) == 2 else [result] * 2
+        if "change" not in getattr(record, "_fields", ()) or any(map(np.ndim, record)):
+            raise TypeError(
+                "step must return (state, record), where record is a NamedTuple of scalars with a "
+                f"field `change`, but returns shapes {jax.tree.map(np.shape, result)}."
+            )
+        if (after := jax.tree.map(np.shape, new)) != (before := jax.tree.map(np.shape, state)):
+            raise TypeError(f"step turns a state of shapes {before} into {after}. Keep its shapes.")
+        change = jnp.asarray(record.change)
+        dtype = change.dtype if jnp.issubdtype(change.dtype, jnp.floating) else float
+        return new, type(record)(*(jnp.asarray(field).astype(dtype) for field in record))
+
+    return checked

@@ -1,0 +1,83 @@
+"""What `vmap` does with a loop."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Int
+
+T = TypeVar("T")
+
+_TINY_STATE = 2000  # Up to so many numbers, a step's overhead outweighs its arithmetic.
+
+
+def in_turn_under_vmap(loop: Callable[..., T], state: Any) -> Callable[..., T]:
+    """`loop`, but on a CPU `vmap` runs it for one lane after another, unless `state` is tiny.
+
+    In lockstep, every lane would wait for the slowest and take each route that any lane takes,
+    and together they would not fit in the cache.
+    """
+    tiny = sum(leaf.size for leaf in jax.tree.leaves(state)) <= _TINY_STATE
+    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
+    if tiny or not one_cpu or jax.config.values["jax_disable_jit"]:
+        return loop
+    in_turn = custom_vmap(loop)
+
+    @in_turn.def_vmap
+    def over_lanes(_: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+        (leaves, structure), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
+
+        def lane(own: dict[int, Array]) -> T:
+            return in_turn(
+                *jax.tree.unflatten(structure, [own.get(i, x) for i, x in enumerate(leaves)])
+            )
+
+        results = jax.lax.map(lane, {i: x for i, x in enumerate(leaves) if flags[i]})
+        return results, jax.tree.map(lambda _: True, results)
+
+    return in_turn
+
+
+@custom_vmap
+def most_of_any_lane(count: Int[Array, ""]) -> Int[Array, ""]:
+    """`count`, or under `vmap` its maximum, on which `cond` can branch for all lanes at once."""
+    return count
+
+
+@most_of_any_lane.def_vmap
+def _most_of_any_lane_rule(_: int, __: Any, counts: Int[Array, " lanes"]) -> tuple[Array, bool]:
+    return most_of_any_lane(counts.max(initial=0)), False
+
+
+def frozen_unless(moves: Array, tree: T) -> T:
+    """`tree`, with derivative zero where `moves` is false, even if NaN flows back into it."""
+    return jax.tree.map(functools.partial(_frozen_unless, moves), tree)
+
+
+@jax.custom_jvp
+def _frozen_unless(moves: Array, leaf: Array) -> Array:
+    return leaf
+
+
+@_frozen_unless.defjvp
+def _frozen_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) -> Any:
+    (moves, leaf), (_, tangent) = primals, tangents
+    if tangent.dtype == jax.dtypes.float0:
+        return leaf, tangent
+    return _frozen_unless(moves, leaf), jnp.where(moves, tangent, 0)
+
+
+def as_one_lane(function: Callable[..., T]) -> Callable[..., T]:
+    """`function`, with each `cond` already turned into what `vmap` would make of it.
+
+    If `vmap` does that to a derivative rule afterwards, JAX cannot transpose the result.
+    """
+
+    def call(*arguments: Any) -> T:
+        results = jax.vmap(function)(*jax.tree.map(lambda x: jnp.expand_dims(x, 0), arguments))
+        return jax.tree.map(lambda x: x[0], results)
+
+    return call

@@ -1,0 +1,106 @@
+"""A model's run as compiled programs: in one piece, step by step, or with its derivative."""
+
+import functools
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_derivatives import SymbolicZero
+
+from arm_jax._core import full_precision, progress_bar, tuned_jit
+from arm_jax.solver import _loop
+from arm_jax.solver._lanes import frozen_unless
+from arm_jax.solver._model import Data, Model
+from arm_jax.solver._result import Run
+from arm_jax.solver._sharding import keep_spread
+from arm_jax.solver._status import Status, has_failed
+
+R = TypeVar("R")
+
+_STEPS_PER_UPDATE = 5  # Of a progress bar. Ctrl-C is noticed as often.
+
+
+@full_precision
+def _begin(model: Model[Any], scaled: Any) -> tuple[Any, Run]:
+    problem, state = model.start(scaled)
+    return problem, _loop.begin(model, problem, keep_spread(model, state))
+
+
+@full_precision
+def _finish(model: Model[R], problem: Any, run: Run) -> R:
+    return model.finish(problem, _loop.checked_for_nan(run))
+
+
+@full_precision
+def _in_one_piece(model: Model[R], scaled: Any) -> R:
+    problem, run = _begin(model, scaled)
+    return _finish(model, problem, _loop.advance(model, problem, run, jnp.int32(model.max_iter)))
+
+
+in_one_piece = tuned_jit(_in_one_piece)
+in_one_piece_unoptimised = tuned_jit(_in_one_piece, optimised=False)
+
+_begin_program, _finish_program = tuned_jit(_begin), tuned_jit(_finish)
+_advance_in_place = tuned_jit(full_precision(_loop.advance), donate_argnums=2)
+
+
+def step_by_step(model: Model[R], scaled: Any, progress: bool | None) -> R:
+    """`in_one_piece`, with a return to the host every few steps, for a progress bar."""
+    model = jax.device_put(model)  # Otherwise its arrays would be sent again in every call.
+    problem, run = _begin_program(model, scaled)
+    with progress_bar(model.max_iter, model.name, "step", progress) as bar:
+        while int(run.status) == Status.MAX_ITER and (done := int(run.n_iter)) < model.max_iter:
+            until: Any = np.int32(min(done + _STEPS_PER_UPDATE, model.max_iter))
+            run = _advance_in_place(model, problem, run, until)
+            bar.update(int(run.n_iter) - done)
+    return _finish_program(model, problem, run)
+
+
+@functools.partial(tuned_jit, static_argnames="is_scaled")
+def transformable(model: Model[R], data: Any, *, is_scaled: bool = False) -> R:
+    """The run as a function that any JAX transformation can take."""
+    return _run(is_scaled, model, data)[0]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+@full_precision
+def _run(is_scaled: bool, model: Model[R], data: Any) -> tuple[R, Run]:
+    """The result, and its run without state or history."""
+    problem, run = _begin(model, data if is_scaled else model.scale(**data))
+    run = _loop.checked_for_nan(_loop.advance_lanes(model, problem, run, jnp.int32(model.max_iter)))
+    return model.finish(problem, run), run._replace(state=None, history=None)
+
+
+@functools.partial(_run.defjvp, symbolic_zeros=True)
+@full_precision
+def _run_jvp(is_scaled: bool, primals: tuple[Model[Any], Data], tangents: Any) -> Any:
+    """Run first, and then replay the same steps with their derivatives.
+
+    So it is known beforehand whether the run fails. Its derivative is then zero, because a NaN
+    would reach the gradient of every parameter that it shares with other runs.
+    """
+    _, ended = results = _run(is_scaled, *primals)
+    leaves, structure = jax.tree.flatten(primals)
+    moving = {i: d for i, d in enumerate(jax.tree.leaves(tangents)) if not _is_zero(d)}
+    data_moves = not all(map(_is_zero, jax.tree.leaves(tangents[1])))
+    sound = ~has_failed(ended.status)
+
+    def replayed(moved: dict[int, Any]) -> Any:
+        moved = frozen_unless(sound, moved)
+        model, data = jax.tree.unflatten(
+            structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
+        )
+        if data_moves and not is_scaled:
+            problem, state = model.start_for_derivatives(data)
+        else:
+            problem, state = model.start(data if is_scaled else model.scale(**data))
+        run = _loop.begin(model, problem, keep_spread(model, state))
+        run = _loop.replay(model, problem, run, jnp.where(sound, ended.n_iter, 0))
+        return model.finish(problem, run._replace(n_iter=ended.n_iter, status=ended.status)), ended
+
+    return results, jax.jvp(replayed, ({i: leaves[i] for i in moving},), (moving,))[1]
+
+
+def _is_zero(tangent: Any) -> bool:
+    return isinstance(tangent, SymbolicZero)

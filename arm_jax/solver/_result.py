@@ -1,0 +1,75 @@
+"""What the results of all models have in common."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from arm_jax._core import is_traced, nan_unless
+from arm_jax.solver._status import Status, count_statuses, has_failed
+
+
+class Result:
+    """The fields and the repr of every model's result."""
+
+    n_iter: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    history: Any
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if is_traced(self) or not hasattr(self.status, "__array__"):
+            return f"{name}(abstract)"
+        if batch := np.shape(self.status):
+            return f"{name}s of shape {batch}{self._subject()}: {count_statuses(self.status)}"
+        status, rank = Status(int(self.status)), getattr(self, "rank", None)
+        subject = self._subject() + ("" if rank is None else f", rank {rank}")
+        lines = [f"{name}{subject}: {status.name} after {self.n_iter} steps"]
+        if int(self.n_iter):
+            lines.append(", ".join(f"{k} {float(x):.6g}" for k, x in self._figures().items()))
+        return "\n  ".join([*lines, status.message])
+
+    def _subject(self) -> str:
+        """What follows the class's name, such as " of 3 x 4"."""
+        return ""
+
+    def _figures(self) -> dict[str, Any]:
+        """The numbers to show: by default, the last record."""
+        record = self.history._asdict().items()
+        return {k: np.asarray(x)[int(self.n_iter) - 1] for k, x in record if k != "rank"}
+
+
+class _RunFields(NamedTuple):
+    state: Any
+    n_iter: Int[Array, ""]
+    status: Int[Array, ""]
+    history: Any
+
+
+class Run(_RunFields, Result):
+    """The result of `iterate`: a named tuple, with leading batch axes after `vmap`.
+
+    Attributes:
+        state: The last state.
+        n_iter: The number of steps taken.
+        status: A `Status` code.
+        history: The records, each field stacked to length max_iter, NaN after the stop.
+    """
+
+    __repr__ = Result.__repr__
+
+
+def outcome(run: Run) -> dict[str, Any]:
+    """The fields of a `Result`, and the last rank that was recorded."""
+    rank = jnp.where(has_failed(run.status), 0, last(run, "rank")).astype(jnp.int32)
+    return {"rank": rank, "n_iter": run.n_iter, "status": run.status, "history": run.history}
+
+
+def last(run: Run, measure: str) -> Array:
+    return getattr(run.history, measure)[run.n_iter - 1]
+
+
+def unless_failed(run: Run, value: Array) -> Array:
+    """`value`, or NaN after a failure."""
+    return nan_unless(~has_failed(run.status), value)

@@ -1,0 +1,152 @@
+"""The one way to run a model: on the host or traced, padded, sharded, with a progress bar."""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+from arm_jax._core import (
+    full_precision,
+    inside_jit,
+    is_traced,
+    on_host,
+    one_blas_thread,
+    tuned_jit,
+)
+from arm_jax.solver import _programs
+from arm_jax.solver._model import Data, Model, Sizes
+from arm_jax.solver._padding import padded_shapes, resized
+from arm_jax.solver._sharding import keep_spread, spread
+from arm_jax.solver._status import warn_if_failed
+
+R = TypeVar("R")
+
+_LONG_RUN = 2.0  # Seconds, as estimated, from which a progress bar is worth its extra programs.
+_SMALL_ENTRIES = 2560  # Up to here, optimising the program takes as long as a hundred runs.
+
+
+def run_model(model: Model[R], data: Data, progress: bool | None = None, runs: float = 1) -> R:
+    """The model's result for checked data. On the host its padding suits `runs` such calls."""
+    sizes = model.sizes(data)
+    placed = spread(model, data)
+    if is_abstract(model, placed):
+        result = _programs.transformable(model, placed)
+    else:
+        with _threads_for(model, sizes):
+            if _suits_the_host(model, placed):
+                prepared = Prepared(model, data, *plan_sizes(model, [data], runs=runs))
+                result = jax.device_put(prepared.run(model, progress))
+            else:
+                scaled = _scale(model, placed)
+                result = jax.block_until_ready(_run_scaled(model, scaled, sizes, progress))
+    warn_if_failed(result.status, f"The run of {model.name}")  # type: ignore[attr-defined]
+    if model.mesh is None:
+        return result
+    side = model.sharded_side(sizes)
+    return resized(model, result, {side: sizes[side]})
+
+
+def start_model(model: Model[Any], data: Data) -> tuple[Any, Any]:
+    """The problem and the first state, without padding, for a loop of the caller's own."""
+    return _start(model, spread(model, data, pad=False))
+
+
+@tuned_jit
+@full_precision
+def _start(model: Model[Any], data: Data) -> tuple[Any, Any]:
+    problem, state = model.start(_scale(model, data))
+    return problem, keep_spread(model, state)
+
+
+def run_scaled(model: Model[R], padded: Any) -> R:
+    """The padded result for `Prepared.padded`, under any transformation."""
+    return _programs.transformable(model, padded, is_scaled=True)
+
+
+def is_abstract(*trees: Any) -> bool:
+    """Whether work on these has to become part of a program that is being traced."""
+    return is_traced(trees) or inside_jit()
+
+
+def on_host_or_compiled(function: Callable[..., R]) -> Callable[..., R]:
+    """`function(model, data, **static)`: with NumPy arrays if it can be, or else as one program."""
+
+    @functools.wraps(function)
+    def call(model: Model[Any], data: Data, **static: Any) -> R:
+        if _suits_the_host(model, data):
+            return function(*on_host((model, data)), **static)
+        return _compiled(function, tuple(static.items()), model, data)
+
+    return call
+
+
+@functools.partial(tuned_jit, static_argnums=(0, 1))
+@full_precision
+def _compiled(function: Callable[..., R], static: Any, model: Model[Any], data: Data) -> R:
+    return function(model, data, **dict(static))
+
+
+@on_host_or_compiled
+def _scale(model: Model[Any], data: Data) -> Any:
+    return keep_spread(model, model.scale(**data))
+
+
+class Prepared(Generic[R]):
+    """Concrete data, scaled and padded once, for any models that differ only in their numbers."""
+
+    def __init__(self, model: Model[R], data: Data, sizes: Sizes, scaled: Any = None) -> None:
+        self.scaled = on_host(_scale(model, data)) if scaled is None else scaled
+        self.padded = resized(model, self.scaled, sizes)
+        self._model, self._sizes = model, model.sizes(data)
+
+    def run(self, model: Model[R], progress: bool | None = False) -> R:
+        """The result, in NumPy."""
+        return self.unpad(_run_scaled(model, self.padded, self._sizes, progress))
+
+    def unpad(self, result: R) -> R:
+        cut = resized(self._model, on_host(result), self._sizes)
+        return self._model.restore(cut, self.scaled)
+
+
+def prepare(model: Model[R], data: Data, runs: float = 1) -> Prepared[R]:
+    return Prepared(model, data, *plan_sizes(model, [data], runs=runs))
+
+
+def plan_sizes(
+    model: Model[Any], data: Sequence[Data], *, runs: float = 1, most: int | None = None
+) -> list[Sizes]:
+    """The sizes at which to run each data set `runs` times, with at most `most` different ones."""
+    exact = [model.sizes(each) for each in data]
+    if not all(map(model.may_pad, exact)):
+        return exact
+    sides = [side for side, size in exact[0].items() if size]
+
+    def seconds(shapes: np.ndarray) -> np.ndarray:
+        sizes = dict(zip(sides, np.moveaxis(shapes, -1, 0), strict=True))
+        return model.work(**exact[0] | sizes).seconds  # type: ignore[union-attr]
+
+    shapes = [[each[side] for side in sides] for each in exact]
+    padded = padded_shapes(shapes, seconds, runs=runs, most=most)
+    return [exact[0] | dict(zip(sides, shape, strict=True)) for shape in padded]
+
+
+def _suits_the_host(model: Model[Any], data: Data) -> bool:
+    """Only padding gains from the host: there many shapes can be made into one."""
+    return bool(model.sides) and model.mesh is None and not is_abstract(model, data)
+
+
+def _run_scaled(model: Model[R], scaled: Any, sizes: Sizes, progress: bool | None) -> R:
+    work = model.work(**sizes)
+    if progress is None and work is not None and work.seconds < _LONG_RUN:
+        progress = False
+    if progress is not False and not jax.debug_nans.value:
+        return _programs.step_by_step(model, scaled, progress)
+    small = work is not None and sum(map(np.size, jax.tree.leaves(scaled))) <= _SMALL_ENTRIES
+    return (_programs.in_one_piece_unoptimised if small else _programs.in_one_piece)(model, scaled)
+
+
+def _threads_for(model: Model[Any], sizes: Sizes) -> Any:
+    work = model.work(**sizes)
+    return one_blas_thread(np.inf if work is None else work.factorised)
