@@ -19,8 +19,8 @@ import threadpoolctl
 import arm_jax as aj
 from benchmarks import gaps
 from benchmarks._process import timed
+from benchmarks._table import Rows, print_table
 
-Rows = Iterator[Sequence[Any]]
 Separator = Callable[..., tuple[np.ndarray, np.ndarray]]
 
 NUCLEAR = aj.surrogates.nuclear()
@@ -254,16 +254,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         for name in arguments.only:
             print(f"\n## {name}\n\n{PARTS[name].__doc__}\n")
             try:
-                _print_table(PARTS[name]())
+                print_table(PARTS[name]())
             except (FileNotFoundError, ModuleNotFoundError) as missing:
                 print(f"Skipped: {missing}")
-
-
-def _print_table(rows: Rows) -> None:
-    for index, row in enumerate(rows):
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
-        if index == 0:
-            print("|---" * len(row) + "|")
 
 
 if __name__ == "__main__":

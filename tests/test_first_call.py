@@ -42,7 +42,7 @@ def test_first_calls_compile_few_programs_which_other_shapes_share():
     counts, compiled, slow_imports = json.loads(output)
     # The solver, and four tiny ones: for the key, the k-means draws and the compiler's options.
     assert counts[0] <= 5, compiled
-    assert counts[1:] == [0, 1, 1, 0, 0, 0, 0], compiled
+    assert counts[1:] == [0, 2, 1, 0, 0, 0, 0], compiled
     assert slow_imports == []
 
 
@@ -83,7 +83,7 @@ def test_the_command_stores_programs_and_mends_damage(tmp_path):
     assert entries_after(start("--no-cache")) == {}
     entries_after(start(), start())
     stored = entries_after(start())
-    assert any("solve" in path.name for path in stored) and entries_after(start()) == stored
+    assert any("in_one_piece" in path.name for path in stored) and entries_after(start()) == stored
     for path in stored:
         path.write_bytes(b"damaged")
     assert all(path.read_bytes() != b"damaged" for path in entries_after(start()))

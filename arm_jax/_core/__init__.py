@@ -12,7 +12,7 @@ from arm_jax._core._checks import (
     check_range,
 )
 from arm_jax._core._compile import computed_once, inside_jit, tuned_jit
-from arm_jax._core._formula import Formula, as_argument, identify
+from arm_jax._core._formula import Formula, Recorded, as_argument, identify
 from arm_jax._core._host import namespace, on_host, while_loop
 from arm_jax._core._inputs import (
     all_finite,

@@ -85,7 +85,9 @@ class Formula:
             return identify(trace(inputs[:count], inputs[count + len(self.fixed) :]))
 
 
-def as_argument(function: Callable[..., Any], *example: Any, owner: Any = None) -> tuple[Any, Any]:
+def as_argument(
+    function: Callable[..., Any], *example: Any, owner: Any = None
+) -> tuple["Recorded", Any]:
     """A user's function as a pytree, for arguments like `example`, and the shapes of its result.
 
     It is read anew, and what it captured becomes leaves: derivative rules see only those, and
@@ -96,12 +98,14 @@ def as_argument(function: Callable[..., Any], *example: Any, owner: Any = None) 
     formula, numbers = Formula.of(program)
     if owner is not None and re.search("custom_[jv]", formula.text):
         formula = dataclasses.replace(formula, key=(formula.key, identify(owner)))
-    return _Recorded(numbers, formula, jax.tree.structure(shapes)), shapes
+    return Recorded(numbers, formula, jax.tree.structure(shapes)), shapes
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class _Recorded:
+class Recorded:
+    """A function as a pytree, whose leaves are the numbers that it read."""
+
     numbers: tuple[Any, ...]
     formula: Formula = dataclasses.field(metadata={"static": True})
     result: Any = dataclasses.field(metadata={"static": True})

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from arm_jax._core import as_argument, as_count, full_precision, is_traced
+from arm_jax._core import Recorded, as_argument, as_count, full_precision, is_traced
 from arm_jax.prox import Number
 from arm_jax.solver._model import Model
 from arm_jax.solver._parameters import as_numbers
@@ -66,7 +66,7 @@ def iterate(
 
 
 class _Own(Model[Run]):
-    function: Step[Any, Any]
+    function: Recorded
     problem: Any
     name = "iterate"
 
@@ -75,6 +75,10 @@ class _Own(Model[Run]):
 
     def step(self, problem: None, state: S) -> tuple[S, Any]:
         return self.function(self.problem, state)
+
+    @property
+    def has_inner_loops(self) -> bool:
+        return "while[" in self.function.formula.text
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:

@@ -11,31 +11,37 @@ from jaxtyping import Array, Int
 
 T = TypeVar("T")
 
-_TINY_STATE = 2000  # Up to so many numbers, a step's overhead outweighs its arithmetic.
+_SMALL_LANE = 4096  # Up to so many numbers, a plain step gains more from vectors than it loses.
 
 
-def in_turn_under_vmap(loop: Callable[..., T], state: Any) -> Callable[..., T]:
-    """`loop`, but on a CPU `vmap` runs it for one lane after another, unless `state` is tiny.
+def in_turn_under_vmap(loop: Callable[..., T], has_inner_loops: bool) -> Callable[..., T]:
+    """`loop`, but on a CPU `vmap` runs it for one lane after another, unless lanes are trivial.
 
-    In lockstep, every lane would wait for the slowest and take each route that any lane takes,
-    and together they would not fit in the cache.
+    In lockstep, every lane would wait for the slowest, in the loop and in each loop inside a step,
+    and together they would not fit in the cache. The last argument is what the loop changes.
     """
-    tiny = sum(leaf.size for leaf in jax.tree.leaves(state)) <= _TINY_STATE
     one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if tiny or not one_cpu or jax.config.values["jax_disable_jit"]:
+    if not one_cpu or jax.config.values["jax_disable_jit"]:
         return loop
     in_turn = custom_vmap(loop)
 
     @in_turn.def_vmap
-    def over_lanes(_: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
+    def over_lanes(count: int, batched: Any, *arguments: Any) -> tuple[T, Any]:
         (leaves, structure), flags = jax.tree.flatten(arguments), jax.tree.leaves(batched)
+        stacked = {index: leaf for index, leaf in enumerate(leaves) if flags[index]}
+        changing = range(len(leaves) - len(jax.tree.leaves(arguments[-1])), len(leaves))
+        numbers = sum(leaves[i].size * (1 if flags[i] else count) for i in {*stacked, *changing})
 
         def lane(own: dict[int, Array]) -> T:
-            return in_turn(
-                *jax.tree.unflatten(structure, [own.get(i, x) for i, x in enumerate(leaves)])
-            )
+            merged = [own.get(index, leaf) for index, leaf in enumerate(leaves)]
+            return in_turn(*jax.tree.unflatten(structure, merged))
 
-        results = jax.lax.map(lane, {i: x for i, x in enumerate(leaves) if flags[i]})
+        if has_inner_loops or numbers > _SMALL_LANE * count:
+            results = jax.lax.map(lane, stacked)
+        else:
+            results = jax.vmap(loop, jax.tree.map(lambda b: 0 if b else None, tuple(batched)))(
+                *arguments
+            )
         return results, jax.tree.map(lambda _: True, results)
 
     return in_turn

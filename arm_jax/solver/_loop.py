@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 
 from arm_jax._core import divide, norm
 from arm_jax.prox import Scalar
-from arm_jax.solver._lanes import as_one_lane, frozen_unless, in_turn_under_vmap, most_of_any_lane
+from arm_jax.solver._lanes import as_one_lane, frozen_unless, most_of_any_lane
 from arm_jax.solver._model import Model
 from arm_jax.solver._result import Run
 from arm_jax.solver._status import Status, has_failed
@@ -65,9 +65,8 @@ def advance(model: Model[Any], problem: Any, run: Run, until: Count) -> Run:
     )
 
 
-def advance_lanes(model: Model[Any], problem: Any, run: Run, until: Count) -> Run:
-    """`advance`, for a program that may be vmapped."""
-    return in_turn_under_vmap(advance, run.state)(model, problem, run, until)
+def to_the_end(model: Model[Any], problem: Any, run: Run) -> Run:
+    return advance(model, problem, run, jnp.int32(model.max_iter))
 
 
 def replay(model: Model[Any], problem: Any, run: Run, steps: Count) -> Run:

@@ -75,6 +75,11 @@ class Model(Pytree, Generic[R]):
         penalties = [x.parameters_in_range for x in vars(self).values() if isinstance(x, Penalty)]
         return jnp.stack(numbers + penalties).all()
 
+    @property
+    def has_inner_loops(self) -> bool:
+        """Whether a step loops by itself, as every spectral prox does."""
+        return True
+
     def sizes(self, data: Data) -> Sizes:
         """The length of each side. One of length zero is left out of a padded program."""
         named = (zip(self.sides[k], data[k].shape, strict=True) for k in data if k in self.sides)

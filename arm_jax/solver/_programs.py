@@ -10,7 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from arm_jax._core import full_precision, progress_bar, tuned_jit
 from arm_jax.solver import _loop
-from arm_jax.solver._lanes import frozen_unless
+from arm_jax.solver._lanes import frozen_unless, in_turn_under_vmap
 from arm_jax.solver._model import Data, Model
 from arm_jax.solver._result import Run
 from arm_jax.solver._sharding import keep_spread
@@ -35,7 +35,7 @@ def _finish(model: Model[R], problem: Any, run: Run) -> R:
 @full_precision
 def _in_one_piece(model: Model[R], scaled: Any) -> R:
     problem, run = _begin(model, scaled)
-    return _finish(model, problem, _loop.advance(model, problem, run, jnp.int32(model.max_iter)))
+    return _finish(model, problem, _loop.to_the_end(model, problem, run))
 
 
 in_one_piece = tuned_jit(_in_one_piece)
@@ -68,7 +68,8 @@ def transformable(model: Model[R], data: Any, *, is_scaled: bool = False) -> R:
 def _run(is_scaled: bool, model: Model[R], data: Any) -> tuple[R, Run]:
     """The result, and its run without state or history."""
     problem, run = _begin(model, data if is_scaled else model.scale(**data))
-    run = _loop.checked_for_nan(_loop.advance_lanes(model, problem, run, jnp.int32(model.max_iter)))
+    loop = in_turn_under_vmap(_loop.to_the_end, model.has_inner_loops)
+    run = _loop.checked_for_nan(loop(model, problem, run))
     return model.finish(problem, run), run._replace(state=None, history=None)
 
 

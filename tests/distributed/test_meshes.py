@@ -60,11 +60,12 @@ def assert_agrees(results, expected):
 
 
 def test_four_devices_agree_with_one(four_devices, expected):
-    assert_agrees(four_devices[0], expected)
+    with jax.enable_x64(True):
+        assert_agrees(four_devices[0], expected | jax.device_get(worker.recover(None)))
 
 
 def test_data_that_is_spread_stays_spread(four_devices):
-    assert four_devices[1]["placed"] == [6, 50]
+    assert four_devices[1]["placed"] == four_devices[1]["recovered"] == [6, 50]
 
 
 @pytest.mark.parametrize("loss", ["l1", "l21"])

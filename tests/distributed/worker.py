@@ -37,6 +37,12 @@ def solve(mesh):
     return {"Z": solution.Z, "E": solution.E, "n_iter": solution.n_iter}
 
 
+def recover(mesh):
+    M = data(6, 201)[0]
+    completed = aj.complete(M.T, np.sin(M.T * 99) < 0.8, mesh=mesh, max_iter=20, progress=True)
+    return {"sparse": aj.robust_pca(M, mesh=mesh, max_iter=20).sparse, "matrix": completed.matrix}
+
+
 def sweep(mesh, **options):
     X, labels = data(6, 20)
     result = aj.sweep(X, LAMS, labels=labels, mesh=mesh, chunk_size=2, **options)
@@ -61,8 +67,9 @@ def on_devices(mesh):
     placed = aj.solve(X, 0.1, "l1")
     report = {f"{loss} {n}": traffic(mesh, loss, n) for loss in ("l1", "l21") for n in (1000, 3000)}
     report["placed"] = placed.Z_reduced.addressable_data(0).shape
+    report["recovered"] = aj.robust_pca(X, max_iter=20).low_rank.addressable_data(0).shape
     Path("report.json").write_text(json.dumps(report))
-    np.savez("results0.npz", **solve(mesh), **sweep(mesh))
+    np.savez("results0.npz", **solve(mesh), **recover(mesh), **sweep(mesh))
 
 
 def dying(mesh):

@@ -65,28 +65,9 @@ def test_nuclear_norm_agrees_with_a_convex_solver(x64):
     assert best < 0.99 * np.linalg.norm(M, "nuc")  # So this is not mere recovery.
 
 
-def test_failed_lanes_leave_the_others_intact():
-    M, observed = problem((9, 6), (1,), 0.8)
-    lanes = np.stack([M, M + np.inf, M, M]), np.stack([observed] * 3 + [observed & False])
-    results = jax.vmap(lambda M, o, rho: aj.complete(M, o, rho=rho))(
-        *lanes, np.float32([1.02, 1.02, 0.5, 1.02])
-    )
-    assert results.status.tolist() == [0, aj.Status.NONFINITE, *[aj.Status.INVALID_PARAMETER] * 2]
-    np.testing.assert_allclose(results.matrix[0], M, atol=1e-3)
-    assert np.isnan(results.matrix[1:]).all()
-
-
-def test_gradient(x64):
-    M, observed = problem((9, 6), (1, 1), 0.7, np.float64)
-
-    @jax.jit
-    @jax.value_and_grad
-    def total(M):
-        return aj.complete(M, observed, noise=0.1, max_iter=30).matrix.sum()
-
-    M, step = np.where(observed, M, np.nan), 1e-6 * np.random.default_rng(1).normal(size=M.shape)
-    central = float(total(M + step)[0] - total(M - step)[0]) / 2
-    assert np.vdot(total(M)[1], step) == pytest.approx(central, rel=1e-5)
+def test_under_jit_no_observed_entry_is_invalid():
+    result = jax.jit(aj.complete)(np.ones((2, 2)), np.zeros((2, 2), bool))
+    assert result.status == aj.Status.INVALID_PARAMETER and np.isnan(result.matrix).all()
 
 
 def test_an_unobserved_row_is_reported():

@@ -1,4 +1,3 @@
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -122,38 +121,6 @@ def test_nuclear_norm_agrees_with_a_convex_solver(noise, seen):
         parts = aj.robust_pca(M, lam, max_iter=2000, **options, **schedule)
         found = np.linalg.norm(parts.low_rank, "nuc") + lam * abs(parts.sparse).sum()
         assert found == pytest.approx(best, rel=tolerance)
-
-
-def test_failed_lanes_leave_the_others_intact():
-    L, S = planted((20, 20), 1, 0.05)
-    M = L + S
-    lanes = np.stack([M, M + np.inf, M, M + np.nan]), np.float32([0.14, 0.14, -1, 0.14])
-    parts = jax.jit(jax.vmap(aj.robust_pca))(*lanes)
-    assert parts.status.tolist() == [0, aj.Status.NONFINITE, *[aj.Status.INVALID_PARAMETER] * 2]
-    assert error(parts.low_rank[0], L) < 1e-3
-    assert np.isnan(parts.low_rank[1:]).all() and np.isnan(parts.sparse[1:]).all()
-
-
-def test_gradient(x64):
-    M = sum(planted((9, 6), 1, dtype=np.float64))
-    M[2, 3] = np.nan
-
-    @jax.jit
-    @jax.value_and_grad
-    def total(inputs):
-        M, lam, noise = inputs
-        return jnp.sum(aj.robust_pca(M, lam, noise=noise, tol=0, max_iter=9).low_rank ** 2)
-
-    inputs, steps = (
-        (M, 0.2, 0.1),
-        (1e-7 * np.random.default_rng(1).normal(size=M.shape), 1e-7, 1e-7),
-    )
-    up, down = (
-        float(total(tuple(x + sign * dx for x, dx in zip(inputs, steps, strict=True)))[0])
-        for sign in (1, -1)
-    )
-    slope = sum(map(np.vdot, total(inputs)[1], steps))
-    assert slope == pytest.approx((up - down) / 2, rel=1e-5)
 
 
 @pytest.mark.parametrize(

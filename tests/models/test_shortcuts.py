@@ -49,7 +49,7 @@ def test_the_block_is_used_only_where_it_is_right(s, block_suffices, dtype):
     J, by_block = prox_after_a_low_rank_step(s, dtype)
     expected = (U * np.asarray(ARCTAN.prox(s, TAU))) @ V.T
     np.testing.assert_allclose(J, expected, atol=300 * np.finfo(dtype).eps)
-    assert by_block or not block_suffices
+    assert by_block == block_suffices
 
 
 def test_values_that_the_gram_matrix_cannot_resolve(dtype):

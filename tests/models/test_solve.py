@@ -44,19 +44,6 @@ def test_the_kkt_residual_exposes_a_frozen_iterate():
     assert hasty.kkt_residual > 0.1 > 0.01 > patient.kkt_residual
 
 
-def test_each_lane_gives_what_a_single_call_gives(x64):
-    Xs = np.stack([X, X[::-1], 3 * X, X * X], dtype=float)
-    lam, mu0, rho = np.array([[0.5, 0.1, 2, 1], [1.7, 10, 0.5, 3], [1.05, 1.1, 1.2, 1.3]])
-    lanes = solve_lanes(Xs, lam, mu0, rho)
-    assert len(set(lanes.n_iter.tolist())) == 4
-    assert "Solutions of shape (4,)" in repr(lanes)
-    for lane in range(4):
-        single = aj.solve(Xs[lane], lam[lane], mu0=mu0[lane], rho=rho[lane])
-        assert lanes.n_iter[lane] == single.n_iter
-        np.testing.assert_allclose(lanes.Z[lane], single.Z, atol=1e-9)
-        np.testing.assert_allclose(lanes.E[lane], single.E, atol=1e-9)
-
-
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_under_jit_a_status_carries_the_failure(bad):
     Xs = np.stack([X] * 4)
@@ -66,7 +53,7 @@ def test_under_jit_a_status_carries_the_failure(bad):
     names = [aj.Status(code).name for code in lanes.status.tolist()]
     assert names == ["CONVERGED", "NONFINITE", "INVALID_PARAMETER", "INVALID_PARAMETER"]
     assert lanes.n_iter[1:].tolist() == [0, 0, 0]
-    assert np.isnan(lanes.Z[1:]).all()
+    assert np.isnan(lanes.Z[1:]).all() and "Solutions of shape (4,)" in repr(lanes)
     np.testing.assert_allclose(lanes.Z[0], aj.solve(X, 0.5).Z, atol=1e-4)
 
 

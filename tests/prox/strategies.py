@@ -28,7 +28,7 @@ def varied(surrogate, rng):
     """The surrogate with each parameter scaled at random, if that leaves it valid."""
     for name, value in surrogate.parameters.items():
         scaled = value * 10 ** rng.uniform(-1, 1, np.shape(value))
-        if np.all(surrogate._range(name).holds(scaled)):
+        if np.all(surrogate.ranges[name].holds(scaled)):
             surrogate = surrogate.replace(**{name: scaled})
     return surrogate
 

@@ -40,6 +40,7 @@ def test_history_progress_and_the_last_step(capsys):
     np.testing.assert_array_equal(
         run.history.count, np.where(np.arange(40) < run.n_iter, 1, np.nan)
     )
+    assert repr(run).startswith(f"Run: CONVERGED after {run.n_iter} steps\n  change ")
     short = aj.iterate(heron, 1e6, 1.0, max_iter=7)
     assert (short.n_iter, short.status) == (7, aj.Status.MAX_ITER)
 

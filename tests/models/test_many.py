@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import arm_jax as aj
-from arm_jax.solver import padded_shapes
+from arm_jax.solver._padding import padded_shapes
 
 
 def subspaces(seed, m, k, size):

@@ -1,0 +1,191 @@
+"""Every model under every order of transformations gives what a Python loop gives.
+
+A model is a function of one matrix and one number, which must be positive. To add one, add a line
+to MODELS.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import arm_jax as aj
+
+pytestmark = pytest.mark.usefixtures("x64")
+
+SHAPE, STOP = (4, 6), {"tol": 0.02, "max_iter": 25}
+rng = np.random.default_rng(0)
+SEEN = rng.random(SHAPE) < 0.8
+GAPS = np.where(SEEN, 0, np.nan)
+
+
+class Problem(NamedTuple):
+    M: Any
+    tau: Any
+
+    @property
+    def parameters_in_range(self):
+        return self.tau > 0
+
+
+class Record(NamedTuple):
+    change: Any
+
+
+def soft_impute(problem, state):
+    """With a `cond`, and a length that has no derivative once the lane has come to rest."""
+    (M, tau), (Z, warm) = problem, state
+    new, warm = aj.penalties.spectral().warm_prox(jnp.where(SEEN, M, Z), tau, warm)
+    new = jax.lax.cond(jnp.sum(new * new) > 20, lambda: (new + Z) / 2, lambda: new)
+    return (new, warm), Record(jnp.linalg.norm(new - Z) / 5)
+
+
+def own_model(M, tau):
+    start = 0 * M, aj.penalties.spectral().warm_start(M)
+    run = aj.iterate(soft_impute, Problem(M, tau), start, **STOP)
+    return run, run.state[0]
+
+
+def part(result, name):
+    return result, getattr(result, name)
+
+
+MODELS = {
+    "solve": lambda M, x: part(aj.solve(M, x, rho=1.2, **STOP), "E"),
+    "complete": lambda M, x: part(aj.complete(M + GAPS, noise=x / 9, rho=1.3, **STOP), "matrix"),
+    "robust_pca": lambda M, x: part(aj.robust_pca(M + GAPS, x, noise=x / 9, **STOP), "low_rank"),
+    "iterate": own_model,
+}
+
+# Two rows of two lanes. The last lane's number is out of range, or else its matrix is not finite.
+MATRICES = (
+    rng.normal(size=(4, 4, 1)) @ rng.normal(size=(4, 1, 6)) + rng.normal(size=(4, *SHAPE)) / 3
+)
+NUMBERS = np.array([0.2, 0.45, 0.7, 0.5])
+LAST = np.arange(4) == 3
+SPOILED = {
+    "a number": (MATRICES, np.where(LAST, -1, NUMBERS)),
+    "a matrix": (np.where(LAST[:, None, None], np.inf, MATRICES), NUMBERS),
+}
+SHIFT, DIRECTION = (np.zeros(SHAPE), np.zeros(())), (rng.normal(size=SHAPE), np.ones(()))
+
+
+def lane_of(name):
+    """A lane's loss, as a function of a shift that all lanes share, and how its run ended."""
+
+    def lane(shift, M, x):
+        result, matrix = MODELS[name](M + shift[0], x + shift[1])
+        matrix = jnp.where(result.status <= aj.Status.MAX_ITER.value, matrix, 0)
+        return jnp.sum(jnp.cos(matrix + 1)), (result.n_iter, result.status)
+
+    return lane
+
+
+def vmap(function):
+    return jax.vmap(function, (None, 0, 0))
+
+
+def nested(function):
+    def over_rows(shift, *lanes):
+        results = vmap(vmap(function))(shift, *(x.reshape(2, 2, *x.shape[1:]) for x in lanes))
+        return jax.tree.map(lambda x: x.reshape(4, *x.shape[2:]), results)
+
+    return over_rows
+
+
+def scan(function):
+    return lambda shift, *lanes: jax.lax.map(lambda lane: function(shift, *lane), lanes)
+
+
+def grad(function):
+    """The results, and the gradient of the losses' sum as a slope along DIRECTION."""
+
+    def total(*arguments):
+        results = function(*arguments)
+        return jnp.sum(results[0]), results
+
+    def with_slope(*arguments):
+        gradient, results = jax.grad(total, has_aux=True)(*arguments)
+        return *results, sum(map(jnp.vdot, gradient, DIRECTION))
+
+    return with_slope
+
+
+def jvp(function):
+    def with_slope(shift, *lanes):
+        results, slopes = jax.jvp(lambda shift: function(shift, *lanes), (shift,), (DIRECTION,))
+        return *results, slopes[0]
+
+    return with_slope
+
+
+ORDERS = {
+    "vmap": vmap,
+    "jit(vmap(vmap))": lambda f: jax.jit(nested(f)),
+    "jit(grad(vmap(vmap(jit))))": lambda f: jax.jit(grad(nested(jax.jit(f)))),
+    "jit(vmap(grad))": lambda f: jax.jit(vmap(grad(f))),
+    "jvp(vmap)": lambda f: jvp(vmap(f)),
+    "jit(grad(scan(checkpoint)))": lambda f: jax.jit(grad(scan(jax.checkpoint(f)))),
+}
+
+
+@functools.cache
+def python_loop(name):
+    """The sound lanes' losses, steps and statuses from plain calls, and slopes by differences."""
+    lane, lanes = lane_of(name), list(zip(MATRICES[:3], NUMBERS[:3], strict=True))
+
+    def shifted(length):
+        results = [lane([length * x for x in DIRECTION], *each) for each in lanes]
+        return jax.tree.map(lambda *parts: np.stack(parts), *results)
+
+    losses, (steps, statuses) = shifted(0.0)
+    assert len(set(steps)) > 1 and aj.Status.CONVERGED in statuses
+    return losses, steps, statuses, (shifted(1e-6)[0] - shifted(-1e-6)[0]) / 2e-6
+
+
+@pytest.mark.parametrize("order", ORDERS)
+@pytest.mark.parametrize("name", MODELS)
+def test_each_order_equals_a_python_loop(name, order):
+    losses, steps, statuses, slopes = python_loop(name)
+    transformed = ORDERS[order](lane_of(name))
+    failures = aj.Status.INVALID_PARAMETER, aj.Status.NONFINITE
+    for lanes, failure in zip(SPOILED.values(), failures, strict=True):
+        found, (n_iter, status), *slope = jax.device_get(transformed(SHIFT, *lanes))
+        np.testing.assert_allclose(found[:3], losses, rtol=1e-9)
+        assert (n_iter.tolist(), status.tolist()) == ([*steps, 0], [*statuses, failure])
+        for each in slope:
+            expected = [*slopes, 0] if each.ndim else slopes.sum()
+            np.testing.assert_allclose(each, expected, rtol=1e-5, atol=1e-7)
+
+
+def test_a_lane_that_overflows_on_the_way_spares_a_shared_gradient():
+    def square(factor, x):
+        return factor * x * x, Record(factor * x * x)
+
+    def total(factor):
+        runs = jax.vmap(lambda x: aj.iterate(square, factor, x, tol=0, max_iter=12))(starts)
+        return jnp.sum(jnp.where(runs.status == aj.Status.MAX_ITER.value, runs.state, 0)), runs
+
+    starts = np.array([1.0, 10.0])
+    slope, runs = jax.grad(total, has_aux=True)(1.0)
+    assert runs.status[1] == aj.Status.NONFINITE and runs.n_iter[1] > 3
+    assert slope == 2**12 - 1
+
+
+@pytest.mark.parametrize(("backend", "in_turn"), [("cpu", True), ("gpu", False)])
+def test_only_a_cpu_takes_lanes_in_turn(backend, in_turn, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    steps = 3 + in_turn  # Different, since JAX would otherwise answer with the earlier trace.
+    lanes = jax.vmap(lambda M: aj.complete(M, SEEN, max_iter=steps).matrix)
+    assert ("f64[4,4,4]" not in str(jax.make_jaxpr(lanes)(MATRICES))) == in_turn
+
+
+def test_trivial_lanes_stay_in_lockstep_and_only_the_problem_need_be_batched(recwarn):
+    def root(a):
+        return aj.iterate(lambda a, x: ((x + a / x) / 2, Record(abs(x * x - a))), a, 1.0).state
+
+    np.testing.assert_allclose(jax.vmap(root)(NUMBERS), NUMBERS**0.5)
+    assert not recwarn and "scan[" not in str(jax.make_jaxpr(jax.vmap(root))(NUMBERS))
