@@ -33,6 +33,7 @@ hypothesis.settings.register_profile(
     deadline=None,
     max_examples=25,
     database=None,
+    phases=[hypothesis.Phase.explicit, hypothesis.Phase.generate],  # Shrinking can take an hour.
     suppress_health_check=list(hypothesis.HealthCheck),
 )
 hypothesis.settings.load_profile("seeded")

@@ -11,12 +11,19 @@ from arm_jax._core._checks import (
     as_scalar,
     check_range,
 )
-from arm_jax._core._compile import computed_once, inside_jit, tuned_jit
+from arm_jax._core._compile import (
+    batched_like,
+    computed_once,
+    inside_jit,
+    most_of_any_lane,
+    tuned_jit,
+)
 from arm_jax._core._formula import Formula, Recorded, as_argument, identify
 from arm_jax._core._host import namespace, on_host, while_loop
 from arm_jax._core._inputs import (
     all_finite,
     as_array,
+    as_inexact,
     as_matrix,
     as_real,
     as_samples,
@@ -28,16 +35,21 @@ from arm_jax._core._inputs import (
     unmasked,
 )
 from arm_jax._core._linalg import (
+    adjoint,
     divide,
     eigh,
     full_precision,
     gram_svd,
+    is_complex,
+    modulus,
     nan_unless,
     noise_floor,
     norm,
     power_of_two_near,
+    real_dtype,
     refine_svd,
     svd,
+    with_modulus,
 )
 from arm_jax._core._memory import check_fits, memory_limit
 from arm_jax._core._parallel import map_in_flight, one_blas_thread, worker_count

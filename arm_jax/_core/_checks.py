@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
 from arm_jax._core._inputs import as_real, is_traced
+from arm_jax._core._linalg import real_dtype
 
 
 class Range(NamedTuple):
@@ -47,7 +48,7 @@ def check_range(value: Any, name: str, allowed: Range, cure: str = "") -> None:
 def as_scalar(
     value: Any, name: str, dtype: Any, allowed: Range = POSITIVE, cure: str = ""
 ) -> Float[Array, ""]:
-    """One number in `allowed`, strongly typed so that its Python type never causes a retrace."""
+    """One real number in `allowed`, strongly typed so that its Python type causes no retrace."""
     array = as_real(value, name)
     if array.ndim:
         raise ValueError(
@@ -55,7 +56,7 @@ def as_scalar(
             "arm_jax.sweep to try several values."
         )
     check_range(value, name, allowed, cure)
-    return array.astype(dtype)
+    return array.astype(real_dtype(dtype))
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:

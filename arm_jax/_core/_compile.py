@@ -7,7 +7,10 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
 from jax.extend.core import get_opaque_trace_state
+from jaxtyping import Array, Shaped
 
 from arm_jax._core._inputs import is_traced
 
@@ -66,6 +69,27 @@ def tuned_jit(
 def computed_once(value: T) -> T:
     """`value`, stored. XLA would otherwise repeat its elementwise formula in every use."""
     return jax.lax.optimization_barrier(value) if is_traced(value) else value
+
+
+@custom_vmap
+def most_of_any_lane(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+    """`value`, or under `vmap` its maximum, so that `cond` need not take both branches."""
+    return value
+
+
+@most_of_any_lane.def_vmap
+def _most_of_any_lane_rule(_: int, __: Any, values: Shaped[Array, " lanes"]) -> tuple[Array, bool]:
+    return most_of_any_lane(values.max(initial=values.dtype.type(0))), False
+
+
+def batched_like(sources: Any, tree: T) -> T:
+    """`tree`, but under `vmap` with a batch axis in every leaf if any of the sources has one.
+
+    JAX fails unless a custom derivative rule batches the same results as its function does.
+    """
+    flags = [jnp.any(jnp.ravel(leaf)[:1] == 0) for leaf in jax.tree.leaves(sources)]
+    either = jnp.stack(flags).any()
+    return jax.tree.map(lambda leaf: jax.lax.select(either, leaf, leaf), tree)
 
 
 def inside_jit() -> bool:

@@ -18,13 +18,13 @@ from arm_jax._core._release import bound_programs
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
-    """The operations of a function, with its real constants as inputs: its `numbers`.
+    """The operations of a function, with its real and complex constants as inputs: its `numbers`.
 
     Formulas with the same operations are equal, so they share compiled programs.
     """
 
     jaxpr: Any = dataclasses.field(compare=False)  # Takes the numbers, `fixed`, the arguments.
-    fixed: tuple[Any, ...] = dataclasses.field(compare=False)  # Constants that are not real.
+    fixed: tuple[Any, ...] = dataclasses.field(compare=False)  # Integers, Booleans and keys.
     differentiable: tuple[bool, ...]  # For each number: whether it was a traced value.
     key: Hashable
 
@@ -44,7 +44,7 @@ class Formula:
     def of(cls, program: Any) -> tuple[Self, tuple[Any, ...]]:
         """The formula of a closed jaxpr, and its numbers. Custom derivatives are not told apart."""
         jaxpr, constants = _name_literals(program)
-        numbers = {v: x for v, x in constants.items() if is_traced(x) or _is_real(v.aval)}
+        numbers = {v: x for v, x in constants.items() if is_traced(x) or _is_inexact(v.aval)}
         fixed = {v: x for v, x in constants.items() if v not in numbers}
         jaxpr = jaxpr.replace(constvars=[], invars=[*numbers, *fixed, *jaxpr.invars])
         key = identify((jaxpr, *fixed.values()))
@@ -115,8 +115,8 @@ class Recorded:
         return jax.tree.unflatten(self.result, self.formula(self.numbers, *arguments))
 
 
-def _is_real(aval: Any) -> bool:
-    return jnp.issubdtype(aval.dtype, jnp.floating)
+def _is_inexact(aval: Any) -> bool:
+    return jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
 def _name_literals(program: Any) -> tuple[Any, dict[Any, Any]]:

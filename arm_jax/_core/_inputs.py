@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
 from arm_jax._core._host import namespace
 from arm_jax._core._memory import check_fits
@@ -54,8 +54,8 @@ def missing_among(objects: np.ndarray) -> np.ndarray:
     return np.equal(objects, None) | (objects != objects)  # type: ignore[call-overload]
 
 
-def as_array(value: Any, name: str) -> Any:
-    """An array of real numbers with all their digits, from anything that holds such numbers.
+def as_array(value: Any, name: str, *, real: bool = True) -> Any:
+    """An array of numbers with all their digits, from anything that holds such numbers.
 
     Whatever marks an entry as missing becomes NaN.
     """
@@ -77,10 +77,10 @@ def as_array(value: Any, name: str) -> Any:
                 f"{name} is not an array of numbers ({error}). Pass numbers, in rows of equal "
                 f"length{is_data * _OTHER_COLUMNS}."
             ) from None
-    if jnp.issubdtype(value.dtype, jnp.complexfloating):
+    if real and jnp.issubdtype(value.dtype, jnp.complexfloating):
         raise TypeError(
-            f"{name} is complex, and only real values are supported. Pass its real part, or "
-            "stack the real and imaginary parts."
+            f"{name} is complex, and must be real here. If its imaginary part is only rounding, "
+            "pass its real part. Complex matrices suit the proxes, complete and robust_pca."
         )
     if not (jnp.issubdtype(value.dtype, jnp.number) or value.dtype == bool):
         raise TypeError(f"{name} has dtype {value.dtype}, which is not numeric. Pass numbers.")
@@ -88,11 +88,15 @@ def as_array(value: Any, name: str) -> Any:
 
 
 def as_real(value: Any, name: str) -> Float[Array, "..."]:
-    """A float32 or float64 array. Host data stays in NumPy, so that nothing is compiled.
+    return as_inexact(value, name, real=True)
+
+
+def as_inexact(value: Any, name: str, *, real: bool = False) -> Inexact[Array, "..."]:
+    """An array in single or double precision. Host data stays in NumPy, so nothing is compiled.
 
     It becomes a read-only copy: results keep their data, and JAX may run later on the same memory.
     """
-    value = as_array(value, name)
+    value = as_array(value, name, real=real)
     dtype = _working_dtype(value.dtype)
     if isinstance(value, jax.Array):
         return value.astype(dtype)
@@ -105,6 +109,8 @@ def as_real(value: Any, name: str) -> Float[Array, "..."]:
 
 
 def _working_dtype(dtype: Any) -> Any:
+    if dtype.kind == "c":
+        return dtype if dtype.itemsize <= 8 else jax.dtypes.canonicalize_dtype(np.complex128)
     narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
     return np.dtype(np.float32) if narrow else jax.dtypes.canonicalize_dtype(np.float64)
 
@@ -147,9 +153,11 @@ def all_finite(array: Float[Array, "..."]) -> bool:
     return bool(np.isfinite(np.asarray(array)).all())
 
 
-def as_matrix(value: Any, name: str, *, finite: bool = True) -> Float[Array, "m n"]:
-    """A real, non-empty 2-D array; with `finite`, one without NaN or inf if it is concrete."""
-    matrix = as_real(value, name)
+def as_matrix(
+    value: Any, name: str, *, finite: bool = True, real: bool = True
+) -> Inexact[Array, "m n"]:
+    """A non-empty 2-D array; with `finite`, one without NaN or inf if it is concrete."""
+    matrix = as_inexact(value, name, real=real)
     if matrix.ndim != 2:
         raise ValueError(
             f"{name} must be 2-D, but has shape {matrix.shape}. Reshape it to a matrix (samples "

@@ -1,5 +1,6 @@
 """Factorisations that always return, and small helpers that are safe to differentiate."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
@@ -7,7 +8,7 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, DTypeLike, Float
 
 from arm_jax._core._host import namespace
 from arm_jax._core._retry import retried
@@ -17,14 +18,46 @@ T = TypeVar("T")
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with exact float32 products; accelerators round them by default."""
+    """Trace `function` with exact float32 products; accelerators round them by default.
+
+    If an argument is complex, real factors may meet it even under JAX's strict promotion.
+    """
 
     @functools.wraps(function)
     def wrapped(*args: P.args, **kwargs: P.kwargs) -> T:
-        with jax.default_matmul_precision("highest"):
+        mixed = any(map(is_complex, jax.tree.leaves((args, kwargs))))
+        promotion = jax.numpy_dtype_promotion("standard") if mixed else contextlib.nullcontext()
+        with jax.default_matmul_precision("highest"), promotion:
             return function(*args, **kwargs)
 
     return wrapped
+
+
+def is_complex(value: Any) -> bool:
+    dtype = getattr(value, "dtype", None)
+    return isinstance(dtype, np.dtype) and dtype.kind == "c"
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype:
+    """float32 for complex64 and for itself, and so on."""
+    return np.dtype(jnp.finfo(dtype).dtype)
+
+
+def adjoint(A: Array) -> Array:
+    return A.conj().T
+
+
+def modulus(A: Array) -> Array:
+    """|A|, with derivative zero at zero."""
+    return abs(A) if is_complex(A) else A * jnp.sign(A)
+
+
+def with_modulus(A: Array, function: Callable[[Array], Array]) -> Array:
+    """Each entry with its sign or phase, and the function of its modulus, which keeps zero."""
+    # Zero has no phase, so there the derivative is taken from a point beside it.
+    size = jnp.where(A == 0, float(jnp.finfo(A.dtype).tiny) ** 0.25, abs(A))
+    phase = A / size if is_complex(A) else jnp.where(A == 0, A, 0) / size + jnp.sign(A)
+    return phase * function(size)
 
 
 def divide(top: Any, bottom: Any, default: Any = 0) -> Any:
@@ -36,14 +69,16 @@ def divide(top: Any, bottom: Any, default: Any = 0) -> Any:
 def norm(A: Any, axis: int | None = None, keepdims: bool = False) -> Any:
     """The Euclidean norm, with derivative zero at zero."""
     xp = namespace(A)
-    squares = xp.sum(A * A, axis=axis, keepdims=keepdims)
+    squares = xp.sum(
+        A.real**2 + A.imag**2 if is_complex(A) else A * A, axis=axis, keepdims=keepdims
+    )
     zero = squares == 0
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, squares)))
 
 
 def nan_unless(sound: Any, value: Array) -> Array:
     """`value`, or NaN. The NaN is computed, so that `jax.debug_nans` sees none in a sound run."""
-    return jnp.where(sound, value, 0 / jnp.asarray(sound, value.dtype))
+    return jnp.where(sound, value, (0 / jnp.asarray(sound, value.real.dtype)).astype(value.dtype))
 
 
 def power_of_two_near(size: Float[Array, ""]) -> Float[Array, ""]:
@@ -74,12 +109,12 @@ def svd(
 
 
 def eigh(G: Float[Array, "r r"]) -> tuple[Float[Array, " r"], Float[Array, "r r"]]:
-    """Eigenpairs of a symmetric matrix, largest first; all NaN for non-finite input."""
+    """Eigenpairs of a Hermitian matrix, largest first; all NaN for non-finite input."""
 
     def decompose(G: Array, factor: Array) -> tuple[Array, ...]:
         # LAPACK is column-major, so the transpose spares a copy.
         values, vectors = jnp.linalg.eigh((G * factor).T, symmetrize_input=False)
-        return values / factor, vectors
+        return values / factor, vectors.conj()
 
     finite = jnp.isfinite(G).all()
     values, vectors = retried(decompose, jnp.where(finite, G, 0))
@@ -89,9 +124,9 @@ def eigh(G: Float[Array, "r r"]) -> tuple[Float[Array, " r"], Float[Array, "r r"
 def gram_svd(
     A: Float[Array, "r n"], G: Float[Array, "r r"] | None = None
 ) -> tuple[Float[Array, "r r"], Float[Array, " r"], Float[Array, "r n"]]:
-    """U, s and the rows U^T A, from G = A A^T. It resolves s down to sqrt(eps) * s[0]."""
-    _, U = eigh(A @ A.T if G is None else G)
-    rows = U.T @ A
+    """U, s and the rows U^H A, from G = A A^H. It resolves s down to sqrt(eps) * s[0]."""
+    _, U = eigh(A @ adjoint(A) if G is None else G)
+    rows = adjoint(U) @ A
     return U, norm(rows, axis=1), rows
 
 
@@ -104,6 +139,6 @@ def refine_svd(
     r x r matrices are factorised, so the columns may stay spread over devices.
     """
     unit = rows * divide(1, s)[:, None]
-    values, vectors = eigh(unit @ unit.T)
+    values, vectors = eigh(unit @ adjoint(unit))
     rotation, s, _ = svd(s[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :])
-    return U @ rotation, s, rotation.T @ rows
+    return U @ rotation, s, adjoint(rotation) @ rows

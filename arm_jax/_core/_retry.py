@@ -40,10 +40,12 @@ def _attempt_until_finite(decompose: Decompose, A: Array) -> tuple[tuple[Array, 
     def attempt(carry: Any) -> Any:
         _, attempts, _ = carry
         parts = decompose(A, factor(attempts))
-        return parts, attempts + 1, jnp.isnan(sum(part.sum() for part in parts))
+        return parts, attempts + 1, jnp.isnan(sum(part.real.sum() for part in parts))
 
     # Made like A, so that inside `shard_map` they vary over the same devices.
-    zero = jnp.zeros_like(A, shape=())
-    blank = tuple(jnp.full(part.shape, zero) for part in jax.eval_shape(decompose, A, zero))
+    zero = jnp.zeros_like(A, shape=()).real
+    blank = tuple(
+        jnp.full(part.shape, zero, part.dtype) for part in jax.eval_shape(decompose, A, zero)
+    )
     parts, attempts, _ = jax.lax.while_loop(goes_on, attempt, (blank, zero, zero == 0))
     return parts, factor(attempts - 1)

@@ -131,7 +131,7 @@ class _Completer(Recovery[Completion]):
     name = "complete"
 
     def scale(self, M: Matrix, observed: Bool[Array, "m n"], shape: Array) -> Scaled:  # type: ignore[override]
-        xp, count = namespace(M), observed.sum().astype(M.dtype)
+        xp, count = namespace(M), observed.sum().astype(shape.dtype)
         M, peak = _in_peaks(M, observed)
         size = norm(M) * xp.sqrt(divide(shape.prod(), count)) / _NORM
         radius = divide(divide(self.noise, peak) * xp.sqrt(count), size)
@@ -151,11 +151,14 @@ class _Completer(Recovery[Completion]):
 
         objective, rank = self.value_and_rank(problem, J, warm)
         residual = divide(norm(misfit - E), norm(M))
+        change = jnp.maximum(relative_change(J, state.J), residual)
+        # The rounding of long sums, which in a large matrix can exceed the default tol.
+        rounding = jnp.finfo(J.dtype).eps * jnp.sqrt(problem.shape.max()) / 3
         return _State(J, E, Y, grow(mu, self.rho), warm), RecoveryHistory(
             objective=objective,
             residual=residual,
             rank=rank,
-            change=jnp.maximum(relative_change(J, state.J), residual),
+            change=jnp.where(change < rounding, 0, change),
         )
 
     def finish(self, problem: Scaled, run: Run) -> Completion:

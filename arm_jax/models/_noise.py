@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Bool
 
-from arm_jax._core import divide, namespace, while_loop
+from arm_jax._core import divide, namespace, norm, while_loop
 from arm_jax.prox import Matrix, Scalar
 
 _PARTS = 10  # One is held out at a time. With more held out, the best level would be another.
@@ -40,16 +40,16 @@ def choose_noise(fit: Callable[[Mask, Scalar], Matrix], M: Matrix, observed: Mas
     The error at level zero includes the noise, so it bounds the search from above.
     """
     xp, part = namespace(M, observed), _parts(observed)
-    zero, folds = xp.zeros((), M.dtype), _folds(M.shape)
+    zero, folds = xp.zeros((), M.real.dtype), _folds(M.shape)
 
     def error_at(level: Scalar) -> Scalar:
         def add_fold(carry: tuple[Any, Scalar]) -> tuple[Any, Scalar]:
             fold, total = carry
             misses = xp.where(part == fold, fit(observed & (part != fold), level) - M, 0)
-            return fold + 1, total + xp.sum(misses * misses)
+            return fold + 1, total + norm(misses) ** 2
 
         _, total = while_loop(xp, lambda carry: carry[0] < folds, add_fold, (np.int32(0), zero))
-        return xp.sqrt(divide(total, (part < folds).sum().astype(M.dtype)))
+        return xp.sqrt(divide(total, (part < folds).sum().astype(zero.dtype)))
 
     def narrow(search: _Search) -> _Search:
         low, best, high, least, exact_error, tried = search

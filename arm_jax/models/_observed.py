@@ -11,7 +11,7 @@ from arm_jax.prox import Matrix
 
 def as_observed(M: ArrayLike, observed: ArrayLike | None, name: str = "M") -> tuple[Matrix, Any]:
     """The user's matrix and a Boolean mask of its known entries: by default, all but NaN."""
-    matrix = as_matrix(M, name, finite=False)
+    matrix = as_matrix(M, name, finite=False, real=False)
     values = on_host(matrix)
     marks = values == values if observed is None else as_real(on_host(observed), "observed")
     if marks.shape != matrix.shape:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from arm_jax._core import divide, norm
+from arm_jax._core import divide, norm, real_dtype
 from arm_jax.prox import Matrix, Penalty, Scalar
 from arm_jax.solver import Data, Model, Work
 
@@ -51,8 +51,7 @@ class Recovery(Model[R]):
         return dict.fromkeys(matrices, "mn")
 
     def work(self, m: Any, n: Any) -> Work:  # type: ignore[override]
-        # Runs with the default schedules stop within about a third of max_iter.
-        return Work.of_spectral_prox(self.max_iter / 3, m, n)
+        return Work.of_spectral_prox(self.max_iter, m, n)
 
     def value_and_rank(self, problem: Scaled, J: Matrix, warm: Any) -> tuple[Scalar, Scalar]:
         side = problem.shape.min()
@@ -62,4 +61,4 @@ class Recovery(Model[R]):
 
 def as_data(M: Matrix, observed: Bool[Array, "m n"]) -> Data:
     """The shape goes along, since on a mesh the matrices are padded before they are scaled."""
-    return {"M": M, "observed": observed, "shape": np.array(M.shape, M.dtype)}
+    return {"M": M, "observed": observed, "shape": np.array(M.shape, real_dtype(M.dtype))}

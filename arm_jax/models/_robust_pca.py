@@ -134,6 +134,7 @@ class _State(NamedTuple):
     mu: Scalar
     lam: Scalar
     warm: Any
+    loss_warm: Any
 
 
 class _Separator(Recovery[Separation]):
@@ -146,7 +147,7 @@ class _Separator(Recovery[Separation]):
         xp = namespace(M)
         M = xp.where(observed, M, 0)
         centre, spread = centre_and_spread(M, observed)
-        radius = self.noise / spread * xp.sqrt(observed.sum().astype(M.dtype))
+        radius = self.noise / spread * xp.sqrt(observed.sum().astype(shape.dtype))
         return Scaled(M / spread, observed, shape, spread, radius, centre / spread)
 
     def start(self, scaled: Scaled) -> tuple[Scaled, _State]:
@@ -155,17 +156,19 @@ class _Separator(Recovery[Separation]):
         reached = observed.any(axis=0, keepdims=True) & observed.any(axis=1, keepdims=True)
         J = jnp.where(reached, scaled.centre, zero)
         lam = jnp.where(self.lam_by_default, self._default_lam(scaled), self.lam)
-        return scaled, _State(J, zero, zero, zero, self.mu0, lam, self.penalty.warm_start(J))
+        warms = self.penalty.warm_start(J), self.loss.warm_start(J)
+        return scaled, _State(J, zero, zero, zero, self.mu0, lam, *warms)
 
     def step(self, problem: Scaled, state: _State) -> tuple[_State, RecoveryHistory]:
         """One step for M = J + S + E on the observed entries, with ||E|| at most the radius.
 
         S goes first, so that J never sees the size of a gross error.
         """
-        J, _, E, Y, mu, lam, warm = state
+        J, _, E, Y, mu, lam, warm, loss_warm = state
         unit = jnp.sqrt(problem.shape.max())  # Of singular values.
         misfit = jnp.where(problem.observed, problem.M - J - E + Y / mu, 0)
-        S = jnp.where(problem.observed, self.loss.prox(misfit, lam * unit / mu), 0)
+        S, loss_warm = self.loss.warm_prox(misfit, lam * unit / mu, loss_warm)
+        S = jnp.where(problem.observed, S, 0)
         rest = (misfit - S) + E
         E = problem.within_noise(rest)
         target = J + rest - E
@@ -179,8 +182,8 @@ class _Separator(Recovery[Separation]):
         )
         mu = grow(mu, jnp.where(moved > _SETTLED * residual, self.rho, self.rho**_HASTE))
         rounding = _ROUNDING * jnp.finfo(J.dtype).eps * size
-        return _State(J, S, E, Y, mu, lam, warm), RecoveryHistory(
-            objective=value + lam * self.loss(S) / unit,
+        return _State(J, S, E, Y, mu, lam, warm, loss_warm), RecoveryHistory(
+            objective=value + lam * self.loss.value_and_rank(S, loss_warm)[0] / unit,
             residual=residual,
             rank=rank,
             change=jnp.maximum(jnp.maximum(moved, residual) - rounding, 0),
@@ -195,7 +198,7 @@ class _Separator(Recovery[Separation]):
 
     def _default_lam(self, problem: Scaled) -> Scalar:
         """The weight at which gross errors just fail to pay for a further singular value."""
-        (m, n), dtype = problem.shape, problem.M.dtype
+        (m, n), dtype = problem.shape, problem.shape.dtype
         if self.loss.traits.columnwise:
             lam = 1 / (1 + jnp.sqrt(n / m) / 2)  # 1 / the norm of n / 4 random unit columns.
         else:
@@ -205,4 +208,4 @@ class _Separator(Recovery[Separation]):
         ones, surrogate = jnp.ones(min(problem.M.shape), dtype), self.penalty.surrogate  # type: ignore[attr-defined]
         rise = surrogate(_TYPICAL_SIGMA * ones) - surrogate(0 * ones)
         slope = rise[problem.shape.min().astype(jnp.int32) - 1] / _TYPICAL_SIGMA
-        return lam * slope / self.loss.steepness
+        return lam * slope / jnp.asarray(self.loss.steepness, dtype)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool
 
-from arm_jax._core import namespace
+from arm_jax._core import is_complex, namespace
 from arm_jax.prox import Matrix, Scalar
 
 _GAUSSIAN_MAD = 0.6745  # The median of |x| for a standard normal x.
@@ -19,7 +19,9 @@ def centre_and_spread(M: Matrix, observed: Bool[Array, "m n"]) -> tuple[Scalar, 
     Where most rows or columns are almost flat, as in a dark video, the others set the spread.
     """
     xp = namespace(M)
-    centre = _quantile(M.ravel(), observed.ravel())
+    centre = _quantile(M.real.ravel(), observed.ravel())
+    if is_complex(M):
+        centre = centre + 1j * _quantile(M.imag.ravel(), observed.ravel())
     distance, varies = abs(M - centre), observed & (centre != M)
     spread = _quantile(distance.ravel(), varies.ravel())
     for lines, among in ((distance, observed), (distance.T, observed.T)):

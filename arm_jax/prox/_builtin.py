@@ -234,6 +234,10 @@ def rank() -> Surrogate:
 class _Positional(Surrogate):
     """sum_i w_i sigma_i, where the weight depends on the position in descending order."""
 
+    @property
+    def by_position(self) -> bool:
+        return True
+
     def _weights(self, size: int) -> Float[Array, " size"]:
         raise NotImplementedError
 
@@ -243,18 +247,16 @@ class _Positional(Surrogate):
 
     def _prox(self, a: Values, tau: Scalar) -> Values:
         shifted = jnp.atleast_1d(a - tau * self._slope(a))
-        x = jnp.vectorize(_pool_inversions, signature="(r),(r)->(r)")(shifted, jnp.atleast_1d(a))
+        x = jnp.vectorize(_pool_inversions, signature="(r)->(r)")(shifted)
         return positive_part(x.reshape(a.shape), a)
 
 
-def _pool_inversions(y: Float[Array, " r"], a: Float[Array, " r"]) -> Float[Array, " r"]:
+def _pool_inversions(y: Float[Array, " r"]) -> Float[Array, " r"]:
     """The descending sequence nearest to y, by pooling adjacent violators.
 
     Falling weights can lift a later value above an earlier one, and singular values cannot swap.
-    Where `a` itself rises, as on a grid for a plot, nothing is pooled.
     """
-    may_pool = a <= jnp.roll(a, 1) * (1 + jnp.finfo(a.dtype).eps ** 0.5)
-    may_pool = may_pool.at[0].set(False)
+    may_pool = np.arange(len(y)) > 0
 
     def means(starts: Bool[Array, " r"]) -> Float[Array, " r"]:
         run = jnp.cumsum(starts) - 1

@@ -12,7 +12,7 @@ from jaxtyping import ArrayLike
 
 from arm_jax._core import POSITIVE, as_count, as_matrix, check_range
 from arm_jax.prox._check_report import Failure, ProxReport
-from arm_jax.prox._penalties import spectral
+from arm_jax.prox._lifts import spectral
 from arm_jax.prox._penalty import Penalty
 from arm_jax.prox._scalar import Surrogate
 

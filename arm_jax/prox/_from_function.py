@@ -7,9 +7,9 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike
 
-from arm_jax._core import as_real, divide, is_traced
+from arm_jax._core import Range, as_real, check_range, divide, is_traced, namespace
 from arm_jax.prox._parametrised import as_parameter
 from arm_jax.prox._scalar import (
     Scalar,
@@ -24,6 +24,8 @@ from arm_jax.prox._snapshot import Numbers, Snapshot, shapes_of
 # Fractions of the input at which minimisers are sought: even steps, and finer ones towards zero.
 _GRID = np.union1d(np.linspace(0, 1, 257), np.geomspace(1e-12, 0.1, 128))
 _REFINED = 4
+_MOST_AT_ONCE = 2048  # Values whose grids are held together; an entrywise prox has millions.
+_CHECKED = np.concatenate([[0], np.geomspace(1e-4, 1e4, 65)])  # Where f must increase.
 
 
 class _FromFunction(Surrogate):
@@ -56,7 +58,13 @@ class _FromFunction(Surrogate):
         return dataclasses.replace(self, arguments=self.arguments | parameters)
 
     def replace(self, **parameters: ArrayLike) -> Self:
-        changed = super().replace(**parameters)
+        changed = self._covering(super().replace(**parameters))
+        if parameters:
+            changed._check_increasing()
+        return changed
+
+    def _covering(self, changed: Self) -> Self:
+        """`changed`, with a formula for its parameters' shapes if they are new."""
         if shapes_of(changed.arguments) == shapes_of(self.arguments):
             return changed
         changed = changed._with_static_numbers()
@@ -65,7 +73,27 @@ class _FromFunction(Surrogate):
         snapshot = changed.function.covering(shapes_of(changed.arguments))
         return dataclasses.replace(changed, function=snapshot)
 
-    def _astype(self, dtype: Any) -> Self:
+    def _check_increasing(self) -> None:
+        """A batch of parameters, or traced ones, cannot be checked."""
+        if is_traced((self, self.function.numbers)) or not self.function.takes(self.arguments):
+            return
+        with jax.core.eval_context():  # Even if the caller is being traced.
+            _refuse_unless_increasing(self, np.asarray(Surrogate.__call__(self, _CHECKED)))
+
+    @property
+    def parameters_in_range(self) -> Bool[Array, ""]:
+        """Also false if f does not increase, which for traced parameters nothing else can tell."""
+        if not self.arguments or not self.function.takes(self.arguments):
+            return super().parameters_in_range
+        constant = jax.lax.stop_gradient(self._astype(np.float32))
+        faults = _faults(constant._value(jnp.asarray(_CHECKED, np.float32)))
+        return super().parameters_in_range & ~jnp.concatenate(faults).any()
+
+    @property
+    def _vanishes_at_zero(self) -> bool:
+        return False
+
+    def _astype(self, dtype: DTypeLike) -> Self:
         with np.errstate(over="ignore"):  # Among the float64 formula's numbers, which then rest.
             return Surrogate._astype(self._with_traced_numbers(), dtype)
 
@@ -98,6 +126,10 @@ class _FromFunction(Surrogate):
 
     def _minimise(self, a: Values, tau: Scalar) -> Values:
         """Bisect the best few grid cells in which the objective's gradient turns positive."""
+        if a.size > _MOST_AT_ONCE:
+            flat = a.ravel(), jnp.broadcast_to(tau, a.shape).ravel()
+            each = jax.lax.map(lambda x: self._minimise(*x), flat, batch_size=_MOST_AT_ONCE)
+            return each.reshape(a.shape)
         grid = _GRID.astype(a.dtype).reshape(-1, *(1,) * a.ndim) * a[None]
         rising = self._gradient(grid, a, tau) >= 0
         objective = self._objective(grid, a, tau)
@@ -150,14 +182,12 @@ def from_function(f: Callable[..., ArrayLike], /, **parameters: ArrayLike) -> Su
             f"f could not be traced by JAX as f(sigma, **parameters): {error}\nWrite it with "
             "jax.numpy, and use jnp.where in place of if."
         ) from error
-    surrogate = _FromFunction(snapshot, arguments).replace(**parameters)
-    if is_traced(snapshot.numbers):  # Derivative rules see only leaves.
-        return surrogate._with_traced_numbers()
-    if not is_traced(surrogate) and all(np.ndim(value) == 0 for value in arguments.values()):
-        probe = np.concatenate([[0], np.geomspace(1e-4, 1e4, 65)])
-        with jax.core.eval_context():  # Even if the caller is being traced.
-            _check_increasing(probe, np.asarray(Surrogate.__call__(surrogate, probe)))
-    return surrogate
+    for name, value in parameters.items():
+        check_range(value, f"{name} of from_function", Range(-np.inf))
+    surrogate = _FromFunction(snapshot, arguments)
+    surrogate._check_increasing()
+    # Derivative rules see only leaves.
+    return surrogate._with_traced_numbers() if is_traced(snapshot.numbers) else surrogate
 
 
 @jax.custom_jvp
@@ -176,16 +206,25 @@ def _value_at_zero_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
     return value, sum(jax.tree.leaves(terms), start=zero)
 
 
-def _check_increasing(sigma: np.ndarray, values: np.ndarray) -> None:
-    if np.isnan(values).any() or np.isinf(values[0]):
-        at = sigma[np.argmax(~np.isfinite(values))]
+def _faults(values: Any) -> tuple[Any, Any]:
+    """Where f is not defined, and after which of the `_CHECKED` points it falls."""
+    xp = namespace(values)
+    undefined = xp.isnan(values) | ((_CHECKED == 0) & xp.isinf(values))
+    finite = xp.nan_to_num(values)
+    return undefined, finite[1:] < finite[:-1] - 1e-5 * (abs(finite[:-1]) + abs(finite[0]) + 1e-2)
+
+
+def _refuse_unless_increasing(f: _FromFunction, values: np.ndarray) -> None:
+    with np.errstate(over="ignore"):
+        undefined, falls = _faults(values)
+    given = f" with {f._listed(f.arguments)}" if f.arguments else ""
+    if undefined.any():
         raise ValueError(
-            f"f is not finite at sigma = {at:g}. Define it for all sigma >= 0, for example "
-            "log(sigma + 0.01) in place of log(sigma)."
+            f"f is not finite at sigma = {_CHECKED[undefined.argmax()]:g}{given}. Define it for "
+            "all sigma >= 0, for example log(sigma + 0.01) in place of log(sigma)."
         )
-    falls = values[1:] < values[:-1] - 1e-5 * (abs(values[:-1]) + abs(values[0]) + 1e-2)
     if falls.any():
         raise ValueError(
-            f"f must be increasing, but falls after sigma = {sigma[np.argmax(falls)]:g}. Use a "
-            "function that penalises larger singular values at least as much."
+            f"f must be increasing, but{given} falls after sigma = {_CHECKED[falls.argmax()]:g}. "
+            "Use a function that penalises larger singular values at least as much."
         )

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, DTypeLike
 
-from arm_jax._core import as_argument
+from arm_jax._core import as_argument, full_precision, real_dtype
 from arm_jax.prox._penalty import Penalty
 from arm_jax.prox._scalar import Scalar
 from arm_jax.prox._spectral import Matrix
@@ -43,7 +43,7 @@ class _Traced(_Own):
     def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
         return self.minimiser(A, tau, self.arguments)
 
-    def _astype(self, dtype: Any) -> Self:
+    def _astype(self, dtype: DTypeLike) -> Self:
         return self
 
 
@@ -53,12 +53,12 @@ class _FromProx(_Own):
 
     def prepare(self, shape: tuple[int, ...], dtype: DTypeLike) -> Penalty:
         def value(A: Matrix, arguments: dict[str, Any]) -> Scalar:
-            return jnp.asarray(self.value(A, **arguments), dtype)
+            return jnp.asarray(jnp.real(self.value(A, **arguments)), real_dtype(dtype))
 
         def prox(A: Matrix, tau: Scalar, arguments: dict[str, Any]) -> Matrix:
             return jnp.asarray(self.minimiser(A, tau, **arguments), dtype)
 
-        A, tau = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct((), dtype)
+        A, tau = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct((), real_dtype(dtype))
         arguments = self._astype(dtype).arguments
         return _Traced(
             arguments,
@@ -95,7 +95,7 @@ def from_prox(
 
 def _checked(function: Any, own: Any, call: str, shape: tuple[int, ...], *example: Any) -> Any:
     try:
-        traced, result = as_argument(function, *example, owner=own)
+        traced, result = as_argument(full_precision(function), *example, owner=own)
     except (TypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"The penalty's {call} could not be traced by JAX, for A of shape {example[0].shape}: "

@@ -1,10 +1,12 @@
-"""The spectral prox inside a loop: as `prox_spectral`, several times faster.
+"""The spectral prox without an SVD, by routes that check their own result and fall back.
 
-Three routes are tried in turn, and each of the first two checks its own result.
+Inside a loop there are three.
 
 1. Subspace iteration on the previous step's leading singular vectors, once the rank is low.
 2. The eigenvectors of the Gram matrix, which miss values below sqrt(eps) times the largest.
 3. Those, refined to the accuracy of an SVD.
+
+A lone prox takes the Gram matrix only where that is as accurate as an SVD.
 """
 
 import functools
@@ -13,71 +15,107 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, DTypeLike, Float, Inexact, Int
 
-from arm_jax._core import divide, eigh, full_precision, gram_svd, norm, refine_svd
+from arm_jax._core import (
+    adjoint,
+    batched_like,
+    divide,
+    eigh,
+    full_precision,
+    gram_svd,
+    most_of_any_lane,
+    norm,
+    power_of_two_near,
+    real_dtype,
+    refine_svd,
+)
+from arm_jax.prox import _block
 from arm_jax.prox._scalar import Scalar, Surrogate
 from arm_jax.prox._spectral import Matrix, Spectrum, shrink, spectral_map
 
 T = TypeVar("T")
-Gram = Float[Array, "r r"]
 Shrink = Callable[[Spectrum], Spectrum]
 
 _BLOCK_TOLERANCE = 1e-10  # The backward error allowed beyond rounding, relative to the matrix.
-_MAX_ATTEMPTS = 3  # Of the block; a fourth would cost more than the whole Gram matrix.
-_WAIT_AFTER_FAILURE = 4  # Steps, since what failed will mostly fail again.
-_SMALLEST_SIDE = 28  # Below this the whole Gram matrix is as cheap as a block.
+_FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 3, 12  # Of a block; together they cost less than route 2.
+_HOPED_GAIN = 1e-2  # A block is tried if its attempts would shrink an error by this factor.
+_WAIT_AFTER_FAILURE = 4  # Steps, for the largest block, since what failed will mostly fail again.
+_LARGEST_FORMED_GRAM = 256  # Up to this side, forming A A^H costs less than the passes it saves.
+
+_ACCURATE_RANGE = 32  # Values within this factor of the largest lose nothing by being squared.
+_LONG_ASPECT, _SMALLEST_LONG_SIDE = 1.5, 8  # For other shapes a lone Gram matrix saves too little.
 
 
 class Warm(NamedTuple):
     """What one call of `low_rank_prox` hands to the next."""
 
     sigma: Float[Array, " r"]  # The result's singular values, where DC steps start.
-    block: Float[Array, "r b"]  # The leading left singular vectors.
+    block: Inexact[Array, "r b"]  # The leading left singular vectors.
     wait: Int[Array, ""]  # Steps until the block is tried; at least 1 while the rank is too high.
+    rung: Any = np.int32(0)  # Which of the block sizes to try.
 
 
-def cold_start(shape: tuple[int, ...], dtype: Any) -> Warm:
+def cold_start(shape: tuple[int, ...], dtype: DTypeLike) -> Warm:
     r = min(shape)
-    size = max(16, 8 * -(-r // 32)) if r >= _SMALLEST_SIDE else 0
-    return Warm(jnp.ones(r, dtype), jnp.zeros((r, size), dtype), jnp.int32(1))
-
-
-def low_rank_prox(
-    A: Matrix, tau: Scalar, surrogate: Surrogate, warm: Warm, dc_steps: int | None = None
-) -> tuple[Matrix, Warm]:
-    """The prox of tau * surrogate at A, and a warm start that holds its singular values."""
-    if A.shape[0] > A.shape[1]:
-        transposed, warm = low_rank_prox(A.T, tau, surrogate, warm, dc_steps)
-        return transposed.T, warm
-    return _low_rank_prox(dc_steps, A, tau, surrogate, warm)
+    block = jnp.zeros((r, max(_block.block_sizes(r), default=0)), dtype)
+    return Warm(jnp.ones(r, real_dtype(dtype)), block, jnp.int32(1), jnp.int32(0))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision
-def _low_rank_prox(
-    dc_steps: int | None, A: Matrix, tau: Scalar, surrogate: Surrogate, warm: Warm
-) -> tuple[Matrix, Warm]:
+def low_rank_prox(
+    dc_steps: int | None, A: Matrix, tau: Scalar, surrogate: Surrogate, warm: Warm | None
+) -> tuple[Matrix, Warm | None]:
+    """The prox of tau * surrogate at A and, given a warm start, one with its singular values."""
+    (m, n), start = A.shape, warm and warm.sigma
+    is_long = max(m, n) >= _LONG_ASPECT * min(m, n) and min(m, n) >= _SMALLEST_LONG_SIDE
+    if warm is None and not is_long:
+        return _by_svd(dc_steps, A, tau, surrogate, None)
+    unit = power_of_two_near(abs(A).max())  # In this unit, squares neither overflow nor vanish.
+
     def g(s: Spectrum) -> Spectrum:
-        return shrink(s, (surrogate, tau, warm.sigma), dc_steps)
+        return shrink(s * unit, (surrogate, tau, start), dc_steps) / unit
 
-    G = A @ A.T
-    if not warm.block.shape[1]:
-        return _from_gram(A, G, g, warm)
-    result, certified = _from_block(A, G, g, warm)
-    return _unless(certified, lambda failed: _from_gram(A, G, g, failed[1]), result)
+    def either(sound: Array, fast: Callable[[], T], sure: Callable[[], T]) -> T:
+        return jax.lax.cond(most_of_any_lane(~sound), sure, fast)
+
+    wide = A.T if m > n else A
+    if warm is None:
+        factor, accurate = _from_eigenvalues(wide / unit, g)
+        fast = (lambda: A @ factor.T) if m > n else (lambda: factor @ A)
+        return either(accurate, fast, lambda: _by_svd(dc_steps, A, tau, surrogate, None)[0]), None
+    G = (wide / unit) @ adjoint(wide / unit) if len(wide) <= _LARGEST_FORMED_GRAM else None
+    if _block.block_sizes(len(wide)):
+        (tried, factors, certified), rung = _try_block(wide, G, g, unit, warm), warm.rung
+
+        def product(U: Array) -> Matrix:
+            return (U * factors[None, : U.shape[1]]) @ (adjoint(U) @ wide)
+
+        Z, later = either(
+            certified,
+            lambda: (_block.on_leading_columns(rung, product, tried.block), tried),
+            lambda: _from_gram(wide, G, g, unit, tried),
+        )
+    else:
+        Z, later = _from_gram(wide, G, g, unit, warm)
+    return batched_like((A, tau, surrogate, warm), (Z.T if m > n else Z, later))
 
 
-@_low_rank_prox.defjvp
-def _low_rank_prox_jvp(
-    dc_steps: int | None, primals: tuple[Any, ...], tangents: tuple[Any, ...]
-) -> Any:
-    def exact(A: Matrix, tau: Scalar, surrogate: Surrogate, warm: Warm) -> tuple[Matrix, Warm]:
-        g = functools.partial(shrink, dc_steps=dc_steps)
-        J, sigma = spectral_map(g, A, (surrogate, tau, warm.sigma))
-        return J, warm._replace(sigma=sigma)
+def _by_svd(
+    dc_steps: int | None, A: Matrix, tau: Scalar, surrogate: Surrogate, warm: Warm | None
+) -> tuple[Matrix, Warm | None]:
+    g = functools.partial(shrink, dc_steps=dc_steps)
+    Z, sigma = spectral_map(g, A, (surrogate, tau, warm and warm.sigma))
+    if warm is None:
+        return Z, None
+    return batched_like((A, tau, surrogate, warm), (Z, warm._replace(sigma=sigma)))
 
-    return jax.jvp(exact, primals, tangents)
+
+@low_rank_prox.defjvp
+def _low_rank_prox_jvp(dc_steps: int | None, primals: Any, tangents: Any) -> Any:
+    return jax.jvp(functools.partial(_by_svd, dc_steps), primals, tangents)
 
 
 def _unless(done: Bool[Array, ""], redo: Callable[[T], T], value: T) -> T:
@@ -96,19 +134,21 @@ def _resolved(s: Spectrum) -> Bool[Array, " r"]:
     return s * s >= _rounding(s)
 
 
-def _with_margins(g: Shrink, s: Spectrum, *margins: Scalar) -> Float[Array, "k r"]:
-    """g(s), then g at the largest values possible if a part of each margin's norm were unseen."""
-    # Not hypot, whose 0 / 0 at the origin `jax.debug_nans` would blame in JAX 0.12.
-    return jax.vmap(g)(jnp.stack([s, *(jnp.sqrt(s * s + margin * margin) for margin in margins)]))
+def _from_eigenvalues(A: Matrix, g: Shrink) -> tuple[Matrix, Bool[Array, ""]]:
+    """The matrix that turns A into its prox, and whether all that squaring blurs is dropped."""
+    squares, U = eigh(A @ adjoint(A))
+    s = jnp.sqrt(jnp.maximum(squares, 0))
+    least = s[0] / _ACCURATE_RANGE
+    sigma, raised = jax.vmap(g)(jnp.stack([s, jnp.maximum(s, least)]))
+    return (U * divide(sigma, s)[None, :]) @ adjoint(U), jnp.all((s >= least) | (raised == 0))
 
 
-def _from_gram(A: Matrix, G: Gram, g: Shrink, warm: Warm) -> tuple[Matrix, Warm]:
-    U, s, rows = gram_svd(A, G)
-    resolved, size = _resolved(s), warm.block.shape[1]
-    outside = jnp.arange(len(s)) >= size
+def _from_gram(A: Matrix, G: Any, g: Shrink, unit: Scalar, warm: Warm) -> tuple[Matrix, Warm]:
+    U, s, rows = gram_svd(A / unit, G)
+    resolved = _resolved(s)
     blur = norm(jnp.where(resolved, 0, s))
-    tail = jnp.sqrt(9 * norm(jnp.where(outside, s * s, 0)) + 2 * _rounding(s))
-    sigma, blurred, crowded = _with_margins(g, s, blur, tail)
+    # Not hypot, whose 0 / 0 at the origin `jax.debug_nans` would blame in JAX 0.12.
+    sigma, blurred = jax.vmap(g)(jnp.stack([s, jnp.sqrt(s * s + blur * blur)]))
 
     def refine(parts: Any) -> Any:
         U, s, rows = refine_svd(*parts[:3])
@@ -116,41 +156,90 @@ def _from_gram(A: Matrix, G: Gram, g: Shrink, warm: Warm) -> tuple[Matrix, Warm]
 
     harmless = jnp.all(resolved | (blurred == 0) | (blur == 0))
     U, s, rows, sigma = _unless(harmless, refine, (U, s, rows, sigma))
-    wait = jnp.maximum(warm.wait - 1, jnp.any(outside & (crowded != 0)).astype(jnp.int32))
-    return (U * divide(sigma, s)[None, :]) @ rows, Warm(sigma, U[:, :size], wait)
+    rung, hopeful = _smallest_hopeful_block(s, sigma)
+    wait = jnp.maximum(warm.wait - 1, (~(hopeful & harmless)).astype(jnp.int32))
+    later = Warm(sigma * unit, U[:, : warm.block.shape[1]], wait, rung)
+    return (U * (divide(sigma, s) * unit)[None, :]) @ rows, later
 
 
-def _from_block(
-    A: Matrix, G: Gram, g: Shrink, warm: Warm
-) -> tuple[tuple[Matrix, Warm], Bool[Array, ""]]:
-    """The prox from Ritz pairs (u, s^2) of G, and whether it is certified.
+def _attempts(r: int) -> np.ndarray:
+    """For each block size."""
+    sizes = np.array(_block.block_sizes(r), np.int32)
+    return np.clip(r // (2 * sizes), _FEWEST_ATTEMPTS, _MOST_ATTEMPTS)
 
-    By Weyl's inequality, each eigenvalue of G is within ||G - U diag(s^2) U^T|| of its Ritz value,
-    or of zero. Every one that could thus pass the threshold must be in the block, and converged.
-    """
-    r, size = warm.block.shape
-    power_steps = 2 if A.dtype == jnp.float64 else 1  # What usually converges at the first check.
 
-    def padded(values: Array) -> Array:
-        return jnp.pad(values, (0, r - size))
+def _smallest_hopeful_block(s: Spectrum, sigma: Spectrum) -> tuple[Int[Array, ""], Array]:
+    """An attempt shrinks an error by the squared ratio of the block's last value to a kept one."""
+    if not (sizes := _block.block_sizes(len(s))):
+        return jnp.int32(0), jnp.array(False)
+    ratios = (_HOPED_GAIN ** (0.5 / _attempts(len(s)))).astype(s.dtype)
+    hopeful = s[np.array(sizes) - 1] <= ratios * jnp.where(sigma > 0, s, jnp.inf).min()
+    return hopeful.argmax().astype(jnp.int32), hopeful.any()
+
+
+def _try_block(
+    A: Matrix, G: Any, g: Shrink, unit: Scalar, warm: Warm
+) -> tuple[Warm, Spectrum, Bool[Array, ""]]:
+    """The new block, each vector's factor, and whether those give the prox."""
+    sizes = jnp.array(_block.block_sizes(len(A)), jnp.int32)
+    on_block = functools.partial(_block.on_leading_columns, warm.rung)
+
+    def gram(V: Array) -> Array:
+        return A @ (adjoint(adjoint(V) @ A) / unit) / unit if G is None else G @ V
 
     def attempt(carry: Any) -> Any:
-        U, *_, attempts = carry
-        Q = jax.lax.fori_loop(0, power_steps, lambda _, Q: jnp.linalg.qr(G @ Q)[0], U)
-        GQ = G @ Q
-        squares, W = eigh(Q.T @ GQ)
-        U, s = Q @ W, padded(jnp.sqrt(jnp.maximum(squares, 0)))
-        unseen = norm(G - (U * squares[None, :]) @ U.T) + _rounding(s)
-        sigma, most = _with_margins(g, s, jnp.sqrt(unseen))
-        residual = padded(norm(GQ @ W - U * squares[None, :], axis=0))
-        converged = residual <= _BLOCK_TOLERANCE * s[0] * s + _rounding(s)
-        valid = jnp.all((most == 0) | (converged & _resolved(s)))
-        return U, sigma, divide(sigma, s)[:size], valid, attempts + 1
+        _, pushed, *_, attempts = carry
+        U, pushed, s, residuals = on_block(functools.partial(_block.ritz_step, gram), pushed)
+        sigma, allowed = g(s), _BLOCK_TOLERANCE * s[0] * s + _rounding(s) / 2
+        converged = jnp.all((sigma == 0) | ((residuals <= allowed) & _resolved(s)))
+        return U, pushed, s, sigma, converged, attempts + 1
 
-    U, sigma, factors, valid, _ = jax.lax.while_loop(
-        lambda carry: (warm.wait == 0) & ~carry[3] & (carry[4] < _MAX_ATTEMPTS),
-        attempt,
-        (warm.block, warm.sigma, jnp.zeros(size, A.dtype), jnp.array(False), jnp.int32(0)),
-    )
-    wait = jnp.where(valid | (warm.wait > 0), warm.wait, _WAIT_AFTER_FAILURE)
-    return ((U * factors[None, :]) @ (U.T @ A), Warm(sigma, U, wait)), valid
+    def try_block(_: Any) -> Any:
+        pushed = on_block(lambda U: _block.widened(gram(U)), warm.block)
+        U, _, s, sigma, converged, _ = jax.lax.while_loop(
+            lambda carry: ~carry[4] & (carry[5] < jnp.asarray(_attempts(len(A)))[warm.rung]),
+            attempt,
+            (pushed, pushed, warm.sigma, warm.sigma, jnp.array(False), jnp.int32(0)),
+        )
+        energy = norm(A / unit) ** 2 if G is None else jnp.trace(G).real
+        outside = jnp.maximum(energy - jnp.where(sigma > 0, s * s, 0).sum(), 0)
+        whole = jnp.sqrt(outside + _rounding(s))  # No value that is left out can be larger.
+        edge = jnp.where(converged, _dead_zone(g, s, sigma, whole), -1)
+
+        def probe(_: Any) -> Array:
+            kept, bound = jnp.where(sigma[None, : U.shape[1]] > 0, U, 0), edge**2 - _rounding(s)
+            return on_block(lambda kept: _block.rest_is_below(gram, kept, bound), kept)
+
+        certified = _unless((edge == whole) | (edge < 0), probe, edge == whole)
+        rung, hopeful = _smallest_hopeful_block(s, sigma)
+        rung = jnp.where(hopeful, jnp.minimum(rung, warm.rung), warm.rung)
+        wait = jnp.where(certified, 0, _WAIT_AFTER_FAILURE * sizes[warm.rung] // sizes[-1])
+        return Warm(sigma * unit, U, wait, rung), divide(sigma, s), certified
+
+    return _unless(warm.wait > 0, try_block, (warm, warm.sigma, jnp.array(False)))
+
+
+def _dead_zone(g: Shrink, s: Spectrum, sigma: Spectrum, most: Scalar) -> Scalar:
+    """A size that all values after the kept ones could have and still be set to zero; else -1.
+
+    `most` is tried first. Failing that, one call of g tries a falling ladder of sizes in their
+    places, which finds the edge if g treats all places alike, and another call a finer one. The
+    last tests the answer in every place.
+    """
+    rest = sigma == 0
+    count = rest.sum().astype(s.dtype)
+    heights = (count - jnp.cumsum(rest).astype(s.dtype) + 1) / count
+
+    def narrow(carry: Any) -> Any:
+        low, high, _, calls = carry
+        ladder = low * divide(high, low, 1) ** heights
+        tried = jnp.select([calls == 0, calls == 3], [high, low], ladder)
+        dead = g(jnp.where(rest, tried, s)) == 0
+        holds = jnp.all(dead | ~rest)
+        low = jnp.where(rest & dead & (holds | (calls > 0)), tried, low).max()
+        return low, jnp.where(rest & ~dead, tried, high).min(), holds, calls + 1
+
+    low = jnp.minimum(jnp.sqrt(jnp.where(rest, s * s, 0).max() + _rounding(s)), most)
+    start = low, jnp.where(rest, most, s).min(), jnp.array(False), jnp.int32(0)
+    edge, _, holds, _ = jax.lax.while_loop(lambda x: ~x[2] & (x[3] <= 3), narrow, start)
+    return jnp.where(holds, edge, -1)

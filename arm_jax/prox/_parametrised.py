@@ -2,14 +2,15 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike
 
-from arm_jax._core import Pytree, Range, as_real, check_range, is_traced
+from arm_jax._core import Pytree, Range, as_real, check_range, is_complex, is_traced, real_dtype
 
 _ANY_NUMBER = Range(-math.inf)  # For the parameters of a user's own function.
 
@@ -48,25 +49,33 @@ class Parametrised(Pytree):
         return self._with({name: as_parameter(value, name) for name, value in parameters.items()})
 
     def __repr__(self) -> str:
-        shown = (f"{name}={_show(value)}" for name, value in self.parameters.items())
-        return f"{self._name}({', '.join(shown)})"
+        return f"{self._name}({self._listed(self.parameters)})"
+
+    def _listed(self, names: Iterable[str]) -> str:
+        return ", ".join(f"{name}={_show(self.parameters[name])}" for name in names)
 
     def _with(self, parameters: dict[str, Any]) -> Self:
         return dataclasses.replace(self, **parameters)  # type: ignore[type-var]
 
     def _check_unbatched(self) -> None:
         """A surrogate with batch axes may be built, but only `vmap` can use it."""
-        for name, value in self.parameters.items():
-            if np.ndim(value) > self._parameter_ndim:
+        self._check_shapes(self.parameters)
+
+    def _check_shapes(self, names: Iterable[str]) -> None:
+        for name in names:
+            if np.ndim(value := self.parameters[name]) > self._parameter_ndim:
                 raise ValueError(
                     f"{name} of {self._name} must be one "
                     f"{'vector' if self._parameter_ndim else 'number'}, but has shape "
                     f"{np.shape(value)}. Use jax.vmap or arm_jax.sweep to try several values."
                 )
 
-    def _astype(self, dtype: Any) -> Self:
+    def _astype(self, dtype: DTypeLike) -> Self:
         def cast(leaf: Any) -> Any:
-            return leaf.astype(dtype) if hasattr(leaf, "astype") else np.asarray(leaf, dtype)
+            if is_complex(leaf):  # A constant that a user's function read.
+                return leaf
+            real = real_dtype(dtype)
+            return leaf.astype(real) if hasattr(leaf, "astype") else np.asarray(leaf, real)
 
         return jax.tree.map(cast, self)
 

@@ -1,17 +1,19 @@
-"""The built-in penalties: the paper's three error norms, Huber's, and the lift of a surrogate."""
-
-import dataclasses
-import functools
-from typing import Any, Self
+"""The built-in penalties: the paper's three error norms, and Huber's."""
 
 import jax.numpy as jnp
 
-from arm_jax._core import POSITIVE, Range, as_count, computed_once, divide, norm, power_of_two_near
-from arm_jax.prox import _spectral
-from arm_jax.prox._builtin import ARCTAN
-from arm_jax.prox._low_rank import Warm, cold_start, low_rank_prox
+from arm_jax._core import (
+    POSITIVE,
+    computed_once,
+    divide,
+    modulus,
+    norm,
+    power_of_two_near,
+    with_modulus,
+)
+from arm_jax.prox._lifts import Spectral as Spectral  # Pickles of version 0.1 look for it here.
 from arm_jax.prox._penalty import Penalty, Traits
-from arm_jax.prox._scalar import Number, Scalar, Surrogate, check_surrogate
+from arm_jax.prox._scalar import Number, Scalar, Surrogate
 from arm_jax.prox._spectral import Matrix
 
 
@@ -20,10 +22,10 @@ class _L1(Penalty):
     traits = Traits(entrywise=True, ignores_padding=True)
 
     def _value(self, A: Matrix) -> Scalar:
-        return jnp.sum(A * jnp.sign(A))
+        return jnp.sum(modulus(A))
 
     def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
-        return _dead_zone(A - jnp.sign(A) * tau, abs(A), tau)
+        return with_modulus(A, lambda size: _dead_zone(size - tau, size, tau))
 
 
 def l1() -> Penalty:
@@ -74,14 +76,14 @@ class _Fro(Penalty):
     traits = Traits(entrywise=True, ignores_rotations=True, ignores_padding=True)
 
     def _value(self, A: Matrix) -> Scalar:
-        return jnp.sum(A * A)
+        return jnp.sum((A.conj() * A).real)
 
     def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
         return A / (1 + 2 * tau)
 
 
 def fro() -> Penalty:
-    """sum(A_ij^2), the squared Frobenius norm, for Gaussian noise.
+    """sum(|A_ij|^2), the squared Frobenius norm, for Gaussian noise.
 
     Returns:
         A `Penalty`.
@@ -100,18 +102,20 @@ class _Huber(Penalty):
         return self.delta
 
     def _value(self, A: Matrix) -> Scalar:
-        slope = jnp.clip(A, jnp.negative(self.delta), self.delta)
-        return jnp.sum(slope * (A - slope / 2))
+        size = modulus(A)
+        slope = jnp.minimum(size, self.delta)
+        return jnp.sum(slope * (size - slope / 2))
 
     def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
-        quadratic = A / (1 + tau)
-        return jnp.where(
-            abs(quadratic) <= self.delta, quadratic, A - jnp.sign(A) * tau * self.delta
-        )
+        def shrunk(size: Matrix) -> Matrix:
+            quadratic = size / (1 + tau)
+            return jnp.where(quadratic <= self.delta, quadratic, size - tau * self.delta)
+
+        return with_modulus(A, shrunk)
 
 
 def huber(delta: Number = 1.0) -> Penalty:
-    """For each entry a, a^2 / 2 up to |a| = delta and delta * (|a| - delta / 2) beyond.
+    """For each entry a, |a|^2 / 2 up to |a| = delta and delta * (|a| - delta / 2) beyond.
 
     It suits small noise everywhere together with gross errors in a few entries.
 
@@ -124,75 +128,7 @@ def huber(delta: Number = 1.0) -> Penalty:
     return _Huber().replace(delta=delta)
 
 
-class Spectral(Penalty):
-    """sum(surrogate(sigma(A))). Its parameters are the surrogate's."""
-
-    surrogate: Surrogate
-    dc_steps: int | None = dataclasses.field(default=None, metadata={"static": True})
-    _name = "spectral"
-    traits = Traits(spectral=True, ignores_rotations=True)
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return self.surrogate.parameters
-
-    @property
-    def ranges(self) -> dict[str, Range]:
-        return self.surrogate.ranges
-
-    def __repr__(self) -> str:
-        steps = "" if self.dc_steps is None else f", dc_steps={self.dc_steps}"
-        return f"spectral({self.surrogate!r}{steps})"
-
-    def _with(self, parameters: dict[str, Any]) -> Self:
-        return dataclasses.replace(self, surrogate=self.surrogate._with(parameters))
-
-    def _check_unbatched(self) -> None:
-        self.surrogate._check_unbatched()
-
-    def _astype(self, dtype: Any) -> Self:
-        return dataclasses.replace(self, surrogate=self.surrogate._astype(dtype))
-
-    def _value(self, A: Matrix) -> Scalar:
-        return _spectral.penalty(A, self.surrogate)
-
-    def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
-        shrink = functools.partial(_spectral.shrink, dc_steps=self.dc_steps)
-        return _spectral.spectral_map(shrink, A, (self.surrogate, tau, None))[0]
-
-    def _warm_start(self, like: Matrix) -> Warm:
-        return cold_start(like.shape, like.dtype)
-
-    def _warm_prox(self, A: Matrix, tau: Scalar, warm: Warm) -> tuple[Matrix, Warm]:
-        return low_rank_prox(A, tau, self.surrogate, warm, self.dc_steps)
-
-    def _value_and_rank(self, J: Matrix, warm: Warm, side: Any) -> tuple[Scalar, Scalar]:
-        # A surrogate need not vanish at zero, so the singular values of padding must not count.
-        real = jnp.arange(len(warm.sigma), dtype=jnp.int32) < (
-            len(warm.sigma) if side is None else side
-        )
-        values = jnp.where(real, self.surrogate._value(warm.sigma), 0)
-        return values.sum(), jnp.sum(warm.sigma > 0).astype(J.dtype)
-
-
-def spectral(surrogate: Surrogate = ARCTAN, *, dc_steps: int | None = None) -> Penalty:
-    """sum(surrogate(sigma(A))): a surrogate, lifted from singular values to matrices.
-
-    Args:
-        surrogate: From `arm_jax.surrogates`.
-        dc_steps: None for the exact prox, or a number of steps of the paper's DC iteration.
-
-    Returns:
-        A `Penalty`, whose parameters are the surrogate's.
-
-    References:
-        Kang, Peng and Cheng, CIKM 2015, Theorem 2.1.
-    """
-    check_surrogate(surrogate)
-    return Spectral(surrogate, None if dc_steps is None else as_count(dc_steps, "dc_steps"))
-
-
-def as_penalty(penalty: Any, name: str) -> Penalty:
+def as_penalty(penalty: object, name: str) -> Penalty:
     """The user's `loss` or `penalty` argument: a `Penalty`, or the name of a built-in one."""
     named = {"l21": l21, "l1": l1, "fro": fro, "huber": huber}
     if isinstance(penalty, str) and penalty in named:
@@ -204,7 +140,9 @@ def as_penalty(penalty: Any, name: str) -> Penalty:
         "or call a function of arm_jax.penalties, such as huber(0.1) or from_prox(value, prox)."
     )
     if isinstance(penalty, Surrogate):
-        cure = "It is a surrogate: pass arm_jax.penalties.spectral(surrogate)."
+        cure = (
+            "It is a surrogate: pass arm_jax.penalties.spectral(surrogate) or entrywise(surrogate)."
+        )
     elif isinstance(penalty, list | tuple):
         cure = "Pass one, or compare several with arm_jax.sweep."
     raise ValueError(f"{name} is {penalty!r}, which is not a penalty. {cure}")

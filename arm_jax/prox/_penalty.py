@@ -1,19 +1,25 @@
 """What a penalty is: a function of a matrix, with its prox."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, DTypeLike
+import numpy as np
+from jaxtyping import Array, ArrayLike, DTypeLike
 
 from arm_jax._core import (
     NON_NEGATIVE,
     all_finite,
+    as_inexact,
     as_matrix,
     as_real,
-    as_scalar,
+    check_range,
+    full_precision,
     is_traced,
     nan_unless,
+    real_dtype,
+    tuned_jit,
     warn,
 )
 from arm_jax.prox._parametrised import Parametrised
@@ -47,19 +53,25 @@ class Penalty(Parametrised):
     traits: ClassVar[Traits] = Traits()
 
     def __call__(self, A: ArrayLike) -> Scalar:
-        """The penalty of A."""
+        """The penalty of A, which is real or complex. For a stack, the sum over its matrices."""
         return self._checked_value(A, "A")
 
-    def prox(self, A: ArrayLike, tau: Number) -> Matrix:
-        """The minimiser over Z of tau * self(Z) + ||Z - A||_F^2 / 2."""
-        return _prox(*self._arguments(A, tau))
+    def prox(self, A: ArrayLike, tau: ArrayLike) -> Matrix:
+        """The minimiser over Z of tau * self(Z) + ||Z - A||_F^2 / 2.
+
+        A is real or complex, of shape (..., m, n), and tau broadcasts to its leading axes.
+        """
+        penalty, stack = self._prepared_for(A, "A")
+        return _prox(penalty, stack, _as_weights(tau, stack))
 
     def warm_start(self, A: ArrayLike) -> Any:
         """The first `warm` of `warm_prox`, for matrices like A: an opaque pytree."""
-        return self._warm_start(self._as_operand(A, "A"))
+        return _warm_start(*self._prepared_for(A, "A"))
 
-    def warm_prox(self, A: ArrayLike, tau: Number, warm: W) -> tuple[Matrix, W]:
+    def warm_prox(self, A: ArrayLike, tau: ArrayLike, warm: W) -> tuple[Matrix, W]:
         """`prox(A, tau)`, sooner if A is near that of the last call, and the next call's `warm`.
+
+        With a graduated surrogate, each call is also a step of its schedule.
 
         >>> import arm_jax as aj
         >>> p, A = aj.penalties.spectral(), jnp.diag(jnp.array([3.0, 0.5]))
@@ -67,18 +79,18 @@ class Penalty(Parametrised):
         >>> print(jnp.allclose(Z, p.prox(A, 1.0)), p.value_and_rank(Z, warm)[1])
         True 1.0
         """
-        penalty, matrix, weight = self._arguments(A, tau)
-        return _warm_prox(penalty, matrix, weight, warm)
+        penalty, stack = self._prepared_for(A, "A")
+        return _warm_prox(penalty, stack, _as_weights(tau, stack), warm)
 
     def value_and_rank(
         self, Z: Matrix, warm: Any, side: ArrayLike | None = None
     ) -> tuple[Scalar, Scalar]:
-        """Both for the pair that `warm_prox` returned, without an SVD.
+        """Both for the pair that `warm_prox` returned, without an SVD; for a stack, their sums.
 
         The rank is -1 unless the penalty is spectral. If Z is padded with zeros, `side` is its
         shorter side without them.
         """
-        return self.prepare(Z.shape, Z.dtype)._value_and_rank(Z, warm, side)
+        return _value_and_rank(*self._prepared_for(Z, "Z"), warm, side)
 
     def prepare(self, shape: tuple[int, ...], dtype: DTypeLike) -> "Penalty":
         """The same penalty for matrices of this kind, with all that it reads now as leaves.
@@ -90,23 +102,19 @@ class Penalty(Parametrised):
 
     @property
     def steepness(self) -> Number:
-        """Its slope at a gross error, as a multiple of l1's or l21's; 1 where there is none."""
+        """How steeply it prices an error, as a multiple of l1 or l21; 1 if they do not compare."""
         return 1.0
 
-    def _arguments(self, A: ArrayLike, tau: Number) -> tuple["Penalty", Matrix, Scalar]:
-        matrix = self._as_operand(A, "A")
-        weight = as_scalar(tau, "tau", matrix.dtype, NON_NEGATIVE)
-        return self.prepare(matrix.shape, matrix.dtype), matrix, weight
-
     def _checked_value(self, A: ArrayLike, name: str) -> Scalar:
-        matrix = self._as_operand(A, name)
-        return _value(self.prepare(matrix.shape, matrix.dtype), matrix)
+        return _value(*self._prepared_for(A, name))
 
-    def _as_operand(self, A: ArrayLike, name: str) -> Matrix:
-        array = as_real(A, name) if self.traits.entrywise else as_matrix(A, name, finite=False)
+    def _prepared_for(self, A: ArrayLike, name: str) -> tuple["Penalty", Matrix]:
+        array = as_inexact(A, name)
+        if not self.traits.entrywise and (array.ndim < 2 or 0 in array.shape[-2:]):
+            as_matrix(array if array.ndim < 2 else np.empty(array.shape[-2:]), name, real=False)
         if not is_traced(array) and not all_finite(array):
             warn(f"{name} holds NaN or inf, so the result is not finite. Replace such entries.")
-        return array
+        return self.prepare(array.shape[-2:], array.dtype), array
 
     def _value(self, A: Matrix) -> Scalar:
         raise NotImplementedError
@@ -125,20 +133,69 @@ class Penalty(Parametrised):
         return self._prox(A, tau), warm
 
     def _value_and_rank(self, Z: Matrix, warm: Any, side: Any) -> tuple[Scalar, Scalar]:
-        return self._value(Z), jnp.array(-1, Z.dtype)
+        return self._value(Z), jnp.array(-1, real_dtype(Z.dtype))
+
+
+def _as_weights(tau: ArrayLike, stack: Matrix) -> Array:
+    weights, batch = as_real(tau, "tau"), stack.shape[:-2]
+    sizes = zip(weights.shape[::-1], batch[::-1], strict=False)
+    if weights.ndim > len(batch) or any(size not in (1, count) for size, count in sizes):
+        each = f", or one for each matrix, of shape {batch}" if batch else ""
+        raise ValueError(
+            f"tau must be one number{each}, but has shape {weights.shape}. Use jax.vmap to try "
+            "several values on one matrix."
+        )
+    check_range(tau, "tau", NON_NEGATIVE)
+    return weights.astype(real_dtype(stack.dtype))
+
+
+def _for_each_matrix(function: Callable[..., W], stack: Matrix, *rest: Any) -> W:
+    for _ in stack.shape[:-2]:
+        function = jax.vmap(function)
+    return function(stack, *rest)
 
 
 @jax.jit
+@full_precision
 def _value(penalty: Penalty, A: Matrix) -> Scalar:
-    return nan_unless(penalty.parameters_in_range, penalty._value_at_any_scale(A))
+    values = _for_each_matrix(penalty._value_at_any_scale, A)
+    return nan_unless(penalty.parameters_in_range, values.sum())
+
+
+@tuned_jit
+@full_precision
+def _prox(penalty: Penalty, A: Matrix, tau: Array) -> Matrix:
+    def one(A: Matrix, tau: Scalar) -> Matrix:
+        return nan_unless((tau >= 0) & penalty.parameters_in_range, penalty._prox(A, tau))
+
+    return _for_each_matrix(one, A, jnp.broadcast_to(tau, A.shape[:-2]))
 
 
 @jax.jit
-def _prox(penalty: Penalty, A: Matrix, tau: Scalar) -> Matrix:
-    return nan_unless((tau >= 0) & penalty.parameters_in_range, penalty._prox(A, tau))
+def _warm_start(penalty: Penalty, A: Matrix) -> Any:
+    return _for_each_matrix(penalty._warm_start, A)
+
+
+@tuned_jit
+@full_precision
+def _warm_prox(penalty: Penalty, A: Matrix, tau: Array, warm: W) -> tuple[Matrix, W]:
+    def kinds(tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
+
+    def one(A: Matrix, tau: Scalar, warm: W) -> tuple[Matrix, W]:
+        Z, warm = penalty._warm_prox(A, tau, warm)
+        return nan_unless((tau >= 0) & penalty.parameters_in_range, Z), warm
+
+    if kinds(warm) != kinds(jax.eval_shape(_warm_start, penalty, A)):
+        raise ValueError(
+            f"warm does not belong to this penalty and to A, of shape {A.shape} and dtype "
+            f"{A.dtype}. Pass its warm_start(A), or the warm that its last warm_prox returned."
+        )
+    return _for_each_matrix(one, A, jnp.broadcast_to(tau, A.shape[:-2]), warm)
 
 
 @jax.jit
-def _warm_prox(penalty: Penalty, A: Matrix, tau: Scalar, warm: W) -> tuple[Matrix, W]:
-    Z, warm = penalty._warm_prox(A, tau, warm)
-    return nan_unless((tau >= 0) & penalty.parameters_in_range, Z), warm
+@full_precision
+def _value_and_rank(penalty: Penalty, Z: Matrix, warm: Any, side: Any) -> tuple[Scalar, Scalar]:
+    values, ranks = _for_each_matrix(lambda Z, w: penalty._value_and_rank(Z, w, side), Z, warm)
+    return values.sum(), jnp.maximum(ranks.sum(), -1)

@@ -1,12 +1,13 @@
 """A rank penalty for any model that is trained with optax."""
 
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from arm_jax._core import NON_NEGATIVE, as_real, as_scalar
+from arm_jax._core import NON_NEGATIVE, as_inexact, as_scalar, real_dtype, warn
 from arm_jax.prox._builtin import ARCTAN
 from arm_jax.prox._operators import prox_spectral
 from arm_jax.prox._scalar import Number, Surrogate, as_surrogate
@@ -26,15 +27,27 @@ _DEFAULT: Any = _Default()
 
 
 def proximal(
-    learning_rate: "optax.ScalarOrSchedule", weight: Number, *, surrogate: Surrogate = _DEFAULT
+    learning_rate: "optax.ScalarOrSchedule",
+    weight: Number,
+    *,
+    surrogate: Surrogate = _DEFAULT,
+    as_matrix: Callable[[Array], Array | None] | None = None,
 ) -> "optax.GradientTransformation":
     """Follow each update with the prox of `weight * sum(surrogate(sigma(W)))`, for each matrix W.
 
     Put it last in `optax.chain`, with the optimiser's own learning rate or schedule. After
     `optax.sgd` this is the proximal gradient method; after an adaptive optimiser the penalty is
-    decoupled, like AdamW's weight decay. Leaves that are not 2-D keep their updates. To spare some
-    matrices too, wrap it in `optax.masked`. To choose a surrogate under
-    `optax.inject_hyperparams`, give that `static_args="surrogate"`.
+    decoupled, like AdamW's weight decay. Vectors and None updates pass through. To spare some
+    matrices too, wrap it in `optax.masked`. Under `optax.inject_hyperparams`, name `surrogate` and
+    `as_matrix` in its `static_args`.
+
+    Args:
+        learning_rate: The optimiser's own, or its schedule.
+        weight: The weight of the penalty.
+        surrogate: From `arm_jax.surrogates`.
+        as_matrix: For kernels of three or more axes: a function that reshapes or transposes one
+            to a matrix or a stack of them, such as `lambda W: W.reshape(-1, W.shape[-1])`, or
+            returns None to spare it. Without it, kernels are spared, with a warning.
 
     Returns:
         An optax transformation.
@@ -60,11 +73,35 @@ def proximal(
     if not callable(learning_rate):
         as_scalar(learning_rate, "learning_rate", jnp.float32, NON_NEGATIVE)
 
+    if as_matrix is not None and not callable(as_matrix):
+        raise TypeError(
+            "as_matrix is not a function. Pass one such as lambda W: W.reshape(len(W), -1), and "
+            "under optax.inject_hyperparams, name it in static_args."
+        )
+
+    def view(W: Array) -> Any:
+        if W.ndim <= 2 or as_matrix is None:
+            return W if W.ndim == 2 else None
+        matrix = as_matrix(W)
+        if matrix is not None and (matrix.ndim < 2 or matrix.size != W.size):
+            raise ValueError(
+                f"as_matrix turns a kernel of shape {W.shape} into shape {matrix.shape}. It may "
+                "only rearrange the entries, into two or more axes."
+            )
+        return matrix
+
     def init(params: Any) -> optax.ScaleByScheduleState:
         # A masked group may be all biases, and `tree_map_params` passes a tree without leaves.
         leaves = jax.tree.leaves(params, is_leaf=_is_masked)
-        if leaves and not any(_is_masked(leaf) or jnp.ndim(leaf) == 2 for leaf in leaves):
+        if leaves and not any(_is_masked(leaf) or getattr(leaf, "ndim", 0) >= 2 for leaf in leaves):
             raise ValueError("params holds no matrix to penalise. Store weights as 2-D arrays.")
+        kernels = [leaf.shape for leaf in jax.tree.leaves(params) if getattr(leaf, "ndim", 0) > 2]
+        if kernels and as_matrix is None:
+            warn(
+                f"proximal leaves kernels alone, and params holds {len(kernels)}, first one of "
+                f"shape {kernels[0]}. Pass as_matrix=lambda W: W.reshape(-1, W.shape[-1]) to "
+                "penalise them, or as_matrix=lambda W: None to avoid this warning."
+            )
         return optax.ScaleByScheduleState(count=jnp.zeros((), jnp.int32))
 
     def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, Any]:
@@ -72,16 +109,22 @@ def proximal(
             raise ValueError("proximal needs the parameters. Call update(grads, state, params).")
         rate: Any = learning_rate(state.count) if callable(learning_rate) else learning_rate
 
-        def shrink(step: Array, W: Array) -> Array:
-            if jnp.ndim(W) != 2:
+        def shrink(step: Array | None, W: Array) -> Array | None:
+            if step is None or jnp.ndim(W) < 2:
                 return step
-            start = as_real(W, "params")  # In float32 at least, whatever the others are.
-            tau = jnp.asarray(rate, start.dtype) * jnp.asarray(weight, start.dtype)
-            shrunk = prox_spectral(start + step.astype(start.dtype), tau, surrogate)
+            start = as_inexact(W, "params")  # In float32 at least, whatever the others are.
+            moved = jnp.asarray(start + step.astype(start.dtype))
+            if view(moved) is None:
+                return step
+            # The transpose of a rearrangement undoes it.
+            matrix, arrange_back = jax.vjp(view, moved)
+            real = real_dtype(start.dtype)
+            tau = jnp.asarray(rate, real) * jnp.asarray(weight, real)
+            [shrunk] = arrange_back(prox_spectral(matrix, tau, surrogate))
             return (shrunk - start).astype(step.dtype)
 
-        count = optax.safe_increment(state.count)
-        return jax.tree.map(shrink, updates, params), optax.ScaleByScheduleState(count)
+        shrunk = jax.tree.map(shrink, updates, params, is_leaf=lambda node: node is None)
+        return shrunk, optax.ScaleByScheduleState(optax.safe_increment(state.count))
 
     return optax.GradientTransformation(init, update)
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from arm_jax._core import NON_NEGATIVE, as_real, check_range, divide
 from arm_jax.prox._parametrised import Parametrised
@@ -20,7 +20,8 @@ _NEWTON_STEPS = 80  # Enough for the slowest case, a triple root, where the erro
 class Surrogate(Parametrised):
     """A penalty on singular values, and a pytree of its parameters.
 
-    Make one with a function of `arm_jax.surrogates`. Singular values come in descending order.
+    Make one with a function of `arm_jax.surrogates`. Singular values lie along the last axis, in
+    any order.
     """
 
     def __call__(self, sigma: ArrayLike) -> Values:
@@ -39,6 +40,15 @@ class Surrogate(Parametrised):
         sigma = as_real(sigma, "sigma")
         weight = as_real(tau, "tau").astype(sigma.dtype)
         return _prox(as_surrogate(self, sigma.dtype), sigma, weight)
+
+    @property
+    def by_position(self) -> bool:
+        """Whether a value's penalty depends on its place among the others, by size."""
+        return False
+
+    @property
+    def _vanishes_at_zero(self) -> bool:
+        return True
 
     def _value(self, x: Values) -> Values:
         raise NotImplementedError
@@ -71,17 +81,18 @@ class Surrogate(Parametrised):
         return _minimiser(self, a, tau)
 
 
-def check_surrogate(surrogate: Any) -> None:
+def check_surrogate(surrogate: object) -> Surrogate:
     if not isinstance(surrogate, Surrogate):
         raise TypeError(
             f"surrogate is {surrogate!r}, which is not a Surrogate. Call a function of "
             "arm_jax.surrogates, such as arctan() or from_function(f)."
         )
+    return surrogate
 
 
-def as_surrogate(surrogate: Any, dtype: Any) -> Surrogate:
+def as_surrogate(surrogate: object, dtype: DTypeLike) -> Surrogate:
     """The user's `surrogate` argument, with its parameters in `dtype`."""
-    check_surrogate(surrogate)
+    surrogate = check_surrogate(surrogate)
     surrogate._check_unbatched()
     return surrogate._astype(dtype)
 
@@ -141,14 +152,23 @@ def dc_iteration(f: Surrogate, a: Values, tau: Scalar, start: Values, steps: int
     return jax.lax.fori_loop(0, steps, step, start)
 
 
-_value = jax.jit(lambda f, sigma: f._value(sigma))
-_slope = jax.jit(lambda f, sigma: f._slope(sigma))
+def _in_order(f: Surrogate, method: Callable[..., Values], sigma: Values, *rest: Values) -> Values:
+    """A surrogate's own methods may assume descending values."""
+    if not (f.by_position and sigma.ndim):
+        return method(sigma, *rest)
+    order = jnp.argsort(sigma, descending=True, stable=True)
+    results = method(*(jnp.take_along_axis(x, order, -1) for x in (sigma, *rest)))
+    return jnp.take_along_axis(results, jnp.argsort(order), -1)
+
+
+_value = jax.jit(lambda f, sigma: _in_order(f, f._value, sigma))
+_slope = jax.jit(lambda f, sigma: _in_order(f, f._slope, sigma))
 
 
 @jax.jit
 def _prox(f: Surrogate, a: Values, tau: Values) -> Values:
     a, tau = jnp.broadcast_arrays(a, tau)
-    return jnp.where((tau >= 0) & f.parameters_in_range, f._prox(a, tau), jnp.nan)
+    return jnp.where((tau >= 0) & f.parameters_in_range, _in_order(f, f._prox, a, tau), jnp.nan)
 
 
 @jax.custom_jvp

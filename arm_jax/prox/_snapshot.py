@@ -55,6 +55,10 @@ class Snapshot:
     def with_numbers(self, numbers: Numbers) -> Self:
         return dataclasses.replace(self, numbers=numbers)
 
+    def takes(self, parameters: dict[str, Any]) -> bool:
+        """Whether it has a formula for parameters of these shapes, which it lacks for a batch."""
+        return any(shapes_of(parameters) == known for _, known in self.signatures)
+
     def covering(self, shapes: Shapes) -> Self:
         """With formulas for parameters of these shapes too, if the source can still give them."""
         if any(shapes == known for _, known in self.signatures):

@@ -6,12 +6,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Inexact
 
-from arm_jax._core import divide, full_precision, noise_floor, svd
+from arm_jax._core import adjoint, divide, full_precision, noise_floor, svd
 from arm_jax.prox._scalar import Scalar, Surrogate, dc_iteration
 
-Matrix = Float[Array, "m n"]
+Matrix = Inexact[Array, "m n"]
 Spectrum = Float[Array, " r"]
 SpectrumMap = Callable[[Spectrum, Any], Spectrum]
 
@@ -19,7 +19,7 @@ SpectrumMap = Callable[[Spectrum, Any], Spectrum]
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision
 def spectral_map(g: SpectrumMap, A: Matrix, parameters: Any) -> tuple[Matrix, Spectrum]:
-    """U diag(g(s, parameters)) V^T for A = U diag(s) V^T, and the new singular values."""
+    """U diag(g(s, parameters)) V^H for A = U diag(s) V^H, and the new singular values."""
     U, s, Vt = svd(A)
     values = g(s, parameters) + 0 * s  # Carries the NaN that marks non-finite input.
     return (U * values[None, :]) @ Vt, values
@@ -33,9 +33,9 @@ def _spectral_map_jvp(
     """Divided differences of g, which stay finite where the SVD's own derivative does not."""
     (A, parameters), (dA, d_parameters) = primals, tangents
     U, s, Vt = svd(A)
-    left = U.T @ dA
-    P = left @ Vt.T
-    values, d_values = jax.jvp(g, (s, parameters), (jnp.diag(P), d_parameters))
+    left = adjoint(U) @ dA
+    P = left @ adjoint(Vt)
+    values, d_values = jax.jvp(g, (s, parameters), (jnp.diag(P).real, d_parameters))
     values += 0 * s
 
     jacobian = jax.jacfwd(g)(s, parameters)
@@ -54,15 +54,17 @@ def _spectral_map_jvp(
     )
     outside = divide(values, jnp.where(s <= floor, 0, s), slope)
 
-    off_diagonal = (1 - jnp.eye(len(s), dtype=s.dtype)) / 2
-    inner = off_diagonal * (symmetric * (P + P.T) + skew * (P - P.T)) + jnp.diag(d_values)
+    # On the diagonal the skew part is imaginary: it turns the phase of a complex pair.
+    symmetric *= 1 - jnp.eye(len(s), dtype=s.dtype)
+    inner = (symmetric * (P + adjoint(P)) + skew * (P - adjoint(P))) / 2 + jnp.diag(d_values)
     if A.shape[0] > A.shape[1]:
-        d_matrix = (U @ inner + (dA @ Vt.T - U @ P) * outside[None, :]) @ Vt
+        d_matrix = (U @ inner + (dA @ adjoint(Vt) - U @ P) * outside[None, :]) @ Vt
     else:
         d_matrix = U @ ((inner - outside[:, None] * P) @ Vt + outside[:, None] * left)
     return ((U * values[None, :]) @ Vt, values), (d_matrix, d_values)
 
 
+@functools.partial(jax.jit, static_argnames="dc_steps")  # So that its many uses share a trace.
 def shrink(
     s: Spectrum, parameters: tuple[Surrogate, Scalar, Spectrum | None], dc_steps: int | None
 ) -> Spectrum:
@@ -79,18 +81,19 @@ def without_noise(s: Spectrum) -> Spectrum:
 
 
 @jax.custom_jvp
+@full_precision
 def penalty(Z: Matrix, surrogate: Surrogate) -> Scalar:
     return jnp.sum(surrogate._value(without_noise(svd(Z)[1])))
 
 
 @penalty.defjvp
 def _penalty_jvp(primals: tuple[Any, Any], tangents: tuple[Any, Any]) -> tuple[Scalar, Scalar]:
-    """Appendix B's gradient U diag(f'(s)) V^T, with nothing from zero singular values."""
+    """Appendix B's gradient U diag(f'(s)) V^H, with nothing from zero singular values."""
     (Z, surrogate), (dZ, d_surrogate) = primals, tangents
     gradient, _ = spectral_map(_slope_above_zero, Z, surrogate)
     _, s = spectral_map(lambda s, _: without_noise(s), Z, None)
     _, d_value = jax.jvp(lambda f: jnp.sum(f._value(s)), (surrogate,), (d_surrogate,))
-    return penalty(Z, surrogate), jnp.sum(gradient * dZ) + d_value
+    return penalty(Z, surrogate), jnp.sum(gradient.conj() * dZ).real + d_value
 
 
 def _slope_above_zero(s: Spectrum, surrogate: Surrogate) -> Spectrum:

@@ -6,7 +6,7 @@ import numpy as np
 
 
 class Work(NamedTuple):
-    """The number of steps that a run usually takes, and what each of them does."""
+    """The number of steps that a run may take, and what each of them does."""
 
     steps: float
     multiplications: Any  # In products of matrices.

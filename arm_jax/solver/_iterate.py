@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from arm_jax._core import Recorded, as_argument, as_count, full_precision, is_traced
+from arm_jax._core import Recorded, as_argument, as_count, full_precision, is_complex, is_traced
 from arm_jax.prox import Number
 from arm_jax.solver._model import Model
 from arm_jax.solver._parameters import as_numbers
@@ -19,6 +19,8 @@ P = TypeVar("P")
 S = TypeVar("S")
 
 Step = Callable[[P, S], tuple[S, Any]]
+
+_ARRAY_TYPES = jax.Array, np.ndarray, np.generic, int, float, complex
 
 
 def iterate(
@@ -37,9 +39,9 @@ def iterate(
     steps taken, and store about 2 sqrt(max_iter) states.
 
     Args:
-        step: A pure JAX function. Its record is a NamedTuple of scalars with a field `change`.
-        problem: A pytree of what stays constant. If it has an attribute `parameters_in_range`
-            that is false, no step is taken and the status is INVALID_PARAMETER.
+        step: A pure JAX function. Its record is a NamedTuple of real scalars, one named `change`.
+        problem: A pytree of what stays constant: arrays, and perhaps functions. If it has an
+            attribute `parameters_in_range` that is false, the status is INVALID_PARAMETER.
         state: A pytree of what changes.
         tol, max_iter: When to stop. `tol=0` takes every step.
         progress: Show a progress bar outside `jit`. By default it appears after two seconds.
@@ -56,18 +58,29 @@ def iterate(
     1.4142 4
     """
     max_iter = as_count(max_iter, "max_iter")
-    checked = full_precision(_checked(step))
-    recorded, (after, record) = as_argument(checked, problem, state)
-    if is_traced((recorded, problem, state)):
-        recorded, _ = as_argument(checked, problem, state, owner=step)
+    leaves, structure = jax.tree.flatten(problem)
+    arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, _ARRAY_TYPES)}
+
+    def whole(arrays: dict[int, Any]) -> P:
+        """What JAX cannot trace, such as a function, is read along with the step."""
+        return jax.tree.unflatten(structure, [arrays.get(i, x) for i, x in enumerate(leaves)])
+
+    checked = full_precision(lambda arrays, state: _checked(step, whole(arrays), state))
+    recorded, (after, record) = as_argument(checked, arrays, state)
+    if is_traced((recorded, arrays, state)):
+        owner = step, *(leaf for i, leaf in enumerate(leaves) if i not in arrays)
+        recorded, _ = as_argument(checked, arrays, state, owner=owner)
+    valid, _ = as_argument(lambda x: getattr(whole(x), "parameters_in_range", True), arrays)
     state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, after)
-    model = _Own(recorded, problem, **as_numbers(record.change.dtype, tol=tol), max_iter=max_iter)
+    tolerance = as_numbers(record.change.dtype, tol=tol)
+    model = _Own(recorded, valid, arrays, **tolerance, max_iter=max_iter)
     return run_model(model, {"state": state}, progress)
 
 
 class _Own(Model[Run]):
     function: Recorded
-    problem: Any
+    is_valid: Recorded
+    problem: dict[int, Any]
     name = "iterate"
 
     def start(self, scaled: dict[str, Any]) -> tuple[None, Any]:
@@ -82,24 +95,24 @@ class _Own(Model[Run]):
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
-        return super().parameters_in_range & getattr(self.problem, "parameters_in_range", True)
+        return super().parameters_in_range & self.is_valid(self.problem)
 
 
-def _checked(step: Step[P, S]) -> Step[P, S]:
+def _checked(step: Step[P, S], problem: P, state: S) -> tuple[S, Any]:
     """The user's step, with its mistakes named and its record in floating point."""
-
-    def checked(problem: P, state: S) -> tuple[S, Any]:
-        result: Any = step(problem, state)
-        new, record = result if isinstance(result, tuple) and len(result) == 2 else [result] * 2
-        if "change" not in getattr(record, "_fields", ()) or any(map(np.ndim, record)):
-            raise TypeError(
-                "step must return (state, record), where record is a NamedTuple of scalars with a "
-                f"field `change`, but returns shapes {jax.tree.map(np.shape, result)}."
-            )
-        if (after := jax.tree.map(np.shape, new)) != (before := jax.tree.map(np.shape, state)):
-            raise TypeError(f"step turns a state of shapes {before} into {after}. Keep its shapes.")
-        change = jnp.asarray(record.change)
-        dtype = change.dtype if jnp.issubdtype(change.dtype, jnp.floating) else float
-        return new, type(record)(*(jnp.asarray(field).astype(dtype) for field in record))
-
-    return checked
+    result: Any = step(problem, state)
+    new, record = result if isinstance(result, tuple) and len(result) == 2 else [result] * 2
+    if "change" not in getattr(record, "_fields", ()) or any(map(np.ndim, record)):
+        raise TypeError(
+            "step must return (state, record), where record is a NamedTuple of scalars with a "
+            f"field `change`, but returns shapes {jax.tree.map(np.shape, result)}."
+        )
+    if (after := jax.tree.map(np.shape, new)) != (before := jax.tree.map(np.shape, state)):
+        raise TypeError(f"step turns a state of shapes {before} into {after}. Keep its shapes.")
+    fields = {name: jnp.asarray(field) for name, field in record._asdict().items()}
+    for name in [name for name, field in fields.items() if is_complex(field)]:
+        raise TypeError(f"The {name} in step's record is complex. Record its abs or its real part.")
+    dtype = (
+        fields["change"].dtype if jnp.issubdtype(fields["change"].dtype, jnp.floating) else float
+    )
+    return new, type(record)(*(field.astype(dtype) for field in fields.values()))

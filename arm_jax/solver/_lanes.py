@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
-from jaxtyping import Array, Int
+from jaxtyping import Array
 
 T = TypeVar("T")
 
@@ -47,17 +47,6 @@ def in_turn_under_vmap(loop: Callable[..., T], has_inner_loops: bool) -> Callabl
     return in_turn
 
 
-@custom_vmap
-def most_of_any_lane(count: Int[Array, ""]) -> Int[Array, ""]:
-    """`count`, or under `vmap` its maximum, on which `cond` can branch for all lanes at once."""
-    return count
-
-
-@most_of_any_lane.def_vmap
-def _most_of_any_lane_rule(_: int, __: Any, counts: Int[Array, " lanes"]) -> tuple[Array, bool]:
-    return most_of_any_lane(counts.max(initial=0)), False
-
-
 def frozen_unless(moves: Array, tree: T) -> T:
     """`tree`, with derivative zero where `moves` is false, even if NaN flows back into it."""
     return jax.tree.map(functools.partial(_frozen_unless, moves), tree)
@@ -73,7 +62,7 @@ def _frozen_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) 
     (moves, leaf), (_, tangent) = primals, tangents
     if tangent.dtype == jax.dtypes.float0:
         return leaf, tangent
-    return _frozen_unless(moves, leaf), jnp.where(moves, tangent, 0)
+    return leaf, jnp.where(moves, tangent, 0)
 
 
 def as_one_lane(function: Callable[..., T]) -> Callable[..., T]:

@@ -8,11 +8,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Inexact, Int
 
-from arm_jax._core import divide, norm
-from arm_jax.prox import Scalar
-from arm_jax.solver._lanes import as_one_lane, frozen_unless, most_of_any_lane
+from arm_jax._core import divide, most_of_any_lane, norm
+from arm_jax.prox import Scalar, graduating_within, has_graduated
+from arm_jax.solver._lanes import as_one_lane, frozen_unless
 from arm_jax.solver._model import Model
 from arm_jax.solver._result import Run
 from arm_jax.solver._status import Status, has_failed
@@ -22,11 +22,11 @@ Count = Int[Array, ""]
 _FIRST_TESTED_STEP = 4  # ARM's first step returns Z = I exactly, so an earlier test would stop.
 
 
-def relative_change(new: Float[Array, "..."], old: Float[Array, "..."]) -> Scalar:
+def relative_change(new: Inexact[Array, "..."], old: Inexact[Array, "..."]) -> Scalar:
     """||new - old|| / ||old||, finite also where old is zero: the usual `change` of a record.
 
     Returns:
-        A scalar, which carries no derivative.
+        A real scalar, which carries no derivative.
     """
     new, old = jax.lax.stop_gradient((new, old))
     change, largest = norm(new - old), jnp.finfo(new.dtype).max
@@ -46,6 +46,7 @@ def begin(model: Model[Any], problem: Any, state: Any) -> Run:
     history = jax.tree.map(lambda field: jnp.full(model.max_iter, blank, field.dtype), record)
     valid = model.parameters_in_range & getattr(problem, "parameters_in_range", True)
     status = jnp.where(valid, Status.MAX_ITER.value, Status.INVALID_PARAMETER.value)
+    state = graduating_within(state, model.max_iter)
     return checked_for_nan(Run(state, jnp.int32(0), status.astype(jnp.int32), history))
 
 
@@ -102,7 +103,7 @@ def _take_step(model: Model[Any], problem: Any, run: Run) -> Run:
     state, record = _step(model, problem, run.state)
     history = jax.tree.map(lambda past, new: past.at[run.n_iter].set(new), run.history, record)
     n_iter = run.n_iter + 1
-    converged = (n_iter >= _FIRST_TESTED_STEP) & (record.change < model.tol)
+    converged = (n_iter >= _FIRST_TESTED_STEP) & (record.change < model.tol) & has_graduated(state)
     status = jnp.where(converged, Status.CONVERGED.value, run.status)
     status = jnp.where(jnp.isfinite(jnp.stack(record)).all(), status, Status.NONFINITE.value)
     return Run(state, n_iter, status, history)

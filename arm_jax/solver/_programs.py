@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.custom_derivatives import SymbolicZero
 
-from arm_jax._core import full_precision, progress_bar, tuned_jit
+from arm_jax._core import batched_like, full_precision, progress_bar, tuned_jit
 from arm_jax.solver import _loop
 from arm_jax.solver._lanes import frozen_unless, in_turn_under_vmap
 from arm_jax.solver._model import Data, Model
@@ -70,7 +70,8 @@ def _run(is_scaled: bool, model: Model[R], data: Any) -> tuple[R, Run]:
     problem, run = _begin(model, data if is_scaled else model.scale(**data))
     loop = in_turn_under_vmap(_loop.to_the_end, model.has_inner_loops)
     run = _loop.checked_for_nan(loop(model, problem, run))
-    return model.finish(problem, run), run._replace(state=None, history=None)
+    results = model.finish(problem, run), run._replace(state=None, history=None)
+    return batched_like(run.status, results)
 
 
 @functools.partial(_run.defjvp, symbolic_zeros=True)

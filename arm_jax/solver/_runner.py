@@ -24,7 +24,8 @@ from arm_jax.solver._status import warn_if_failed
 R = TypeVar("R")
 
 _LONG_RUN = 2.0  # Seconds, as estimated, from which a progress bar is worth its extra programs.
-_SMALL_ENTRIES = 2560  # Up to here, optimising the program takes as long as a hundred runs.
+# Up to here, optimising the program takes as long as a hundred runs.
+_SMALL_ENTRIES, _BRIEF_RUN = 2560, 0.021
 
 
 def run_model(model: Model[R], data: Data, progress: bool | None = None, runs: float = 1) -> R:
@@ -143,7 +144,8 @@ def _run_scaled(model: Model[R], scaled: Any, sizes: Sizes, progress: bool | Non
         progress = False
     if progress is not False and not jax.debug_nans.value:
         return _programs.step_by_step(model, scaled, progress)
-    small = work is not None and sum(map(np.size, jax.tree.leaves(scaled))) <= _SMALL_ENTRIES
+    brief = work is not None and work.seconds <= _BRIEF_RUN
+    small = brief and sum(map(np.size, jax.tree.leaves(scaled))) <= _SMALL_ENTRIES
     return (_programs.in_one_piece_unoptimised if small else _programs.in_one_piece)(model, scaled)
 
 

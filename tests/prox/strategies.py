@@ -33,14 +33,20 @@ def varied(surrogate, rng):
     return surrogate
 
 
-def orthogonal(rng, n):
-    Q, R = np.linalg.qr(rng.normal(size=(n, n)))
+def gaussian(rng, shape, dtype=float):
+    values = rng.normal(size=shape)
+    return values + 1j * rng.normal(size=shape) if np.dtype(dtype).kind == "c" else values
+
+
+def orthogonal(rng, n, dtype=float):
+    """Unitary, for a complex dtype."""
+    Q, R = np.linalg.qr(gaussian(rng, (n, n), dtype))
     return Q * np.sign(np.diag(R))
 
 
-def with_spectrum(rng, shape, sigma):
+def with_spectrum(rng, shape, sigma, dtype=float):
     (m, n), r = shape, len(sigma)
-    return orthogonal(rng, m)[:, :r] * sigma @ orthogonal(rng, n)[:r]
+    return (orthogonal(rng, m, dtype)[:, :r] * sigma @ orthogonal(rng, n, dtype)[:r]).astype(dtype)
 
 
 def spectra(size):
@@ -49,13 +55,17 @@ def spectra(size):
     return st.lists(value, min_size=size, max_size=size).map(lambda s: np.sort(s)[::-1])
 
 
-def matrices(shape):
+def matrices(shape, dtype=float):
     return st.builds(
-        with_spectrum, seeds.map(np.random.default_rng), st.just(shape), spectra(min(shape))
+        with_spectrum,
+        seeds.map(np.random.default_rng),
+        st.just(shape),
+        spectra(min(shape)),
+        st.just(dtype),
     )
 
 
 def singular_values(A):
     """In float64, with those at the rounding level of A's dtype set to zero."""
-    sigma = np.linalg.svd(np.asarray(A, np.float64), compute_uv=False)
+    sigma = np.linalg.svd(np.asarray(A, np.result_type(A.dtype, float)), compute_uv=False)
     return np.where(sigma <= 8 * np.finfo(A.dtype).eps * sigma[..., :1], 0, sigma)

@@ -22,7 +22,7 @@ def test_jit_cannot_mistake_one_surrogate_for_another():
 
 
 def test_every_public_surrogate_is_registered():
-    assert set(BUILTIN) == set(surrogates.__all__) - {"Surrogate", "from_function"}
+    assert set(BUILTIN) == set(surrogates.__all__) - {"Surrogate", "from_function", "graduated"}
 
 
 @pytest.mark.parametrize("factory", BUILTIN.values(), ids=BUILTIN)
@@ -82,7 +82,8 @@ def test_a_bad_traced_tau_gives_nan(prox, tau):
         (A, -1.0, ValueError, "tau must be at least 0"),
         (A, np.nan, ValueError, "tau must be"),
         (A, [1.0, 2.0], ValueError, "tau must be one number"),
-        (A * 1j, 1.0, TypeError, "A is complex"),
+        (A, 1j, TypeError, "tau is complex"),
+        (np.stack([A] * 3), [1.0, 2.0], ValueError, r"one for each matrix, of shape \(3,\)"),
         ([["a"]], 1.0, TypeError, "A has dtype"),
     ],
 )
@@ -96,7 +97,7 @@ def test_bad_arguments_of_every_prox(prox, matrix, tau, error, message):
     [
         (lambda: aj.prox_arctan(A[0], 1.0), ValueError, "A must be 2-D"),
         (lambda: aj.prox_l21(A[:0], 1.0), ValueError, "A is empty"),
-        (lambda: aj.arctan_rank(A[None]), ValueError, "Z must be 2-D"),
+        (lambda: aj.arctan_rank(A[0]), ValueError, "Z must be 2-D"),
         (lambda: aj.prox_arctan(A, 1.0, dc_steps=0), ValueError, "dc_steps must be at least 1"),
         (lambda: aj.prox_spectral(A, 1.0, surrogates.arctan), TypeError, "not a Surrogate"),
         (lambda: surrogates.arctan(0.0), ValueError, "scale of arctan must be positive"),
@@ -107,6 +108,13 @@ def test_bad_arguments_of_every_prox(prox, matrix, tau, error, message):
         (lambda: aj.prox_spectral(A, 1, surrogates.arctan([1, 2])), ValueError, "one number"),
         (lambda: surrogates.geman([1, 2])(A[0]), ValueError, "jax.vmap"),
         (lambda: surrogates.weighted_nuclear(A).prox(A[0], 1), ValueError, "one vector"),
+        (
+            lambda: surrogates.graduated(start=0.5),
+            ValueError,
+            "start of graduated must be at least",
+        ),
+        (lambda: surrogates.graduated(surrogates.graduated()), ValueError, "only once"),
+        (lambda: surrogates.graduated(rate=[0.5, 0.9])(A[0]), ValueError, "one number"),
         (lambda: surrogates.from_function(3), TypeError, "must be a function"),
         (lambda: surrogates.from_function(lambda s: -s), ValueError, "must be increasing"),
         (lambda: surrogates.from_function(jnp.log), ValueError, "not finite at sigma = 0"),
@@ -118,3 +126,22 @@ def test_bad_arguments_of_every_prox(prox, matrix, tau, error, message):
 def test_other_bad_arguments(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_function_must_increase_at_every_value_of_its_parameters():
+    line = surrogates.from_function(lambda s, g: g * s, g=0.5)
+    for holder in (line, aj.penalties.spectral(line), surrogates.graduated(line)):
+        with pytest.raises(ValueError, match="increasing, but with g=-0.5 falls"):
+            holder.replace(g=-0.5)
+    status = jax.jit(lambda g: aj.solve(A, 1.0, surrogate=line.replace(g=g), max_iter=2).status)
+    assert (status(0.5), status(-0.5)) == (aj.Status.MAX_ITER, aj.Status.INVALID_PARAMETER)
+
+
+@pytest.mark.parametrize("name", ["truncated_nuclear", "weighted_nuclear"])
+def test_singular_values_may_come_in_any_order(name):
+    surrogate, order = SURROGATES[name], [2, 0, 3, 1]
+    descending = np.float32([5, 3, 2, 0.5])
+    for method in (surrogate, surrogate.slope, lambda sigma: surrogate.prox(sigma, 1.0)):
+        np.testing.assert_array_equal(
+            method(descending[order]), np.asarray(method(descending))[order]
+        )

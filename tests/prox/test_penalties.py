@@ -26,6 +26,7 @@ def weighted_l1(weight):
         penalties.l21(),
         penalties.fro(),
         penalties.huber(0.3),
+        penalties.entrywise(),
         aj.surrogates.geman(),
         weighted_l1(2.0),
     ],
@@ -48,11 +49,34 @@ def test_values(dtype):
         (penalties.l21(), np.linalg.norm(B, axis=0).sum()),
         (penalties.fro(), (B * B).sum()),
         (penalties.huber(0.5), optax.huber_loss(B, delta=0.5).sum()),
+        (penalties.entrywise(), np.arctan(abs(B)).sum()),
         (penalties.spectral(), np.arctan(sigma).sum()),
     ]
     for penalty, value in expected:
         assert penalty(B) == pytest.approx(float(value), rel=1e-5)
         assert penalty(B).dtype == penalty.prox(B, 0.5).dtype == dtype
+
+
+@pytest.mark.parametrize(
+    "penalty", [penalties.huber(), penalties.l21(), penalties.spectral(), weighted_l1(2.0)], ids=str
+)
+def test_a_stack_is_its_matrices_one_by_one(penalty):
+    stack, taus = np.multiply.outer(np.float32([[1, 2, 3], [4, 5, 6]]), A), np.float32([0.1, 1, 3])
+    each = [[penalty.prox(B, tau) for B, tau in zip(row, taus, strict=True)] for row in stack]
+    np.testing.assert_allclose(penalty.prox(stack, taus), each, atol=1e-5)
+    Z, warm = penalty.warm_prox(stack, taus, penalty.warm_start(stack))
+    np.testing.assert_allclose(Z, each, atol=1e-4)
+    total = sum(float(penalty(B)) for row in each for B in row)
+    assert (penalty(Z), penalty.value_and_rank(Z, warm)[0]) == pytest.approx(
+        (total, total), rel=1e-4
+    )
+
+
+def test_a_function_on_many_entries_is_taken_in_parts():
+    line, B = aj.surrogates.from_function(lambda s: s), np.linspace(-3, 3, 5000, dtype=np.float32)
+    np.testing.assert_allclose(
+        penalties.entrywise(line).prox(B, 1.0), aj.prox_l1(B, 1.0), atol=1e-5
+    )
 
 
 def test_parameters_are_leaves():
@@ -73,6 +97,8 @@ def test_own_functions_may_capture_traced_values():
     [
         (lambda: penalties.huber(0), "delta of huber must be positive"),
         (lambda: penalties.spectral("arctan"), "not a Surrogate"),
+        (lambda: penalties.entrywise(aj.surrogates.truncated_nuclear()), "by their order"),
+        (lambda: penalties.spectral().warm_prox(A, 1.0, ()), "warm does not belong"),
         (lambda: penalties.l21()(A[0]), "A must be 2-D"),
         (lambda: penalties.l1().prox(A, -1), "tau must be at least 0"),
         (lambda: penalties.from_prox(1, jnp.add), "value is 1"),

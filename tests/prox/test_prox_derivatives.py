@@ -4,7 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from prox.strategies import SURROGATES, every_surrogate, is_separable, varied, with_spectrum
+from prox.strategies import (
+    SURROGATES,
+    every_surrogate,
+    gaussian,
+    is_separable,
+    varied,
+    with_spectrum,
+)
 
 import arm_jax as aj
 from arm_jax import surrogates
@@ -29,7 +36,8 @@ class Derivatives:
         @jax.jit
         def both(point, direction):
             value, linear = jax.linearize(function, *point)
-            weights = jnp.cos(jnp.arange(value.size, dtype=value.dtype)).reshape(value.shape)
+            turns = np.exp(1j * np.arange(value.size)).reshape(value.shape)
+            weights = (turns if jnp.iscomplexobj(value) else turns.real).astype(value.dtype)
             return value, linear(*direction), weights, jax.linear_transpose(linear, *point)(weights)
 
         self.both = both
@@ -39,12 +47,15 @@ class Derivatives:
         point, rng = jax.tree.map(np.asarray, point), np.random.default_rng(1)
         leaves, structure = jax.tree.flatten(point)
         for moving in range(len(leaves)):
-            steps = [rng.normal(size=x.shape) * (i == moving) for i, x in enumerate(leaves)]
+            steps = [gaussian(rng, x.shape, x.dtype) * (i == moving) for i, x in enumerate(leaves)]
             direction = structure.unflatten(map(np.asarray, steps))
             _, forward, weights, reverse = jax.device_get(self.both(point, direction))
             assert np.isfinite(forward).all(), name
-            pulled = sum(map(np.vdot, jax.tree.leaves(reverse), steps))
-            assert pulled == pytest.approx(np.vdot(weights, forward), abs=1e-10), name
+            # JAX pairs complex cotangents with tangents without conjugating either.
+            pulled = sum(
+                np.sum(x * dx).real for x, dx in zip(jax.tree.leaves(reverse), steps, strict=True)
+            )
+            assert pulled == pytest.approx(np.sum(weights * forward).real, abs=1e-10), name
             if np.any(exist):
                 ahead, behind = (
                     self.both(jax.tree.map(np.asarray, moved), direction)[0]
@@ -61,7 +72,9 @@ def shifted(point, direction, t):
 
 
 def prox_and_penalty(A, tau, surrogate):
-    return jnp.append(aj.prox_spectral(A, tau, surrogate), aj.spectral_penalty(A, surrogate))
+    return jnp.append(
+        aj.prox_spectral(A, tau, surrogate), aj.spectral_penalty(A, surrogate).astype(A.dtype)
+    )
 
 
 spectral = Derivatives(prox_and_penalty)
@@ -80,11 +93,12 @@ def test_at_ties_and_zeros(surrogate):
             spectral.check(A, tau, generic, exist=exist, name=f"{name}, tau = {tau}")
 
 
+@pytest.mark.parametrize("kind", [float, complex])
 @pytest.mark.parametrize("shape", [(5, 3), (3, 5)])
-def test_rectangular(shape):
+def test_rectangular(shape, kind):
     r = min(shape)
     for sigma in ([2.3], [0.0], [2.0] * r, [3.0, 1.5, 0.2][:r]):
-        A = with_spectrum(np.random.default_rng(0), shape, sigma)
+        A = with_spectrum(np.random.default_rng(0), shape, sigma, kind)
         spectral.check(A, 0.6, surrogates.arctan(), name=str(sigma))
 
 
@@ -124,9 +138,12 @@ def test_from_function_in_a_captured_value():
     assert jax.jit(jax.grad(captured))(0.7) == pytest.approx(float(expected), rel=1e-9)
 
 
-@pytest.mark.parametrize("prox", [aj.prox_l1, aj.prox_l21, aj.prox_fro])
-def test_error_norms_at_zero_columns_and_on_the_threshold(prox):
-    A = np.array([[0.0, 3, 0.1, 1, -2], [0, -4, 0.2, 0, 0.5]])
+@pytest.mark.parametrize("phase", [1, 1j])
+@pytest.mark.parametrize(
+    "prox", [aj.prox_l1, aj.prox_l21, aj.prox_fro, aj.penalties.entrywise().prox]
+)
+def test_error_norms_at_zero_columns_and_on_the_threshold(prox, phase):
+    A = phase * np.array([[0.0, 3, 0.1, 1, -2], [0, -4, 0.2, 0, 0.5]])
     derivatives = Derivatives(prox)
     for tau in (0.7, 1.0):
         derivatives.check(A, tau)

@@ -95,3 +95,27 @@ def test_half_precision_weights_under_strict_promotion():
     with jax.numpy_dtype_promotion("strict"):
         update, _ = optimizer.update(0 * half, optimizer.init(half), half)
     np.testing.assert_array_equal(update, (aj.prox_arctan(W, 1.0) - W).astype("float16"))
+
+
+def test_kernels_are_spared_with_one_warning_unless_they_have_a_view():
+    kernel = np.random.default_rng(0).normal(size=(2, 3, 4)).astype(np.float32)
+    optimizer = aj.proximal(0.5, 2.0)
+    with pytest.warns(RuntimeWarning, match=r"shape \(2, 3, 4\).*as_matrix") as caught:
+        state = optimizer.init([kernel, kernel])
+        updates, _ = optimizer.update([kernel, kernel], state, [kernel, kernel])
+    assert len(caught) == 1 and np.array_equal(updates[0], kernel)
+
+    optimizer = aj.proximal(0.5, 2.0, as_matrix=lambda W: W.swapaxes(0, 1).reshape(3, 8))
+    update, _ = optimizer.update(0 * kernel, optimizer.init(kernel), kernel)
+    expected = aj.prox_arctan(kernel.swapaxes(0, 1).reshape(3, 8), 1.0)
+    np.testing.assert_allclose((kernel + update).swapaxes(0, 1).reshape(3, 8), expected, atol=1e-6)
+    with pytest.raises(ValueError, match="only rearrange"):
+        aj.proximal(0.5, 2.0, as_matrix=lambda W: W[0]).update(kernel, state, kernel)
+
+
+def test_frozen_leaves_have_no_update():
+    optimizer, model = aj.proximal(0.5, 2.0), {"frozen": W, "activation": jax.nn.relu, "W": W}
+    steps = {"frozen": None, "activation": None, "W": 0 * W}
+    updates, _ = optimizer.update(steps, optimizer.init(model), model)
+    assert updates["frozen"] is updates["activation"] is None
+    np.testing.assert_allclose(W + updates["W"], aj.prox_arctan(W, 1.0), atol=1e-6)

@@ -189,3 +189,16 @@ def test_trivial_lanes_stay_in_lockstep_and_only_the_problem_need_be_batched(rec
 
     np.testing.assert_allclose(jax.vmap(root)(NUMBERS), NUMBERS**0.5)
     assert not recwarn and "scan[" not in str(jax.make_jaxpr(jax.vmap(root))(NUMBERS))
+
+
+def test_lanes_may_share_the_data_and_the_warm_start():
+    """Then some results have no batch axis of their own, while their derivatives do."""
+
+    def lane(M, x):
+        penalty = aj.penalties.spectral()
+        Z, (_, block, *_) = penalty.warm_prox(M, x, penalty.warm_start(M))
+        solution = aj.solve(M, x, **STOP)
+        return Z.sum() + block.sum() + solution.J.sum()
+
+    total = jax.jit(lambda M: jax.vmap(lane, (None, 0))(M, NUMBERS).sum())
+    assert jax.eval_shape(jax.grad(total), MATRICES[0]).shape == SHAPE

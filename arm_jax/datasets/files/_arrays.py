@@ -158,7 +158,10 @@ def _most_likely(vectors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 def _as_columns(place: str, array: Any, samples: Orientation, options: Options) -> Any:
     if array.dtype.kind == "c":
-        raise ValueError(f"{place} is complex. Save its real and imaginary parts as features.")
+        raise ValueError(
+            f"{place} is complex, and files must hold real numbers. In Python, pass the array "
+            "to complete or robust_pca."
+        )
     if options.sparse and is_sparse(array) and np.isfinite(array.tocoo().data).all():
         return (array.T if samples == "rows" else array).tocsc().astype(np.float64)
     check_fits(place, array.shape, np.float64, "Use fewer samples or features.")

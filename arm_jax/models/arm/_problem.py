@@ -76,11 +76,19 @@ class Problem:
 
     def shrink(self, A: Coefficients, tau: Scalar, warm: Any) -> tuple[Coefficients, Any]:
         """The prox of the penalty on Z, and the state's next `warm`."""
-        return self.penalty.warm_prox(A, tau, warm)
+        for_J, for_E = _apart(warm)
+        J, for_J = self.penalty.warm_prox(A, tau, for_J)
+        return J, joined(for_J, for_E)
+
+    def shrink_error(self, A: Error, tau: Scalar, warm: Any) -> tuple[Error, Any]:
+        """The prox of the loss, and the state's next `warm`."""
+        for_J, for_E = _apart(warm)
+        E, for_E = self.loss.warm_prox(A, tau, for_E)
+        return E, joined(for_J, for_E)
 
     def penalty_and_rank(self, J: Coefficients, warm: Any) -> tuple[Scalar, Scalar]:
         """Both for the pair that `shrink` returned. The rank is -1 if it would cost an SVD."""
-        return self.penalty.value_and_rank(J, warm, self._rows)
+        return self.penalty.value_and_rank(J, _apart(warm)[0], self._rows)
 
     def expand(self, coefficients: Coefficients) -> Float[Array, "n n"]:
         """The n x n matrix of a state's Z, J or Y2."""
@@ -89,6 +97,15 @@ class Problem:
     def expand_error(self, error: Error) -> Float[Array, "m n"]:
         """The m x n matrix of a state's E or Y1."""
         return error if self._U is None else jnp.matmul(self._U, error, precision="highest")
+
+
+def joined(for_J: Any, for_E: Any) -> Any:
+    """A state's `warm`. Most losses need none, and then it is the penalty's, as in stored runs."""
+    return {"J": for_J, "E": for_E} if jax.tree.leaves(for_E) else for_J
+
+
+def _apart(warm: Any) -> tuple[Any, Any]:
+    return (warm["J"], warm["E"]) if isinstance(warm, dict) else (warm, ())
 
 
 def make_problem(

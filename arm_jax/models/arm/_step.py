@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from arm_jax._core import divide, full_precision, norm
-from arm_jax.models.arm._problem import Problem
+from arm_jax.models.arm._problem import Problem, joined
 from arm_jax.solver import grow, relative_change
 
 
@@ -18,7 +18,7 @@ class State(NamedTuple):
         Z, J, E: The coefficients, their low-rank copy, and the error.
         Y1, Y2: The multipliers of X = XZ + E and of J = Z.
         mu: The penalty weight for the next step.
-        warm: Opaque: what the next J update reuses from this one.
+        warm: Opaque: what the next proxes reuse from these.
     """
 
     Z: Float[Array, "r n"]
@@ -69,7 +69,7 @@ def alm_step(problem: Problem, state: State) -> tuple[State, History]:
     # 2. J minimises sum(arctan(sigma(J))) + mu / 2 * ||J - (Z - Y2 / mu)||^2
     J, warm = problem.shrink(Z - tau * Y2, tau, warm)
     # 3. E minimises lam * ||E|| + mu / 2 * ||E - (X - XZ + Y1 / mu)||^2
-    E = problem.loss.prox(misfit + tau * Y1, tau * problem.lam)
+    E, warm = problem.shrink_error(misfit + tau * Y1, tau * problem.lam, warm)
     # 4. The multipliers
     Y1 = Y1 + mu * (misfit - E)
     Y2 = Y2 + mu * (J - Z)
@@ -95,7 +95,8 @@ def initial_state(problem: Problem, mu0: Float[Array, ""]) -> State:
     """J = I, E = 0 and Y1 = Y2 = 0. In the row space, the identity is V^T."""
     # Times zero, so that data which is not finite gives a state which the loop refuses.
     J, E = problem.basis.T, 0 * problem.X
-    return State(J, J, E, E, 0 * J, mu0, problem.penalty.warm_start(J))
+    warm = joined(problem.penalty.warm_start(J), problem.loss.warm_start(E))
+    return State(J, J, E, E, 0 * J, mu0, warm)
 
 
 def kkt_residual(problem: Problem, state: State) -> Float[Array, ""]:
