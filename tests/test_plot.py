@@ -1,10 +1,13 @@
+import collections
 import dataclasses
 
 import numpy as np
 import pytest
+import xarray as xr
 from matplotlib import pyplot
 from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
+from scipy import stats
 
 import arm_jax as aj
 from arm_jax import plot
@@ -61,6 +64,39 @@ def test_convergence_shows_the_steps_taken(solution, ax):
     np.testing.assert_array_equal(x, np.arange(1, steps + 1))
     np.testing.assert_array_equal(y, np.asarray(solution.history.objective)[:steps])
     assert ax.get_legend().get_texts()[0].get_text() == "run"
+
+
+def test_convergence_takes_any_history(ax):
+    Record = collections.namedtuple("Record", ["change", "signed_gap"])
+    run = aj.iterate(lambda _, x: (x / 2, Record(x, x - 0.1)), None, 1.0, tol=0.01)
+    np.testing.assert_array_equal(plot.convergence(run, ax).lines[0].get_ydata(), 0.5 ** np.r_[:8])
+    assert (ax.get_ylabel(), ax.get_yscale()) == ("change", "log")
+    assert plot.convergence(run, measure="signed_gap").get_yscale() == "linear"
+
+
+def test_intervals_are_students_and_leave_out_failed_cells(ax):
+    values = np.random.default_rng(0).normal(size=(5, 2, 3))
+    values[0, 1, 0] = np.nan
+    axes = {"seed": range(5), "f": ["a", "b"], "rank": [8, 2, 4]}
+    table = xr.DataArray(values, axes, name="error")
+    plot.intervals(table, x="rank", hue="f", over="seed", ax=ax)
+    bars = ax.containers[1].lines[2][0].get_segments()
+    sample = values[1:, 1, 0]
+    expected = stats.t.interval(0.95, 3, sample.mean(), stats.sem(sample))
+    np.testing.assert_allclose(bars[-1], np.c_[[8, 8], expected])
+    assert ax.get_legend_handles_labels()[1] == ["a", "b"] and ax.get_ylabel() == "error"
+    assert [tick.get_text() for tick in plot.intervals(table, "f").get_xticklabels()] == ["a", "b"]
+    with pytest.raises(ValueError, match="axis f is neither"):
+        plot.intervals(table, "rank", over="seed")
+
+
+def test_a_jump_is_drawn_as_a_jump_and_a_steep_slope_is_not(ax):
+    surrogates = {"rank": aj.surrogates.rank(), "steep": aj.surrogates.mcp(gamma=2.002)}
+    hard, steep = plot.shrinkage(surrogates, tau=2.0, ax=ax).lines[:2]
+    x, y = hard.get_data()
+    (gap,) = np.flatnonzero(np.isnan(y))
+    np.testing.assert_allclose([x[gap], y[gap - 1], y[gap + 1]], [2, 0, 2], atol=1e-4)
+    assert hard.get_markevery() == [gap - 1, gap + 1] and np.isfinite(steep.get_ydata()).all()
 
 
 def test_convergence_of_a_batch(solution, ax):

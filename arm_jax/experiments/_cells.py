@@ -1,20 +1,22 @@
-"""Running a sweep's cells: one a core, in `vmap` lanes, or spread over a mesh."""
+"""A sweep's cells, as the engine runs them."""
 
 import functools
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array
 
-from arm_jax._core import check_fits, tuned_jit
+from arm_jax._core import check_fits
 from arm_jax.clustering import GRAPH_COPIES, labels_of
-from arm_jax.experiments._grid import Cell, Choice, Grid
+from arm_jax.experiments._engine import Cell, Engine
+from arm_jax.experiments._grid import Choice, Grid
 from arm_jax.experiments._labelled import Truth
 from arm_jax.experiments._sweep_file import MEASURES, SCORES
-from arm_jax.models import Factorised, Settings, Solution
-from arm_jax.solver import AXIS, Prepared, has_failed, plan_sizes, run_many, run_scaled
+from arm_jax.experiments._sweep_result import PENDING, Sweep
+from arm_jax.models import Settings, Solution
+from arm_jax.solver import Prepared, has_failed, plan_sizes, run_scaled
 
 Outcome = dict[str, Any]  # A cell's entry in each of the result's arrays.
 
@@ -28,7 +30,7 @@ class Wanted(NamedTuple):
 
 
 class Cells:
-    """The problems of one sweep, ready to run."""
+    """The problems of one sweep, ready to run, and the `result` that they fill."""
 
     def __init__(
         self,
@@ -42,6 +44,7 @@ class Cells:
         self.data, self.truths, self.grid, self.wanted = data, truths, grid, wanted
         self.key_data = np.asarray(jax.random.key_data(key))
         self._key, self._factors = key, (-1, None)
+        self.result = _empty_result(grid, scored=bool(truths), keep_solutions=wanted.solutions)
         runs = len(grid.cells()) / len(data) / len(grid.models)
         self._shapes = {
             model: plan_sizes(
@@ -65,39 +68,34 @@ class Cells:
     def settings(self, cell: Cell) -> Settings:
         return self._settings[self.grid.problem(cell)].with_numbers(self.grid.numbers(cell))
 
-    def program(self, cell: Cell) -> tuple[Any, ...]:
-        """Cells can share `vmap` lanes if this is the same for them."""
+    def task(self, cell: Cell) -> Callable[[], Outcome]:
+        prepared = self._prepared(*self.grid.problem(cell))
+        return lambda: _outcome(
+            prepared.run(self.settings(cell)), self.grid.alphas, self._key, self._wanted(cell)
+        )
+
+    def group(self, cell: Cell) -> Hashable:
         index, model = self.grid.problem(cell)
         return model, tuple(self._shapes[model][index].values()), self._wanted(cell)
 
-    def run_on_cores(self, cells: list[Cell], bar: Any = None) -> list[Outcome]:
-        def run(job: tuple[Cell, Prepared[Solution]]) -> Outcome:
-            cell, prepared = job
-            solution = prepared.run(self.settings(cell))
-            return _outcome(solution, self.grid.alphas, self._key, self._wanted(cell))
-
-        jobs = [(cell, self._prepared(*self.grid.problem(cell))) for cell in cells]
-        # Scored in this thread: scikit-learn changes the filters for warnings, which threads share.
-        return list(map(self._scored, cells, run_many(run, jobs, self.bytes_each, bar)))
-
-    def run_in_lanes(self, cells: list[Cell], lanes: int, mesh: Mesh | None) -> list[Outcome]:
-        """One call for all cells. A short chunk is filled up, so that it needs no new program."""
-
-        def stack(items: list[Any]) -> Any:
-            filled = [*items, *[items[-1]] * (lanes - len(items))]
-            return jax.tree.map(lambda *leaves: np.stack(leaves), *filled)
-
+    def in_lanes(self, cells: list[Cell], engine: Engine) -> list[Outcome]:
         prepared = [self._prepared(*self.grid.problem(cell)) for cell in cells]
-        data = stack([each.padded for each in prepared]) if self.data[1:] else prepared[0].padded
-        settings, wanted = stack([self.settings(cell) for cell in cells]), self._wanted(cells[0])
-        stacked = jax.device_get(
-            _lanes(data, settings, self.grid.alphas, self.key_data, wanted, mesh)
-        )
-        outcomes = [jax.tree.map(lambda leaf, i=i: leaf[i], stacked) for i in range(len(cells))]
-        for outcome, each in zip(outcomes, prepared, strict=True):
-            if wanted.solutions:
-                outcome["solutions"] = each.unpad(outcome["solutions"])
-        return list(map(self._scored, cells, outcomes))
+        each: list[dict[str, Any]] = [{"settings": self.settings(cell)} for cell in cells]
+        shared = {"alphas": self.grid.alphas, "key": self.key_data}
+        for own, problem in zip(each, prepared, strict=True):
+            (own if self.data[1:] else shared)["data"] = problem.padded
+        outcomes = engine.lanes(_lane_for(self._wanted(cells[0])), each, shared)
+        for outcome, problem in zip(outcomes, prepared, strict=True):
+            if self.wanted.solutions:
+                outcome["solutions"] = problem.unpad(outcome["solutions"])
+        return outcomes
+
+    def store(self, cell: Cell, outcome: Outcome) -> None:
+        # Scored in this thread: scikit-learn changes the filters for warnings, which threads share.
+        scored = self.scored(cell, outcome)
+        # The status goes last, so that a cell that Ctrl-C cut short is still pending.
+        for name in sorted(scored, key=lambda name: name == "status"):
+            getattr(self.result, name)[cell] = scored[name]
 
     def _prepare(self, index: int, choice: Choice) -> Prepared[Solution]:
         known = self._factors[1] if self._factors[0] == index else None
@@ -110,7 +108,7 @@ class Cells:
         index, _ = self.grid.problem(cell)
         return self.wanted._replace(n_clusters=self.truths[index].k) if self.truths else self.wanted
 
-    def _scored(self, cell: Cell, outcome: Outcome) -> Outcome:
+    def scored(self, cell: Cell, outcome: Outcome) -> Outcome:
         found = outcome.pop("labels", None)
         if found is not None and not has_failed(outcome["status"]):
             scores = list(map(self.truths[self.grid.problem(cell)[0]].scores, found))
@@ -132,21 +130,29 @@ def _outcome(solution: Solution, alphas: Any, key: Array, wanted: Wanted) -> Out
     return outcome | ({"solutions": solution} if wanted.solutions else {})
 
 
-@functools.partial(tuned_jit, static_argnums=(4, 5))
-def _lanes(
-    data: Factorised, cells: Settings, alphas: Any, key: Any, wanted: Wanted, mesh: Mesh | None
-) -> Outcome:
-    def lane(data: Factorised, settings: Settings, alphas: Array, key: Array) -> Outcome:
-        solution = run_scaled(settings, data)
-        return _outcome(solution, alphas, jax.random.wrap_key_data(key), wanted)
+@functools.cache
+def _lane_for(wanted: Wanted) -> Callable[..., Outcome]:
+    """The same function for the same wishes, so that sweeps share a compiled program."""
 
-    shared = data.X.ndim == 2
-    lanes = jax.vmap(lane, in_axes=(None if shared else 0, 0, None, None))
-    if mesh is None:
-        return lanes(data, cells, alphas, key)
-    # Each device loops on its own; the only traffic is the results, to every host.
-    split, whole = PartitionSpec(AXIS), PartitionSpec()
-    in_specs = (whole if shared else split, split, whole, whole)
-    spread = jax.shard_map(lanes, mesh=mesh, in_specs=in_specs, out_specs=split, check_vma=False)
-    outcomes = spread(data, cells, alphas, key)
-    return jax.lax.with_sharding_constraint(outcomes, NamedSharding(mesh, whole))
+    def lane(own: dict[str, Any], shared: dict[str, Any]) -> Outcome:
+        given = shared | own
+        solution = run_scaled(given["settings"], given["data"])
+        return _outcome(solution, given["alphas"], jax.random.wrap_key_data(given["key"]), wanted)
+
+    return lane
+
+
+def _empty_result(grid: Grid, *, scored: bool, keep_solutions: bool) -> Sweep:
+    shape = tuple(map(len, grid.axes.values()))
+    scores: dict[str, Any] = {name: np.full(shape, np.nan) for name in SCORES if scored}
+    return Sweep(
+        grid.axes,
+        objective=np.full(shape, np.nan, grid.alphas.dtype),
+        n_iter=np.zeros(shape, np.int32),
+        rank=np.zeros(shape, np.int32),
+        kkt_residual=np.full(shape, np.nan, grid.alphas.dtype),
+        status=np.full(shape, PENDING, np.int32),
+        solutions=np.empty(shape, object) if keep_solutions else None,
+        _choices=grid.choices,
+        **scores,
+    )

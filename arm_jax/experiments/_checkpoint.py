@@ -1,8 +1,6 @@
-"""Resuming a sweep. With several hosts, only the first one touches the file."""
+"""Resuming a sweep, and telling its checkpoint from that of another."""
 
 import dataclasses
-import hashlib
-import os
 from pathlib import Path
 from typing import Any
 
@@ -10,44 +8,27 @@ import jax
 import numpy as np
 
 from arm_jax._core import warn
+from arm_jax.experiments._archive import Arrays, PathLike, from_first_host
+from arm_jax.experiments._axes import digest_of
 from arm_jax.experiments._cells import Cells
 from arm_jax.experiments._sweep_file import identity_of, measures_of
 from arm_jax.experiments._sweep_result import PENDING, Sweep
 from arm_jax.prox import Penalty, as_surrogate
 
-PathLike = str | os.PathLike[str]
-
 _ROUNDING = 1e-4  # How far float32 results may differ between compilers and processors.
 
 
-def resume(empty: Sweep, cells: Cells, path: PathLike, across_hosts: bool) -> Sweep:
+def resume(cells: Cells, path: PathLike, across_hosts: bool) -> Sweep:
     """The results stored so far. A new checkpoint is written at once, to find a bad path early."""
-    empty = dataclasses.replace(empty, _fingerprint=_digest(cells), _probes=_probes(cells))
-    if not across_hosts:
-        return _open(empty, cells, path)
-    from jax.experimental.multihost_utils import broadcast_one_to_all
+    result = dataclasses.replace(cells.result, _fingerprint=_digest(cells), _probes=_probes(cells))
 
-    result, problem = empty, None
-    if jax.process_index() == 0:
-        try:
-            result = _open(empty, cells, path)
-        except (OSError, ValueError) as error:
-            problem = error
-    if broadcast_one_to_all(np.int32(problem is not None)):
-        raise problem or ValueError(f"Process 0 refused the checkpoint {path}. See its error.")
-    # As bytes, so that float64 survives whatever JAX's mode.
-    measures = measures_of(result)
-    raw = broadcast_one_to_all({k: v.reshape(-1).view(np.uint8) for k, v in measures.items()})
-    shared = {
-        name: np.array(raw[name], np.uint8).view(like.dtype).reshape(like.shape)
-        for name, like in measures.items()
-    }
-    return dataclasses.replace(result, **shared)  # type: ignore[arg-type]
+    def read() -> Arrays:
+        nonlocal result
+        result = _open(result, cells, path)
+        return measures_of(result)
 
-
-def record(result: Sweep, path: PathLike, across_hosts: bool) -> None:
-    if not across_hosts or jax.process_index() == 0:
-        result.save(path)
+    measures = from_first_host(read, path, across_hosts)
+    return dataclasses.replace(result, **measures)  # type: ignore[arg-type]
 
 
 def _open(empty: Sweep, cells: Cells, path: PathLike) -> Sweep:
@@ -88,12 +69,7 @@ def _digest(cells: Cells, released_probe: Any = None) -> str:
     wanted = repr((max(counts) or None, *cells.wanted[1:]))
     truths = [truth.classes.astype(np.int64) for truth in cells.truths]
     inputs = (cells.data, truths, counts, cells.key_data, wanted)
-    digest = hashlib.sha256()
-    for leaf in jax.tree.leaves((static, axes, numbers, inputs)):
-        array = np.asarray(leaf)
-        digest.update(f"{array.dtype}{array.shape}".encode())
-        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-    return digest.hexdigest()
+    return digest_of(jax.tree.leaves((static, axes, numbers, inputs)))
 
 
 def _probes(cells: Cells) -> np.ndarray:
@@ -144,7 +120,8 @@ def _matches_without_probes(stored: Sweep, empty: Sweep, cells: Cells, path: Pat
     if vouched and not surrogate.parameters.keys() & stored.axes:
         return True
     checked = cells.grid.one_for_each_penalty(done) + done[-1:]
-    for cell, outcome in zip(checked, cells.run_on_cores(checked), strict=True):
+    for cell in checked:
+        outcome = cells.scored(cell, cells.task(cell)())
         names = outcome.keys() & measures_of(stored).keys() & {"objective", "error"}
         if not all(_close(getattr(stored, name)[cell], outcome[name]) for name in names):
             return False

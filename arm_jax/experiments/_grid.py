@@ -8,10 +8,12 @@ from typing import Any
 import numpy as np
 
 from arm_jax._core import as_real, check_range
+from arm_jax.experiments._axes import distinct
+from arm_jax.experiments._engine import Cell
+from arm_jax.experiments._names import OWN, refuse_ambiguous
 from arm_jax.models import OPTIONS, Settings, make_settings
 from arm_jax.solver import RANGES, as_numbers
 
-Cell = tuple[Any, ...]  # An index into the result's arrays. It spans alpha, which needs no solve.
 Choice = tuple[int, ...]  # Which surrogate, loss and penalty, of those that are listed.
 
 _SCHEDULE = ("lam", "rho", "mu0")
@@ -26,7 +28,7 @@ class Grid:
     alphas: np.ndarray  # 0-D if alpha is not swept.
 
     def cells(self) -> list[Cell]:
-        """In the order of their data sets, and then of their models."""
+        """In the order of their data sets, and then of their models. Each spans all of alpha."""
         spans = [[slice(None)] if k == "alpha" else range(len(v)) for k, v in self.axes.items()]
         return sorted(itertools.product(*spans), key=self.problem)  # type: ignore[arg-type]
 
@@ -49,8 +51,10 @@ class Grid:
         return list({tuple(itertools.compress(c, own)): c for c in reversed(cells)}.values())
 
 
-def make_grid(dtype: Any, n_data_sets: int | None, alpha: Any, options: dict[str, Any]) -> Grid:
-    """Sort the user's options into axes and constants, and check every value."""
+def make_grid(
+    dtype: Any, n_data_sets: int | None, alpha: Any, options: dict[str, Any], given: dict[str, Any]
+) -> Grid:
+    """Sort the options into axes and constants, and check them. `given` has the user's names."""
     listed = {k: options[k] for k in _CHOICES if isinstance(options.get(k), list | tuple | Mapping)}
     named = {name: _by_name(values, name) for name, values in listed.items()}
     choices = {name: list(values.values()) for name, values in named.items()}
@@ -60,6 +64,10 @@ def make_grid(dtype: Any, n_data_sets: int | None, alpha: Any, options: dict[str
     for model in np.ndindex(*map(len, choices.values())):
         chosen = {name: choices[name][index] for name, index in zip(choices, model, strict=True)}
         models[model] = make_settings(dtype, 1.0, **fixed | chosen)
+    # One value for an option of `cluster` means what it means there.
+    own = {*OPTIONS, *OWN.values()}
+    swept = {name for name in OWN.values() if np.ndim(given[name])}
+    refuse_ambiguous(sorted(given.keys() - own | swept), models.values())
 
     axes = {} if n_data_sets is None else {"dataset": np.arange(n_data_sets)}
     first = {}
@@ -89,11 +97,7 @@ def _by_name(values: Any, name: str) -> dict[str, Any]:
         raise ValueError(f"{name} is empty. Pass one value, or a list of those to compare.")
     if isinstance(values, Mapping):
         return {str(key): value for key, value in values.items()}
-    names = [str(value) for value in values]
-    return {
-        f"{text} #{index + 1}" if names.count(text) > 1 else text: value
-        for index, (text, value) in enumerate(zip(names, values, strict=True))
-    }
+    return dict(zip(distinct(list(map(str, values))).tolist(), values, strict=True))
 
 
 def _as_axis(values: Any, name: str, value_ndim: int = 0) -> np.ndarray:

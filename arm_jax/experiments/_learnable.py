@@ -22,7 +22,29 @@ class Learnable(NamedTuple):
 
     def value(self, t: Array) -> Array:
         value = self.origin + jnp.where(self.span == 0, t, self.span * jnp.exp(t))
-        return value - jax.lax.stop_gradient(jnp.maximum(value - self.limit, 0))  # By rounding.
+        # Rounding can carry the value just past its limit.
+        return value - jax.lax.stop_gradient(jnp.maximum(value - self.limit, 0))
+
+    def clip(self, t: Array) -> Array:
+        return jnp.clip(t, self.lowest, self.highest)
+
+
+class Free(NamedTuple):
+    """A number of either sign. Steps are relative beyond `width`, and can carry it through zero."""
+
+    start: Any
+    width: Any
+
+    def value(self, t: Array) -> Array:
+        return self.start * jnp.cosh(t) + jnp.hypot(self.start, self.width) * jnp.sinh(t)
+
+    def clip(self, t: Array) -> Array:
+        return t
+
+
+def free(start: np.ndarray) -> Free:
+    """The entries of an array share one width, so that the small ones can move too."""
+    return Free(start, np.full_like(start, np.abs(start).mean() or 1))
 
 
 def learnable(start: Any, allowed: Range) -> Learnable:

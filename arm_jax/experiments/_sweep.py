@@ -1,5 +1,6 @@
 """Grids of parameters, on one data set or several."""
 
+import functools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -16,22 +17,19 @@ from arm_jax._core import (
     as_samples,
     check_range,
     memory_limit,
-    progress_bar,
     warn,
-    worker_count,
 )
 from arm_jax.clustering import RESTARTS, options_and_alpha, warn_of_doubts
 from arm_jax.experiments import _checkpoint
 from arm_jax.experiments._cells import Cells, Wanted
-from arm_jax.experiments._grid import Cell, Grid, make_grid
+from arm_jax.experiments._engine import Engine, make_engine
+from arm_jax.experiments._grid import make_grid
 from arm_jax.experiments._labelled import Truth, as_truths
-from arm_jax.experiments._sweep_file import SCORES
+from arm_jax.experiments._names import without_own_prefixes
 from arm_jax.experiments._sweep_result import PENDING, Sweep
 from arm_jax.solver import as_data_sets, as_flat_mesh, count_statuses, has_failed
 
 Values = ArrayLike | Sequence[float] | None
-
-_CELLS_PER_WORKER = 16  # In a default chunk, so that little time is lost waiting for its last.
 
 
 def sweep(
@@ -79,53 +77,41 @@ def sweep(
         progress: Show a progress bar. By default it appears after two seconds.
         **options: Those of `solve`, where `surrogate`, `loss` and `penalty` may be lists, or
             dicts that name them; and their parameters by name, such as `scale=[0.5, 1, 2]`.
+            Where two things have a parameter of one name, say whose is meant: `surrogate__scale`,
+            `penalty__scale`, `loss__scale`, `solver__lam` or `graph__alpha`.
 
     Returns:
-        A `Sweep`: an array for each measure, with `best`, `plot`, `to_pandas` and `save`.
+        A `Sweep`: an array for each measure, with `best`, `plot`, `to_xarray` and `save`.
 
     >>> sweep(np.eye(3), lam=[0.1, 10.0], rho=[1.05, 1.1, 1.2]).rank
     array([[0, 0, 0],
            [3, 3, 3]], dtype=int32)
     """
     data, several = _as_data(X)
-    if alpha is not None and labels is None:
+    given = {"lam": lam, "rho": rho, "mu0": mu0, "alpha": alpha} | options
+    options = without_own_prefixes(given)
+    lam, scores_alpha = options["lam"], options["alpha"] is not None
+    options, alpha = options_and_alpha(preset, **options)
+    grid = make_grid(data[0].dtype, len(data) if several else None, alpha, options, given)
+    if scores_alpha and labels is None:
         raise ValueError("alpha affects only the clustering error. Pass labels too, or drop alpha.")
-    options, alpha = options_and_alpha(preset, lam=lam, rho=rho, mu0=mu0, alpha=alpha, **options)
-    grid = make_grid(data[0].dtype, len(data) if several else None, alpha, options)
     truths = _as_truths(labels, n_clusters, data, several)
     for index, truth in enumerate(truths):
         name = f"X[{index}]" if several else "X"
         warn_of_doubts(data[index], truth.k, preset if lam is None else None, name)
     mesh = as_flat_mesh(mesh)
-    across_hosts = mesh is not None and mesh.is_multi_process
     vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
     in_lanes = mesh is not None or vectorize
     wanted = Wanted(None, as_count(restarts, "restarts"), bool(keep_solutions))
     cells = Cells(data, truths, grid, wanted, as_key(key), in_lanes)
 
-    result = _empty_result(grid, scored=bool(truths), keep_solutions=keep_solutions)
+    engine = _engine(cells, chunk_size, memory_budget, in_lanes, mesh)
     if checkpoint is not None:
-        result = _checkpoint.resume(result, cells, checkpoint, across_hosts)
-    everything = grid.cells()
+        cells.result = _checkpoint.resume(cells, checkpoint, engine.across_hosts)
+    result, everything = cells.result, grid.cells()
     pending = [cell for cell in everything if np.any(result.status[cell] == PENDING)]
-    size = _chunk_size(len(everything), cells.bytes_each, chunk_size, memory_budget, mesh)
-    groups: dict[Any, list[Cell]] = {}
-    for cell in pending:
-        groups.setdefault(cells.program(cell) if in_lanes else None, []).append(cell)
-    chunks = [group[i : i + size] for group in groups.values() for i in range(0, len(group), size)]
-
-    done = len(everything) - len(pending)
-    with progress_bar(len(everything), "sweep", "cell", progress, done) as bar:
-        for chunk in chunks:
-            if in_lanes:
-                outcomes = cells.run_in_lanes(chunk, size, mesh)
-                bar.update(len(chunk))
-            else:
-                outcomes = cells.run_on_cores(chunk, bar)
-            for cell, outcome in zip(chunk, outcomes, strict=True):
-                _store(result, cell, outcome)
-            if checkpoint is not None:
-                _checkpoint.record(result, checkpoint, across_hosts)
+    save = None if checkpoint is None else functools.partial(result.save, checkpoint)
+    engine.run(cells, pending, len(everything), "sweep", progress, save)
 
     if (failed := has_failed(result.status)).any():
         warn(
@@ -157,39 +143,11 @@ def _as_truths(labels: Any, n_clusters: Any, data: list[Any], several: bool) -> 
     return as_truths(list(labels) if nested else [labels] * len(data), data, "labels", n_clusters)
 
 
-def _chunk_size(
-    n_cells: int, bytes_each: int, asked: int | None, budget: float | None, mesh: Mesh | None
-) -> int:
-    devices = mesh.size if mesh else 1
+def _engine(
+    cells: Cells, chunk_size: int | None, budget: float | None, in_lanes: bool, mesh: Mesh | None
+) -> Engine:
     budget = memory_limit() / 4 if budget is None else budget
     check_range(budget, "memory_budget", POSITIVE, "Pass a number of bytes.")
-    size = _CELLS_PER_WORKER * (devices if mesh else worker_count())
-    size = size if asked is None else as_count(asked, "chunk_size")
-    size = min(size, n_cells, max(1, int(budget // bytes_each)) * devices)
-    size = -(-size // devices) * devices
-    if mesh is not None and mesh.is_multi_process:  # Hosts may differ in memory, but must agree.
-        from jax.experimental.multihost_utils import process_allgather
-
-        size = int(process_allgather(np.int32(size)).min())
-    return size
-
-
-def _empty_result(grid: Grid, *, scored: bool, keep_solutions: bool) -> Sweep:
-    shape = tuple(map(len, grid.axes.values()))
-    scores: dict[str, Any] = {name: np.full(shape, np.nan) for name in SCORES if scored}
-    return Sweep(
-        grid.axes,
-        objective=np.full(shape, np.nan, grid.alphas.dtype),
-        n_iter=np.zeros(shape, np.int32),
-        rank=np.zeros(shape, np.int32),
-        kkt_residual=np.full(shape, np.nan, grid.alphas.dtype),
-        status=np.full(shape, PENDING, np.int32),
-        solutions=np.empty(shape, object) if keep_solutions else None,
-        _choices=grid.choices,
-        **scores,
-    )
-
-
-def _store(result: Sweep, cell: Cell, outcome: dict[str, Any]) -> None:
-    for name, value in outcome.items():
-        getattr(result, name)[cell] = value
+    fitting = max(1, int(budget // cells.bytes_each)) * (mesh.size if mesh else 1)
+    workers = int(memory_limit() // (2 * cells.bytes_each + 1))
+    return make_engine(chunk_size, min(len(cells.grid.cells()), fitting), workers, in_lanes, mesh)

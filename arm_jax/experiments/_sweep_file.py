@@ -1,23 +1,16 @@
 """The file format of sweeps and their checkpoints. docs/sweeps.md specifies it."""
 
-import json
-import os
-import zipfile
-import zlib
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-from arm_jax._core import atomic_path
+from arm_jax.experiments._archive import Arrays, Format, PathLike
 from arm_jax.models import History, Solution
 
-FORMAT, VERSION = "arm-jax-sweep", 1
+_FORMAT = Format("arm-jax-sweep", 1, "a sweep")
 MEASURES = ("objective", "n_iter", "rank", "kkt_residual", "status")
 SCORES = ("error", "nmi", "ari")  # Against labels. Files of the first release have only the error.
-
-Arrays = dict[str, np.ndarray]
 
 # Spelled out, so that a change to the classes cannot change the format unnoticed.
 _MATRICES = ("Z_reduced", "J_reduced", "E")
@@ -34,45 +27,21 @@ def identity_of(sweep: Any) -> tuple[str, np.ndarray | None]:
     return sweep._fingerprint, sweep._probes  # noqa: SLF001
 
 
-def write(path: str | os.PathLike[str], sweep: Any) -> None:
+def write(path: PathLike, sweep: Any) -> None:
     fingerprint, probes = identity_of(sweep)
     axes, solutions = sweep.axes, sweep.solutions
-    if not Path(path).parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
-    header = {
-        "format": FORMAT,
-        "version": VERSION,
-        "axes": list(axes),
-        "solutions": solutions is not None,
-        "fingerprint": fingerprint,
-    }
-    arrays: dict[str, Any] = {"header": np.array(json.dumps(header)), **measures_of(sweep)}
-    arrays |= {} if probes is None else {"probes": probes}
+    header = {"axes": list(axes), "solutions": solutions is not None, "fingerprint": fingerprint}
+    arrays = measures_of(sweep) | ({} if probes is None else {"probes": probes})
     arrays |= {f"axes/{name}": values for name, values in axes.items()}
     for index, solution in enumerate([] if solutions is None else solutions.flat):
         if solution is not None:
             arrays |= {f"solutions/{index}/{k}": v for k, v in _flatten(solution).items()}
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        np.savez(file, allow_pickle=False, **arrays)
+    _FORMAT.write(path, header, arrays)
 
 
-def read(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read(path: PathLike) -> dict[str, Any]:
     """The fields of a `Sweep`."""
-    try:
-        with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
-            header = json.loads(archive["header"].item())
-            if header["format"] != FORMAT:
-                raise KeyError(FORMAT)
-            if header["version"] <= VERSION:
-                return _read_version_1(archive, header)
-    except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
-        raise ValueError(
-            f"{path} is not a sweep saved by arm_jax, or it is damaged. Check the path."
-        ) from error
-    raise ValueError(
-        f"{path} has format version {header['version']}, and this arm_jax reads up to version "
-        f"{VERSION}. Upgrade arm_jax."
-    )
+    return _FORMAT.read(path, _read_version_1)
 
 
 def _read_version_1(archive: Any, header: Any) -> dict[str, Any]:

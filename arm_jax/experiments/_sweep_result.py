@@ -9,10 +9,12 @@ from jaxtyping import Float, Int, Shaped
 
 from arm_jax.experiments import _sweep_file
 from arm_jax.experiments._sweep_file import SCORES, measures_of
+from arm_jax.experiments._table import as_dataset
 from arm_jax.solver import Status
 
 if TYPE_CHECKING:
     import pandas as pd
+    import xarray as xr
     from matplotlib.axes import Axes
 
 PENDING = -1
@@ -92,6 +94,14 @@ class Sweep:
         }
         columns |= {name: values.ravel() for name, values in measures_of(self).items()}
         return pd.DataFrame(columns | {"status": self._status_names()})
+
+    def to_xarray(self) -> "xr.Dataset":
+        """A data set like that of `experiment`: a variable a measure, a dimension an axis.
+
+        The values of a parameter that is itself a vector are numbered.
+        """
+        labels = {k: x if x.ndim == 1 else np.arange(len(x)) for k, x in self.axes.items()}
+        return as_dataset(labels, measures_of(self))
 
     def plot(self, measure: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Curves or a heat map; see `arm_jax.plot.sweep`."""

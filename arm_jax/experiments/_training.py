@@ -5,19 +5,21 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
 from arm_jax._core import check_fits, full_precision, tuned_jit
 from arm_jax.clustering import affinity
+from arm_jax.experiments._descent import Objective, Point, values_at
 from arm_jax.experiments._labelled import Truth
 from arm_jax.experiments._learnable import Learnable, learnable
+from arm_jax.experiments._names import OWN, refuse_ambiguous
 from arm_jax.experiments._walk_loss import walk_loss
 from arm_jax.models import Factorised, Settings
 from arm_jax.prox import Number, Scalar
 from arm_jax.solver import RANGES, Prepared, as_numbers, pad, plan_sizes, run_many, run_scaled
 
-Point = dict[str, Array]  # The optimiser's coordinates, by parameter.
 Labelled = tuple[list[Any], list[Truth]]
 
 _FORWARD_MODE_SIZE = 6  # Up to this many numbers, forward mode runs and compiles faster.
@@ -39,13 +41,17 @@ def make_model(settings: Settings, alpha: Number, learn: Any) -> Learned:
     if settings.mesh is not None:
         raise ValueError("mesh is not an option here. Pass it to solve or to sweep.")
     alpha = as_numbers(settings.lam.dtype, alpha=alpha)["alpha"]
-    for name in settings.penalty.parameters.keys() & {"lam", "mu0", "rho", "alpha"}:
-        raise ValueError(f"The surrogate's parameter {name} is also the solver's. Rename it.")
     known = settings.numbers() | {"alpha": (alpha, RANGES["alpha"][0])}
-    default = ["lam", *settings.penalty.parameters]
-    names = default if learn is None else np.atleast_1d(learn).tolist()
+    if learn is None:
+        parameters = settings.penalty.parameters
+        names = ["lam", *(f"surrogate__{k}" if k in OWN.values() else k for k in parameters)]
+    else:
+        names = np.atleast_1d(learn).tolist()
+        refuse_ambiguous(names, [settings])
+        names = [OWN.get(name, name) for name in names]
     if not names or not known.keys() >= set(names):
-        raise ValueError(f"learn is {learn!r}. Name one or more of {list(known)}.")
+        short = [name for name in known if "__" not in name]
+        raise ValueError(f"learn is {learn!r}. Name one or more of {short}.")
     starts = {name: np.asarray(known[name][0], alpha.dtype) for name in names}
     return Learned(alpha, {name: learnable(starts[name], known[name][1]) for name in names})
 
@@ -61,15 +67,20 @@ def make_examples(training: Labelled, settings: Settings, runs: float) -> list[E
     return examples
 
 
-@jax.jit
-def values_at(model: Learned, point: Point) -> dict[str, Array]:
-    return {name: each.value(point[name]) for name, each in model.learned.items()}
+def make_objective(model: Learned) -> Objective:
+    """The mean loss of a batch of examples."""
+    return Objective(
+        lambda point, batch: jnp.stack([loss(point, model, each) for each in batch]).mean(),
+        lambda point, batch: mean_over(loss_and_gradient, point, model, batch),
+        "Start from another value; for example, lam has no effect while it is so large that E is "
+        "zero.",
+    )
 
 
 @tuned_jit
 @full_precision
 def loss(point: Point, model: Learned, example: Example) -> Scalar:
-    values = values_at(model, point)
+    values = values_at(model.learned, point)
     alpha = values.pop("alpha", model.alpha)
     solution = run_scaled(example.settings.with_numbers(values), example.data)
     return walk_loss(affinity(solution, alpha), example.labels)

@@ -1,21 +1,29 @@
 """Learning lam and the surrogate's parameters by gradient descent through the solver."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from arm_jax._core import NON_NEGATIVE, as_count, as_key, as_scalar, progress_bar, warn
+from arm_jax._core import NON_NEGATIVE, as_count, as_key, as_scalar, progress_bar
 from arm_jax.clustering import cluster_many, options_and_alpha
 from arm_jax.experiments import _training
+from arm_jax.experiments._descent import (
+    Point,
+    as_optimizer,
+    descend,
+    origin,
+    plain_values,
+    values_at,
+)
 from arm_jax.experiments._labelled import as_truths
-from arm_jax.experiments._training import Example, Labelled, Learned, Point
+from arm_jax.experiments._training import Example, Labelled, Learned
 from arm_jax.models import make_settings
-from arm_jax.prox import Number, Scalar
+from arm_jax.prox import Number
 from arm_jax.solver import as_data_sets
 
 if TYPE_CHECKING:
@@ -96,7 +104,8 @@ def tune(
         labels: For each set, its samples' classes. Outliers, with the label -1, are not scored.
         preset, lam, **options: As in `cluster`. They give the starting and the fixed values.
         learn: The names to learn, among lam, mu0, rho, alpha and the parameters of the
-            surrogate and the loss. By default lam and the surrogate's parameters.
+            surrogate and the loss. By default lam and the surrogate's parameters. A name that two
+            of them share needs a prefix, as in `sweep`.
         optimizer: Any optax optimiser. By default Adam, with a rate that decays from 0.3 to zero.
         search: Start from the best of seven values of lam, from lam / 64 to 64 lam. A lam that is
             far too large or too small gives no useful gradient.
@@ -111,8 +120,6 @@ def tune(
     Returns:
         A `Tuning`, whose `options` are ready for `cluster`.
     """
-    import optax  # Slow to import.
-
     training = _as_labelled(Xs, labels, "Xs", "labels")
     if held_out is not None and (not isinstance(held_out, tuple | list) or len(held_out) != 2):
         raise TypeError("held_out must be a pair. Pass (list of matrices, list of their labels).")
@@ -123,29 +130,27 @@ def tune(
     steps, key = as_count(steps, "steps"), as_key(key)
     count = _count_fitted(len(training[0]), validation)
     size = count if batch_size is None else min(count, as_count(batch_size, "batch_size"))
-    if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.7, b2=0.9)
-    elif not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer is {optimizer!r}. Pass one such as optax.adam(0.1).")
+    optimizer = as_optimizer(optimizer, steps)
 
     fitted = training[0][:count], training[1][:count]
     examples = _training.make_examples(fitted, settings, runs=steps * size / count)
-    batches = ([examples[index] for index in batch] for batch in _batches(count, size, key))
-    start = {name: jnp.zeros_like(each.span) for name, each in model.learned.items()}
+    drawn = itertools.islice(_batches(count, size, key), steps)
+    batches = ([examples[index] for index in batch] for batch in drawn)
+    start, objective = origin(model.learned), _training.make_objective(model)
     shifts = _SEARCH if search and "lam" in start else []
     with progress_bar(1 + len(shifts) + steps, "tune", "step", progress) as bar:
         tried = [start, *(start | {"lam": start["lam"] + float(shift)} for shift in shifts)]
         first = _lowest([_scored(point, model, examples, bar) for point in tried])
-        points, losses = _descend(first.point, model, optimizer, batches, steps, bar)
+        points, losses = descend(objective, model.learned, first.point, optimizer, batches, bar)
     # Jumps in rank are invisible to the gradient, so the last point need not be the best.
     known = map(_Scored, losses, points) if size == count else ()
     best = _lowest([first, *known, _scored(points[-1], model, examples)]).point
 
-    visited = [jax.device_get(_training.values_at(model, point)) for point in points]
+    visited = [jax.device_get(values_at(model.learned, point)) for point in points]
     path = {name: np.stack([each[name] for each in visited]) for name in model.learned}
 
     def options_at(point: Point) -> dict[str, Any]:
-        changed = options | settings.options_for(_parameters(model, point))
+        changed = options | settings.options_for(plain_values(model.learned, point))
         if "penalty" not in options:
             changed["surrogate"] = changed.pop("penalty").surrogate
         return changed
@@ -155,7 +160,7 @@ def tune(
     chosen = _validated(start, rivals, lambda p: _errors(training, key, options_at(p)), count)
     learned = options_at(chosen)
     errors = testing and HeldOutError(*(_errors(testing, key, o) for o in (options, learned)))
-    parameters, improved = _parameters(model, chosen), chosen is not start
+    parameters, improved = plain_values(model.learned, chosen), chosen is not start
     return Tuning(learned, parameters, path, np.array(losses), errors or None, improved)
 
 
@@ -166,12 +171,6 @@ def _count_fitted(n_sets: int, validation: Any) -> int:
     if validation >= 1:
         raise ValueError(f"validation is {validation}, which leaves no set to learn from. {cure}")
     return max(n_sets - int(round(float(validation) * n_sets, 6)), 1)  # 0.29 * 100 is below 29.
-
-
-def _parameters(model: Learned, point: Point) -> dict[str, Any]:
-    """Scalars get the fewest digits that their dtype needs, so a start of 0.1 comes back as 0.1."""
-    values = jax.device_get(_training.values_at(model, point))
-    return {k: values[k] if values[k].ndim else float(str(values[k])) for k in model.learned}
 
 
 def _validated(
@@ -219,51 +218,6 @@ def _scored(point: Point, model: Learned, examples: list[Example], bar: Any = No
 
 def _lowest(candidates: list[_Scored]) -> _Scored:
     return min(candidates, key=lambda each: each.loss if np.isfinite(each.loss) else np.inf)
-
-
-def _descend(
-    start: Point,
-    model: Learned,
-    optimizer: "optax.GradientTransformation",
-    batches: Iterator[list[Example]],
-    steps: int,
-    bar: Any,
-) -> tuple[list[Point], list[float]]:
-    import optax
-
-    @jax.jit
-    def update(point: Point, state: Any, loss: Scalar, gradient: Point, batch: Any) -> Any:
-        def value_fn(point: Point) -> Scalar:  # For optimisers with a line search.
-            return jnp.mean(jnp.stack([_training.loss(point, model, example) for example in batch]))
-
-        with jax.numpy_dtype_promotion("standard"):  # optax's schedules and counters need it.
-            change, state = optax.with_extra_args_support(optimizer).update(
-                gradient, state, point, value=loss, grad=gradient, value_fn=value_fn
-            )
-        moved: Any = optax.apply_updates(point, change)
-        return {k: jnp.clip(moved[k], p.lowest, p.highest) for k, p in model.learned.items()}, state
-
-    losses: list[float] = []
-    points, state, idle = [start], optimizer.init(start), set(start)
-    for step, batch in zip(range(steps), batches, strict=False):
-        loss, gradient = _training.mean_over(_training.loss_and_gradient, points[-1], model, batch)
-        if not all(np.isfinite(x).all() for x in (loss, *gradient.values())):
-            warn(
-                f"The loss or its gradient is not finite at step {step}, so tuning stopped. Lower "
-                "the learning rate, rescale the data or use float64."
-            )
-            return points, losses
-        point, state = update(points[-1], state, loss, gradient, batch)
-        points.append(point)
-        losses.append(float(loss))
-        idle -= {name for name, part in gradient.items() if part.any()}
-        bar.update()
-    if idle:
-        warn(
-            f"The gradient in {' and '.join(sorted(idle))} was zero at every step. Start from "
-            "another value; for example, lam has no effect while it is so large that E is zero."
-        )
-    return points, losses
 
 
 def _errors(sets: Labelled, key: Array, options: dict[str, Any]) -> np.ndarray:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from arm_jax.datasets import union_of_subspaces
+from arm_jax.datasets import low_rank, union_of_subspaces
 
 
 def test_clean_samples_lie_in_their_orthonormal_bases(dtype):
@@ -69,3 +69,30 @@ def test_a_seed_stands_for_its_key_and_keys_can_be_mapped():
 def test_a_bad_argument_is_named(bad):
     with pytest.raises((ValueError, TypeError), match=f"^{next(iter(bad))}"):
         union_of_subspaces(0, **bad)
+
+
+def test_a_planted_matrix_has_what_was_asked_for():
+    data = low_rank(0, (200, 150), 20, noise=0.1, corruption=0.2, missing=0.3)
+    M, clean, observed, corrupted = map(np.asarray, data)
+    assert np.linalg.matrix_rank(clean, 1e-3) == 20 and clean.std() == pytest.approx(1, abs=0.05)
+    np.testing.assert_array_equal(np.isnan(M), ~observed)
+    shares = observed.mean(), corrupted[observed].mean(), (M - clean)[observed & ~corrupted].std()
+    np.testing.assert_allclose(shares, [0.7, 0.2, 0.1], rtol=0.04)
+    assert (M - clean)[corrupted].std() == pytest.approx(5 / 3**0.5, rel=0.03)
+    np.testing.assert_array_equal(low_rank(0, (200, 150), 20).M, clean)
+
+
+def test_a_planted_tensor_can_be_complex_and_traced():
+    def draw(seed, rank, missing):
+        return low_rank(seed, (5, 6, 7), rank, missing=missing, dtype=np.complex64)
+
+    batch = jax.vmap(draw)(np.arange(2), np.array([2, 3]), np.array([0.0, 0.5]))
+    np.testing.assert_allclose(batch.M[1], draw(1, 3, 0.5).M, atol=1e-6)
+    assert np.linalg.matrix_rank(np.reshape(batch.M[0], (5, 42)), 1e-4) == 2
+    assert batch.M[0].imag.std() > 0.1
+
+
+@pytest.mark.parametrize("changes", [{"shape": 5}, {"rank": 6}, {"missing": 30}, {"dtype": int}])
+def test_a_bad_argument_of_low_rank_is_named(changes):
+    with pytest.raises(ValueError, match=f"^{next(iter(changes))}"):
+        low_rank(**{"key": 0, "shape": (5, 9), "rank": 2} | changes)

@@ -43,7 +43,7 @@ def two_hosts(folder, task):
 @pytest.fixture(scope="module")
 def expected():
     with jax.enable_x64(True):
-        return jax.device_get(worker.solve(None) | worker.sweep(None))
+        return jax.device_get(worker.solve(None) | worker.sweep(None) | worker.experiment(None))
 
 
 @pytest.fixture(scope="module")
@@ -87,5 +87,5 @@ def test_two_hosts_survive_a_death_through_the_checkpoint(tmp_path, expected):
         assert [process.wait(PATIENCE) for process in processes] == [0, 0]
     for host in (0, 1):
         results = np.load(tmp_path / f"results{host}.npz")
-        assert results["chunks"] == 2
+        assert (results["chunks"], results["all_chunks"]) == (2, 3)
         assert_agrees(results, expected)

@@ -16,7 +16,7 @@ import numpy as np
 from jax.experimental.multihost_utils import process_allgather
 
 import arm_jax as aj
-from arm_jax.experiments import _checkpoint
+from arm_jax.experiments._engine import Engine
 
 LAMS = [0.05, 0.1, 0.3, 1.0, 2.0, 3.0]
 COLLECTIVE = (
@@ -49,6 +49,11 @@ def sweep(mesh, **options):
     return {"objective": result.objective, "error": result.error}
 
 
+def experiment(mesh, **options):
+    table = aj.experiment(lambda x: {"root": x**0.5}, {"x": LAMS[:5]}, mesh=mesh, **options)
+    return {"root": table["root"].values}
+
+
 def traffic(mesh, loss, n):
     """The shapes that the compiled step exchanges, and each device's share of its result."""
     problem, state = aj.alm_init(data(32, n)[0], 0.1, loss, mesh=mesh)
@@ -69,21 +74,30 @@ def on_devices(mesh):
     report["placed"] = placed.Z_reduced.addressable_data(0).shape
     report["recovered"] = aj.robust_pca(X, max_iter=20).low_rank.addressable_data(0).shape
     Path("report.json").write_text(json.dumps(report))
-    np.savez("results0.npz", **solve(mesh), **recover(mesh), **sweep(mesh))
+    np.savez("results0.npz", **solve(mesh), **recover(mesh), **sweep(mesh), **experiment(mesh))
+
+
+def before_each_chunk(action):
+    outcomes = Engine.outcomes
+    Engine.outcomes = lambda *args: action() or outcomes(*args)
 
 
 def dying(mesh):
     """Process 1 is killed after the first chunk."""
+    actions = iter([lambda: None, lambda: os.kill(os.getpid(), signal.SIGKILL)])
     if jax.process_index() == 1:
-        _checkpoint.record = lambda *_: os.kill(os.getpid(), signal.SIGKILL)
+        before_each_chunk(lambda: next(actions)())
     sweep(mesh, checkpoint="run.npz")
 
 
 def resuming(mesh):
-    chunks, record = [], _checkpoint.record
-    _checkpoint.record = lambda *args: chunks.append(1) or record(*args)
+    chunks = []
+    before_each_chunk(lambda: chunks.append(1))
     results = sweep(mesh, checkpoint="run.npz") | process_allgather(solve(mesh), tiled=True)
-    np.savez(f"results{jax.process_index()}.npz", chunks=len(chunks), **results)
+    results["chunks"] = len(chunks)
+    for _ in range(2):  # The second call reads every cell from the first host's file.
+        results |= experiment(mesh, checkpoint="table.npz")
+    np.savez(f"results{jax.process_index()}.npz", all_chunks=len(chunks), **results)
 
 
 def join_hosts(port, process_id):

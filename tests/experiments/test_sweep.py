@@ -6,12 +6,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 import arm_jax as aj
-from arm_jax.experiments._cells import Cells
+from arm_jax.experiments._engine import Engine
 
 rng = np.random.default_rng(0)
 X = np.hstack([rng.normal(size=(6, 2)) @ rng.normal(size=(2, 9)) for _ in range(2)])
@@ -29,8 +30,8 @@ def grid():
 @pytest.fixture
 def chunks(monkeypatch):
     """The number of cells in each chunk that is run."""
-    sizes, run = [], Cells.run_on_cores
-    monkeypatch.setattr(Cells, "run_on_cores", lambda *a: sizes.append(len(a[1])) or run(*a))
+    sizes, run = [], Engine.outcomes
+    monkeypatch.setattr(Engine, "outcomes", lambda *a: sizes.append(len(a[2])) or run(*a))
     return sizes
 
 
@@ -123,6 +124,41 @@ def test_the_table_has_a_row_for_each_cell(grid):
     assert table.error[tuple(grid.best().values())] == grid.error.min()
 
 
+def test_xarray_has_a_dimension_for_each_axis(grid):
+    table = grid.to_xarray()
+    assert set(table.data_vars) == set(MEASURES) and table.sizes == {"lam": 3, "rho": 2}
+    assert table["objective"].sel(lam=0.3, rho=1.3) == grid.objective[1, 1]
+
+
+def shaped(s, alpha, lam):
+    return lam * jnp.tanh(s / alpha)
+
+
+OWN = aj.surrogates.from_function(shaped, alpha=1.0, lam=1.0)
+
+
+@pytest.mark.parametrize(
+    ("options", "choices"),
+    [
+        ({"surrogate": OWN, "alpha": [1, 2]}, "graph__alpha or surrogate__alpha"),
+        ({"surrogate": [aj.surrogates.arctan(), OWN], "lam": LAMS}, "solver__lam or surrogate__"),
+        ({"loss": aj.penalties.entrywise(), "scale": 2}, "surrogate__scale or loss__scale"),
+    ],
+)
+def test_an_ambiguous_name_is_refused(options, choices):
+    with pytest.raises(ValueError, match=f"is ambiguous.*{choices}"):
+        aj.sweep(X, **{"lam": 1.0, "labels": LABELS} | options)
+
+
+def test_a_prefix_says_whose_parameter_is_meant():
+    listed = {"solver__lam": [0.3], "surrogate__alpha": [0.5, 4], "graph__alpha": [1, 2, 3]}
+    result = aj.sweep(X, surrogate=OWN, labels=LABELS, **listed)
+    assert list(result.axes) == ["lam", "surrogate__alpha", "alpha"]
+    for objective, alpha in zip(result.objective[0, :, 0], [0.5, 4], strict=True):
+        single = aj.solve(X, 0.3, surrogate=OWN.replace(alpha=alpha))
+        assert objective == pytest.approx(float(single.objective), rel=1e-4)
+
+
 def test_a_memory_budget_shrinks_the_chunks(grid, chunks, capsys):
     small = aj.sweep(X, LAMS, rho=RHOS, labels=LABELS, memory_budget=30_000, progress=True)
     assert chunks == [2, 2, 2]
@@ -167,13 +203,13 @@ def test_a_killed_sweep_loses_one_chunk(grid, tmp_path, chunks):
     np.savez(tmp_path / "data.npz", X=X, labels=LABELS)
     code = f"""
 import os, signal, numpy as np, arm_jax as aj
-from arm_jax.experiments import _sweep
-store = _sweep._store
+from arm_jax.experiments._cells import Cells
+store = Cells.store
 def store_or_die(result, cell, outcome):
     store(result, cell, outcome)
     if cell == (1, 1):
         os.kill(os.getpid(), signal.SIGKILL)
-_sweep._store = store_or_die
+Cells.store = store_or_die
 aj.sweep(**np.load("data.npz"), lam={LAMS}, rho={RHOS}, chunk_size=2, checkpoint="run.npz")
 """
     process = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, timeout=400)

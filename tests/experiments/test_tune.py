@@ -116,15 +116,16 @@ def test_a_parameter_without_effect_is_reported():
 
 
 def test_many_parameters_of_a_custom_surrogate_and_the_schedule():
-    def mixture(s, weights):
-        return weights @ jax.numpy.tanh(s * np.geomspace(0.3, 3, 6))
+    def mixture(s, alpha):
+        return alpha @ jax.numpy.tanh(s * np.geomspace(0.3, 3, 6))
 
-    surrogate = aj.surrogates.from_function(mixture, weights=np.full(6, 0.2))
-    options = START | {"lam": 1.0, "surrogate": surrogate, "learn": ["weights", "rho", "alpha"]}
+    surrogate = aj.surrogates.from_function(mixture, alpha=np.full(6, 0.2))
+    names = ["surrogate__alpha", "rho", "graph__alpha"]
+    options = START | {"lam": 1.0, "surrogate": surrogate, "learn": names}
     result = aj.tune(TRAINING[0][:1], TRAINING[1][:1], steps=5, **options)
     assert result.losses[-1] < result.losses[0] and result.options["lam"] == 1
     assert result.options["rho"] != 1.05 and result.options["alpha"] > 2
-    assert np.all(result.options["surrogate"].parameters["weights"] != 0.2)
+    assert np.all(result.options["surrogate"].parameters["alpha"] != 0.2)
 
 
 def test_the_loss_wants_classes_apart_and_each_in_one_piece():
@@ -158,6 +159,7 @@ def test_parameters_stay_in_range(start, allowed):
         ({"optimizer": optax.adam}, TypeError, r"optax.adam\(0.1\)"),
         ({"validation": 1}, ValueError, "leaves no set to learn from"),
         ({"validation": -0.1}, ValueError, "validation must be at least 0"),
+        ({"loss": aj.penalties.entrywise(), "learn": "scale"}, ValueError, "scale is ambiguous"),
         ({"steps": 0}, ValueError, "steps must be at least 1"),
     ],
 )

@@ -72,6 +72,34 @@ def test_jumps_and_kinks_raise_no_false_alarm():
     assert report, report
 
 
+def test_a_new_parameter_needs_no_program_and_complex_inputs_pass(programs, capsys):
+    own = aj.surrogates.from_function(lambda s, g: s / (s + g), g=0.5)
+    inputs = [A * np.exp(1j * np.arange(16).reshape(4, 4) ** 2) for A in ONE_SHAPE]
+    report = aj.check_prox(own, inputs=inputs, progress=True)
+    assert report and not report.skipped and "22/22" in capsys.readouterr().err, report
+    own = own.replace(g=2.0)
+    programs.clear()
+    assert aj.check_prox(own, inputs=inputs) and programs == []
+
+
+def test_catches_a_prox_that_takes_real_and_imaginary_parts_apart():
+    def apart(A, tau):
+        return jax.lax.complex(aj.prox_l1(A.real, tau), aj.prox_l1(A.imag, tau))
+
+    inputs = [ONE_SHAPE[2] * (1 + 2j)]
+    assert aj.check_prox(l1, aj.prox_l1, inputs=inputs)
+    assert aj.check_prox(l1, apart, inputs=inputs).failed == ("global minimum", "optimality")
+
+
+def test_a_prox_without_a_reverse_derivative_still_has_its_forward_one_checked():
+    def looped(A, tau):
+        return jax.lax.while_loop(
+            lambda x: x[0] < 1, lambda x: (x[0] + 1, aj.prox_l1(x[1], tau)), (0, A)
+        )[1]
+
+    assert aj.check_prox(l1, looped, inputs=ONE_SHAPE[2:], taus=1).failed == ("reverse derivative",)
+
+
 def test_catches_the_misprinted_l1_rule():
     def misprinted(A, tau):
         return jnp.where(abs(A) < tau, A - tau * jnp.sign(A), 0)

@@ -10,6 +10,7 @@ from arm_jax.prox import ARCTAN, Number, Penalty, Scalar, Surrogate
 from arm_jax.solver import RANGES, Model
 
 _SOLVER_NUMBERS = ("lam", "rho", "mu0")  # Those that are swept and learned, in the order of axes.
+_TAKEN = (*_SOLVER_NUMBERS, "alpha")  # Bare, these never name a parameter of a penalty.
 _LIVE_ARRAYS = 12  # State-sized arrays that a step holds at once.
 
 
@@ -54,34 +55,45 @@ class Settings(Model[Any]):
         traits = self.loss.traits
         return self.in_row_space and traits.ignores_rotations and traits.ignores_padding
 
+    def owners(self) -> dict[str, Penalty]:
+        """What has parameters of its own, by the prefix that singles them out."""
+        return {"surrogate": self.penalty, "penalty": self.penalty, "loss": self.loss}
+
     def numbers(self) -> dict[str, tuple[Any, Range]]:
         """The value and the range of everything that can be swept or learned, by name."""
         found = {name: (getattr(self, name), RANGES[name][0]) for name in _SOLVER_NUMBERS}
-        for owner in (self.penalty, self.loss):
-            for name, value in owner.parameters.items():
-                found.setdefault(name, (value, owner.ranges[name]))
+        for name, (field, parameter) in self._places().items():
+            owner = getattr(self, field)
+            found[name] = owner.parameters[parameter], owner.ranges[parameter]
         return found
 
     def with_numbers(self, numbers: dict[str, Any]) -> Self:
-        """A copy with the `numbers` that it has changed. A name goes to its first owner."""
-        left = dict(numbers)
-
-        def taken(names: Any) -> dict[str, Any]:
-            return {name: left.pop(name) for name in names if name in left}
-
-        own = taken(_SOLVER_NUMBERS)
-        penalty, loss = (
-            each.replace(**taken(each.parameters)) for each in (self.penalty, self.loss)
-        )
-        return dataclasses.replace(self, **own, penalty=penalty, loss=loss)
+        """A copy with the `numbers` that it has changed."""
+        changes: dict[str, dict[str, Any]] = {"penalty": {}, "loss": {}}
+        for name, (field, parameter) in self._places().items():
+            if name in numbers:
+                changes[field][parameter] = numbers[name]
+        own = {name: numbers[name] for name in _SOLVER_NUMBERS if name in numbers}
+        owners = {field: getattr(self, field).replace(**new) for field, new in changes.items()}
+        return dataclasses.replace(self, **own, **owners)
 
     def options_for(self, numbers: dict[str, Any]) -> dict[str, Any]:
         """The options of `solve` that carry these `numbers`. Other names are passed through."""
-        changed, owned = self.with_numbers(numbers), self.numbers().keys() - set(_SOLVER_NUMBERS)
-        options = {name: value for name, value in numbers.items() if name not in owned}
-        if owned & numbers.keys() & self.loss.parameters.keys():
-            options["loss"] = changed.loss
-        return options | {"penalty": changed.penalty}
+        changed, places = self.with_numbers(numbers), self._places()
+        options = {name: value for name, value in numbers.items() if name not in places}
+        fields = {"penalty", *(places[name][0] for name in numbers if name in places)}
+        return options | {field: getattr(changed, field) for field in sorted(fields)}
+
+    def _places(self) -> dict[str, tuple[str, str]]:
+        """The field and the parameter behind each name. A bare name goes to its first owner."""
+        places: dict[str, tuple[str, str]] = {}
+        for prefix, owner in self.owners().items():
+            for name in owner.parameters:
+                place = "loss" if prefix == "loss" else "penalty", name
+                if name not in _TAKEN:
+                    places.setdefault(name, place)
+                places[f"{prefix}__{name}"] = place
+        return places
 
     def rows(self, shape: tuple[int, ...]) -> int:
         """The number of rows of Z's coordinates, for data of this shape."""

@@ -1,0 +1,157 @@
+"""Grids over any function: their axes, failures, checkpoints and lanes."""
+
+import threading
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+
+import arm_jax as aj
+from arm_jax._core import worker_count
+
+AXES = {"a": [1, 2, 3], "b": np.array([0.5, 0.25])}
+
+
+def product(a, b):
+    return {"product": a * b, "double": 2 * a}
+
+
+def test_each_cell_lands_at_its_labels():
+    table = aj.experiment(product, AXES)
+    assert list(table.data_vars) == ["product", "double"] and table["double"].dtype == int
+    np.testing.assert_array_equal(table["product"], np.outer(*AXES.values()))
+    assert table["product"].sel(a=3, b=0.25) == 0.75
+
+
+def test_every_kind_of_axis_is_labelled_and_can_be_saved(tmp_path):
+    axes = {
+        "f": [aj.surrogates.arctan(), aj.surrogates.nuclear(), aj.surrogates.nuclear()],
+        "loss": {"entries": aj.penalties.l1()},
+        "X": np.stack([np.eye(2), 2 * np.eye(2)]),
+        "shape": [(2, 3)],
+        "option": [None, "auto"],
+        "key": jax.random.split(jax.random.key(0), 1),
+    }
+    table = aj.experiment(
+        lambda f, loss, X, option, **_: {"value": f(1.0) + loss(X), "said": str(option)}, axes
+    )
+    assert {name: table[name].values.tolist() for name in axes} == {
+        "f": ["arctan(scale=1)", "nuclear() #2", "nuclear() #3"],
+        "loss": ["entries"],
+        "X": [0, 1],
+        "shape": ["(2, 3)"],
+        "option": ["None", "auto"],
+        "key": [0],
+    }
+    cell = table.sel(f="nuclear() #2", X=1, option="auto")
+    assert (cell["value"].item(), cell["said"].item()) == (5, "auto")
+    table.to_netcdf(tmp_path / "table.nc")
+
+
+@pytest.mark.skipif(worker_count() < 2, reason="needs two cores")
+def test_cells_run_side_by_side_under_the_callers_settings(x64):
+    meeting = threading.Barrier(2, timeout=60)
+    table = aj.experiment(lambda a: {"x": jnp.ones(()) * meeting.wait()}, {"a": [0, 1]})
+    assert table["x"].dtype == np.float64 and table["x"].sum() == 1
+    alone = aj.experiment(lambda a: {"id": threading.get_ident()}, {"a": [0, 1]}, workers=1)
+    assert (alone["id"] == threading.get_ident()).all()
+
+
+def test_a_cell_that_raises_is_recorded_and_runs_again_on_resuming(tmp_path):
+    axes, path = {"a": [0, 1, 2], "b": range(6)}, tmp_path / "run.npz"
+    with pytest.warns(RuntimeWarning, match="6 of 18 cells raised, first a=0, b=0: ZeroDiv"):
+        table = aj.experiment(lambda a, b: {"q": b // a}, axes, checkpoint=path)
+    assert table["q"].sel(a=0).isnull().all() and table["q"].sel(a=2, b=4) == 2
+    np.testing.assert_array_equal(table["failure"].str.contains("by zero"), table["q"].isnull())
+    mended = aj.experiment(lambda a, b: {"q": -1}, axes, checkpoint=path)
+    np.testing.assert_array_equal(mended["q"], table["q"].fillna(-1))
+    assert "failure" not in mended
+
+
+def test_if_the_first_cells_all_raise_so_does_the_call():
+    calls = []
+    with pytest.raises(KeyError, match="typo"):
+        aj.experiment(lambda a: calls.append(a) or {}["typo"], {"a": range(99)}, workers=1)
+    assert len(calls) == 5
+
+
+@pytest.mark.parametrize("workers", [1, None])
+def test_ctrl_c_keeps_the_finished_cells(workers, tmp_path, capsys):
+    def interrupted(a):
+        if a == 6:
+            raise KeyboardInterrupt
+        return {"x": np.float32(a), "first": True}
+
+    options = {"axes": {"a": range(9)}, "checkpoint": tmp_path / "run.npz", "workers": workers}
+    with pytest.raises(KeyboardInterrupt):
+        aj.experiment(interrupted, **options)
+    table = aj.experiment(lambda a: {"x": np.float32(a), "first": False}, **options, progress=True)
+    assert table["x"].values.tolist() == list(range(9)) and table["x"].dtype == np.float32
+    assert table["a"][table["first"]].values.tolist() == [0, 2, 4]
+    assert "3/9" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["run.npz"]
+
+
+def own(f):
+    return {"mine": aj.surrogates.from_function(f)}
+
+
+@pytest.mark.parametrize(
+    ("before", "after"),
+    [
+        ([1, 2], [1, 3]),
+        ({"x": 1}, {"x": 2}),
+        ({"x": 1}, {"y": 1}),
+        ([np.eye(40)], [np.diag(np.arange(40) != 20) * 1.0]),
+        ([{"M": scipy.sparse.eye_array(3)}], [{"M": 2 * scipy.sparse.eye_array(3)}]),
+        ({"f": aj.surrogates.arctan(1)}, {"f": aj.surrogates.arctan(1 + 1e-9)}),
+        (own(jnp.tanh), own(jnp.log1p)),
+    ],
+)
+def test_a_checkpoint_of_other_axes_is_refused(before, after, tmp_path):
+    path = tmp_path / "run.npz"
+    aj.experiment(lambda a: {"x": 1}, {"a": before}, checkpoint=path)
+    assert (aj.experiment(lambda a: {"x": 2}, {"a": before}, checkpoint=path)["x"] == 1).all()
+    with pytest.raises(ValueError, match="experiment with other axes"):
+        aj.experiment(lambda a: {"x": 1}, {"a": after}, checkpoint=path)
+
+
+def test_lanes_trace_once_for_each_group_and_agree_with_cores():
+    def trial(f, size, mode, seed):
+        calls.append(1)
+        sigma = jax.random.uniform(jax.random.key(seed), (size,))
+        return {"value": getattr(jnp, mode)(f(sigma))}
+
+    calls, surrogates = [], [aj.surrogates.arctan(), aj.surrogates.arctan(2), aj.surrogates.mcp()]
+    axes = {"f": surrogates, "size": [3], "mode": ["sum", "max"], "seed": range(5)}
+    lanes = aj.experiment(trial, axes, vectorize=["f", "seed"], chunk_size=4)
+    assert len(calls) == 4
+    np.testing.assert_allclose(lanes["value"], aj.experiment(trial, axes)["value"], rtol=1e-6)
+    with pytest.raises(TypeError, match="list only the others in vectorize"):
+        aj.experiment(trial, axes, vectorize=True)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"trial": lambda a, b: a}, "not a dict of scalars"),
+        ({"trial": lambda a, b: {"Z": np.ones(2)}}, r"shape \(2,\) under 'Z'"),
+        ({"trial": lambda a, b: {"Z": jnp.ones(2)}, "vectorize": True}, "under 'Z'"),
+        ({"trial": lambda a, b: {"Z": None}}, "NoneType under 'Z'"),
+        ({"trial": lambda a, b: {"Z": "" if a > 1 else 0}}, "under 'Z'.*in every"),
+        ({"trial": lambda a, b: {"a": a}}, "the key 'a'"),
+        ({"trial": lambda a: {"x": a}}, "cannot be called with the axes"),
+        ({"axes": {"a": 1, "b": [1]}}, "The axis a is 1"),
+        ({"axes": {"a": "l1", "b": [1]}}, "The axis a is 'l1'"),
+        ({"axes": {"a": [], "b": [1]}}, "a is empty"),
+        ({"axes": [1]}, "Pass a dict"),
+        ({"vectorize": "c"}, "vectorize is 'c'"),
+        ({"checkpoint": "no/such/folder/run.npz"}, "folder does not exist"),
+        ({"checkpoint": __file__}, "not the checkpoint of an experiment"),
+    ],
+)
+def test_mistakes_are_named(changes, message):
+    with pytest.raises((TypeError, ValueError, OSError), match=message):
+        aj.experiment(**{"trial": product, "axes": AXES} | changes)

@@ -1,0 +1,74 @@
+"""Learning pytrees of numbers, surrogates and penalties."""
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import arm_jax as aj
+
+
+def test_any_pytree_comes_back_in_its_structure():
+    def objective(p):
+        (f, loss), x = p["parts"], p["x"]
+        misses = f.scale - 0.2, loss.parameters["delta"] - 3, x + 2, *(p["w"] - jnp.arange(2.0))
+        return sum(miss**2 for miss in misses)
+
+    parts = aj.surrogates.arctan(), aj.penalties.huber()
+    start = {"parts": parts, "x": 1, "w": jnp.ones(2), "name": "kept", "index": np.arange(2)}
+    fit = aj.learn(objective, start)
+    learned = fit.parameters
+    assert learned["name"] == "kept" and learned["index"] is start["index"]
+    assert learned["parts"][0].scale == pytest.approx(0.2, abs=0.01)
+    assert learned["x"] == pytest.approx(-2, abs=0.01) and type(learned["x"]) is float
+    assert fit.loss == pytest.approx(float(objective(learned)), abs=1e-6) and fit.loss < 1e-3
+    assert len(fit.losses) == 100 and fit.losses[0] == pytest.approx(float(objective(start)))
+    assert "Learning after 100 steps" in repr(fit)
+
+
+def test_parameters_stay_where_they_are_valid():
+    """The objective falls for ever beyond each one's limit."""
+
+    start = aj.surrogates.schatten(0.5), aj.surrogates.arctan()
+    schatten, arctan = aj.learn(lambda p: p[1].scale - p[0].p, start).parameters
+    assert schatten.p == 1 and 0 < arctan.scale < 0.01
+    own = aj.surrogates.from_function(lambda s, g: g * s, g=0.5)
+    with pytest.warns(RuntimeWarning, match="not finite.*must stay increasing"):
+        assert -1e-6 < aj.learn(lambda f: f(1.0), own).parameters.parameters["g"] < 0.01
+
+
+def test_a_step_to_where_the_objective_is_nan_is_shortened():
+    fit = aj.learn(lambda x: x - 0.01 * jnp.log(x), 1.0)
+    assert fit.parameters == pytest.approx(0.01, rel=0.1) and len(fit.losses) == 100
+
+
+def test_the_result_is_never_worse_than_the_start():
+    fit = aj.learn(lambda x: x**2, 0.1, optimizer=optax.sgd(-1.0), steps=3)
+    assert fit.parameters == 0.1 and fit.losses[-1] > fit.loss and "nothing beat" in repr(fit)
+
+
+@pytest.mark.parametrize(
+    ("objective", "message"),
+    [
+        (lambda p: jnp.round(p["a"]) + p["b"] ** 2, r"in start\['a'\] was zero.*Check that"),
+        (lambda p: jnp.sqrt(p["a"] - 1) + p["b"], "not finite at step 0.*debug_nans"),
+    ],
+)
+def test_a_useless_gradient_is_reported(objective, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        assert aj.learn(objective, {"a": 1.0, "b": 1.0}, steps=3).parameters["a"] == 1
+
+
+@pytest.mark.parametrize(
+    ("objective", "start", "message"),
+    [
+        (jnp.square, np.ones(2), "one real number"),
+        (jnp.square, aj.surrogates.nuclear(), "nothing to learn"),
+        (jnp.square, np.nan, "Start from finite"),
+        (jnp.abs, 1j, "complex"),
+        (1.0, jnp.square, "Pass a function"),
+    ],
+)
+def test_mistakes_are_named(objective, start, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        aj.learn(objective, start)
