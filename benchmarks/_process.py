@@ -3,9 +3,10 @@
 import multiprocessing
 import os
 import resource
+import statistics
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -36,3 +37,12 @@ def _with_peak_memory(measure: Callable[..., dict[str, Any]], *args: Any) -> dic
     figures = measure(*args)
     unit = 1 if sys.platform == "darwin" else 1024
     return figures | {"peak_gb": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9}
+
+
+def in_turns(calls: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Any]:
+    """Each call's median seconds, after a first round that compiles."""
+    import jax
+
+    waits = [lambda call=call: jax.block_until_ready(call()) for call in calls.values()]
+    seconds = [[timed(wait)[0] for wait in waits] for _ in range(1 + rounds)]
+    return dict(zip(calls, map(statistics.median, zip(*seconds[1:], strict=True)), strict=True))

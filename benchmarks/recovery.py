@@ -132,6 +132,7 @@ def video() -> Rows:
 
     yield "Method", "F1", "Rank", "Seconds"
     yield row("arctan, defaults", ours, repeats=4)
+    yield row("arctan, graduated", functools.partial(ours, preset="graduated"), repeats=2)
     yield row("nuclear norm, defaults", nuclear, repeats=3)
     yield row("pyrpca, defaults", peer, repeats=2)
     yield row("temporal median", median)

@@ -4,7 +4,6 @@ All times are warm, in float32. The sides of a row take turns in one new process
 measured in a process for each side.
 """
 
-import argparse
 import functools
 import itertools
 from collections.abc import Callable
@@ -14,8 +13,8 @@ import jax
 import numpy as np
 
 import arm_jax as aj
-from benchmarks._process import in_new_process, timed
-from benchmarks._table import Rows, print_table
+from benchmarks._process import in_new_process, in_turns
+from benchmarks._table import Rows, run_parts
 
 Calls = dict[str, Callable[[], Any]]
 
@@ -62,9 +61,10 @@ def gradient(name: str, count: int, m: int, n: int) -> Calls:
 
 
 def values() -> Rows:
+    """Batches of problems."""
     yield "Work", "`jit(vmap)`, s", "Over a loop's time", "Over `sweep`'s"
     cases: dict[str, tuple[Any, ...]] = {"`solve`, 8 λ × 4 ρ on the 41st Hopkins sequence": (grid,)}
-    for sizes, name in itertools.product([(32, 60, 200), (2000, 4, 8)], MODELS):
+    for sizes, name in itertools.product([(16, 60, 200), (2000, 4, 8)], MODELS):
         cases["`{}`, {:,} matrices of {} × {}".format(name, *sizes)] = stack, name, *sizes
     for work, case in cases.items():
         times = in_new_process(_times, *case)
@@ -75,6 +75,7 @@ def values() -> Rows:
 
 
 def gradients() -> Rows:
+    """The gradient of a sum over a batch, in one number."""
     yield "16 matrices of 40 × 100", "`grad(vmap)`, s", "Loop of `grad`, s", "Peak GB", "The loop's"
     for name in MODELS:
         case = gradient, name, 16, 40, 100
@@ -84,20 +85,12 @@ def gradients() -> Rows:
 
 
 def _times(make: Callable[..., Calls], *arguments: Any) -> dict[str, Any]:
-    """The median of five after a first call."""
-    calls = make(*arguments)
-    waits = [functools.partial(_finished, call) for call in calls.values()]
-    seconds = [[timed(wait)[0] for wait in waits] for _ in range(6)]
-    return dict(zip(calls, np.median(seconds[1:], axis=0), strict=True))
+    return in_turns(make(*arguments), rounds=3)
 
 
 def _once(side: str, make: Callable[..., Calls], *arguments: Any) -> dict[str, Any]:
-    _finished(make(*arguments)[side])
+    jax.block_until_ready(make(*arguments)[side]())
     return {}
-
-
-def _finished(call: Callable[[], Any]) -> Any:
-    return jax.block_until_ready(call())
 
 
 def _matrices(count: int, m: int, n: int) -> np.ndarray:
@@ -112,8 +105,4 @@ def _mask(shape: tuple[int, int]) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    parts = {"values": values, "gradients": gradients}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=list(parts), default=list(parts))
-    for part in parser.parse_args().only:
-        print_table(parts[part]())
+    run_parts({"values": values, "gradients": gradients}, __doc__)

@@ -22,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="the standard deviation of the known values' errors (default: auto)",
     )
+    recovery.add_preset(group)
     precision.add_argument(group)
 
 
@@ -32,7 +33,7 @@ def run(args: argparse.Namespace) -> None:
         say("No value is missing, so the table stays as it is.")
     else:
         with precision.suited(args, X) as M:
-            result = aj.complete(M, noise=args.noise)
+            result = aj.complete(M, noise=args.noise, preset=args.preset)
         recovery.report(result, f"Noise level {float(result.noise):.3g}.")
         if args.denoise:
             X = np.asarray(result.matrix)

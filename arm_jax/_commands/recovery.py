@@ -17,6 +17,12 @@ def add_output(group: Any, *flags: str, what: str, type: Any = output.destinatio
     group.add_argument(*flags, type=type, metavar="FILE", help=text)
 
 
+def add_preset(group: Any) -> None:
+    group.add_argument(
+        "--preset", choices=["graduated"], help="recovers more where there is little noise"
+    )
+
+
 def read(args: argparse.Namespace, *destinations: str) -> tuple[datasets.Samples, datasets.Layout]:
     """Check the destinations, then read the input with its gaps."""
     for name in destinations:

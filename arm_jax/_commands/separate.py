@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--lam", type=recovery.level, help="the weight of the errors; less finds more of them")
     add("--loss", choices=["l1", "l21"], default="l1", help="for corrupted entries, or samples")
     add("--noise", type=recovery.level, default=0.0, help="the deviation of small errors")
+    recovery.add_preset(group)
     precision.add_argument(group)
 
 
@@ -30,7 +31,9 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError(f"--output and --sparse both name {args.sparse}. Choose two files.")
     data, layout = recovery.read(args, "output", "sparse")
     with precision.suited(args, data.X) as M:
-        parts = aj.robust_pca(M, args.lam, args.loss, noise=args.noise)
+        # A preset has its own loss for corrupted entries.
+        loss = {} if args.loss == "l1" else {"loss": args.loss}
+        parts = aj.robust_pca(M, args.lam, **loss, noise=args.noise, preset=args.preset)
     share = np.count_nonzero(np.asarray(parts.sparse)) / data.X.size
     details = f"With lam {float(parts.lam):.3g}, {100 * share:.1f} % of the values hold an error."
     recovery.report(parts, details)

@@ -16,6 +16,7 @@ class LowRankImputer(RowTransformer):
 
     Args:
         noise: As in `arm_jax.complete`; by default it is chosen on held-out entries.
+        preset: As in `arm_jax.complete`.
         solver_options: A dict of further arguments for `arm_jax.complete`, such as surrogate.
         verbose: Show progress bars.
 
@@ -35,17 +36,18 @@ class LowRankImputer(RowTransformer):
         self,
         *,
         noise: float | Literal["auto"] = "auto",
+        preset: Literal["graduated"] | None = None,
         solver_options: dict[str, Any] | None = None,
         verbose: bool = False,
     ) -> None:
         self.noise = noise
+        self.preset = preset
         self.solver_options = solver_options
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the rows of X, in which NaN, pd.NA or a mask marks gaps. `y` is ignored."""
-        options: dict[str, Any] = {"noise": self.noise, "progress": bool(self.verbose)}
-        result = complete(self._training_rows(X), **options, **(self.solver_options or {}))
+        result = complete(self._training_rows(X), **self._options())
         self._keep_outcome(result)
         completed = np.asarray(result.matrix, float)
         self.noise_, self.mean_ = float(result.noise), completed.mean(axis=0)

@@ -1,6 +1,6 @@
 """`arm_jax.robust_pca` as a scikit-learn transformer."""
 
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
@@ -23,6 +23,7 @@ class RobustPCA(RowTransformer):
 
     Args:
         lam, loss, noise: As in `arm_jax.robust_pca`. The loss "l21" finds corrupted rows.
+        preset: "graduated" recovers more. Its own loss then takes the place of "l1".
         solver_options: A dict of further arguments for `arm_jax.robust_pca`, such as surrogate.
         verbose: Show a progress bar.
 
@@ -43,20 +44,22 @@ class RobustPCA(RowTransformer):
         *,
         loss: str | Penalty = "l1",
         noise: float = 0.0,
+        preset: Literal["graduated"] | None = None,
         solver_options: dict[str, Any] | None = None,
         verbose: bool = False,
     ) -> None:
         self.lam = lam
         self.loss = loss
         self.noise = noise
+        self.preset = preset
         self.solver_options = solver_options
         self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the rows of X, in which NaN, pd.NA or a mask marks gaps. `y` is ignored."""
         rows = self._training_rows(X)
-        options: dict[str, Any] = {"noise": self.noise, "progress": bool(self.verbose)}
-        result = robust_pca(rows.T, self.lam, self.loss, **options, **(self.solver_options or {}))
+        loss: Any = {} if isinstance(self.loss, str) and self.loss == "l1" else {"loss": self.loss}
+        result = robust_pca(rows.T, self.lam, **loss, **self._options())
         self._keep_outcome(result)
         low_rank = np.asarray(result.low_rank, float).T
         self.singular_values_, self.components_ = principal_axes(low_rank, self.rank_)

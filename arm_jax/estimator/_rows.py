@@ -15,6 +15,12 @@ _BLOCK = 2**16  # Numbers to work on at once: they stay in the cache.
 
 
 class RowTransformer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
+    preset: str | None = None  # Older pickles have none of their own.
+
+    def _options(self) -> dict[str, Any]:
+        own = {"noise": self.noise, "preset": self.preset, "progress": bool(self.verbose)}
+        return own | (self.solver_options or {})
+
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = tags.input_tags.allow_nan = True

@@ -5,14 +5,24 @@ from typing import Any, Literal, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from arm_jax._core import as_count, divide, is_traced, namespace, norm, on_host, progress_bar
+from arm_jax._core import (
+    as_count,
+    divide,
+    is_traced,
+    namespace,
+    norm,
+    on_host,
+    progress_bar,
+    real_dtype,
+)
 from arm_jax.models._noise import choose_noise, count_fits
 from arm_jax.models._observed import as_observed
 from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data
-from arm_jax.prox import ARCTAN, Matrix, Number, Scalar, Surrogate, spectral
+from arm_jax.prox import ARCTAN, Matrix, Number, Scalar, Surrogate, as_graduated, spectral
 from arm_jax.solver import (
     Data,
     Result,
@@ -24,6 +34,7 @@ from arm_jax.solver import (
     outcome,
     relative_change,
     run_model,
+    takes_preset,
     unless_failed,
 )
 
@@ -32,6 +43,10 @@ T = TypeVar("T")
 _NORM = 10.0  # The Frobenius norm to which the whole matrix is scaled, as far as it is known.
 _TRIAL_HASTE = 3  # Trial fits grow mu by rho to this power: they only have to rank noise levels.
 _TRIAL_TOL = 1e-4  # For the same reason they stop here at the latest.
+
+_SCHEDULE = {"start": 100.0, "rate": 0.98}
+_GRADUATED = {"mu0": 0.01, "rho": 1.03}
+_GRADUATED_NORM = 100.0  # A surrogate is then ten times sharper, which only graduation can afford.
 
 CompletionHistory = RecoveryHistory  # The name in the pickles of version 0.1.
 
@@ -43,6 +58,7 @@ class Completion(Result):
 
     Attributes:
         matrix: The low-rank estimate of every entry; NaN after a failure.
+        low_rank: The same, under the name that it has in the other models' results.
         rank: Its rank.
         n_iter: The number of steps taken.
         status: A `Status` code.
@@ -57,14 +73,20 @@ class Completion(Result):
     history: RecoveryHistory
     noise: Float[Array, "*batch"] | float = 0.0
 
+    @property
+    def low_rank(self) -> Float[Array, "*batch m n"]:
+        return self.matrix
+
     def _subject(self) -> str:
         return " of {} x {}".format(*self.matrix.shape[-2:])
 
 
+@takes_preset({"graduated": _GRADUATED})
 def complete(
     M: ArrayLike,
     observed: ArrayLike | None = None,
     *,
+    preset: Literal["graduated"] | None = None,
     surrogate: Surrogate = ARCTAN,
     noise: Number | Literal["auto"] = 0.0,
     mu0: Number = 0.1,
@@ -82,6 +104,8 @@ def complete(
     Args:
         M: The matrix. Unobserved entries may hold anything.
         observed: A Boolean mask of M's shape. By default, the entries that are not NaN.
+        preset: "graduated" recovers matrices from fewer entries. It graduates the surrogate,
+            scales M to a norm of 100, and sets `mu0` and `rho` unless you pass them.
         surrogate: The penalty on singular values, from `arm_jax.surrogates`.
         noise: The root mean square by which J may differ from the observed entries, in M's units.
             "auto" takes the level that best predicts held-out entries; derivatives hold it fixed.
@@ -93,7 +117,7 @@ def complete(
         progress: Show a progress bar. By default, long runs show one outside `jit`.
 
     Returns:
-        A `Completion`, whose `matrix` estimates every entry.
+        A `Completion`, whose `matrix`, or `low_rank`, estimates every entry.
 
     References:
         Candès and Recht, "Exact Matrix Completion via Convex Optimization", 2009.
@@ -105,9 +129,11 @@ def complete(
     if isinstance(noise, str) and noise != "auto":
         raise ValueError(f"noise is {noise!r}. Pass 'auto', or the noise's standard deviation.")
     level: Any = 0.0 if isinstance(noise, str) else noise
+    surrogate = as_graduated(surrogate, **_SCHEDULE) if preset else surrogate
     model = _Completer(
         spectral(surrogate).prepare(matrix.shape, matrix.dtype),
         **as_numbers(matrix.dtype, noise=level, mu0=mu0, rho=rho, tol=tol),
+        norm=np.asarray(_GRADUATED_NORM if preset else _NORM, real_dtype(matrix.dtype)),  # type: ignore[arg-type]
         max_iter=as_count(max_iter, "max_iter"),
         mesh=as_flat_mesh(mesh, matrix),
     )
@@ -128,12 +154,13 @@ class _State(NamedTuple):
 
 
 class _Completer(Recovery[Completion]):
+    norm: Scalar
     name = "complete"
 
     def scale(self, M: Matrix, observed: Bool[Array, "m n"], shape: Array) -> Scaled:  # type: ignore[override]
         xp, count = namespace(M), observed.sum().astype(shape.dtype)
         M, peak = _in_peaks(M, observed)
-        size = norm(M) * xp.sqrt(divide(shape.prod(), count)) / _NORM
+        size = norm(M) * xp.sqrt(divide(shape.prod(), count)) / self.norm
         radius = divide(divide(self.noise, peak) * xp.sqrt(count), size)
         return Scaled(divide(M, size), observed, shape, size * peak, radius)
 

@@ -1,7 +1,7 @@
 """Robust PCA: a matrix as the sum of a low-rank part, a sparse part and bounded noise."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,21 @@ from arm_jax._core import as_count, namespace, norm
 from arm_jax.models._observed import as_observed
 from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data
 from arm_jax.models._spread import centre_and_spread
-from arm_jax.prox import ARCTAN, Matrix, Number, Penalty, Scalar, Surrogate, as_penalty, spectral
+from arm_jax.prox import (
+    ARCTAN,
+    Matrix,
+    Number,
+    Penalty,
+    Scalar,
+    Surrogate,
+    as_graduated,
+    as_penalty,
+    at_first_step,
+    entrywise,
+    graduated,
+    mcp,
+    spectral,
+)
 from arm_jax.solver import (
     Result,
     Run,
@@ -23,6 +37,7 @@ from arm_jax.solver import (
     grow,
     outcome,
     run_model,
+    takes_preset,
     unless_failed,
 )
 
@@ -32,6 +47,15 @@ _TYPICAL_SIGMA = 1.65
 _SETTLED = 0.3  # Once J moves by less than this share of the misfit, waiting gains nothing,
 _HASTE = 6  # and mu grows by rho to this power. That halves the steps, and recovers as much.
 _ROUNDING = 10  # In eps: what a prox adds to J. Beside a large offset it can exceed tol.
+
+_SCHEDULE = {"start": 20.0, "rate": 0.93}
+# Of the surrogates that recover as much on the errors, MCP has the cheapest prox.
+_GRADUATED = {
+    "loss": entrywise(graduated(mcp(), **_SCHEDULE)),
+    "mu0": 0.15,
+    "rho": 1.05,
+    "tol": 1e-4,
+}
 
 
 @jax.tree_util.register_dataclass
@@ -61,12 +85,14 @@ class Separation(Result):
         return " of {} x {}".format(*self.low_rank.shape[-2:])
 
 
+@takes_preset({"graduated": _GRADUATED})
 def robust_pca(
     M: ArrayLike,
     lam: Number | None = None,
     loss: str | Penalty = "l1",
     *,
     observed: ArrayLike | None = None,
+    preset: Literal["graduated"] | None = None,
     surrogate: Surrogate = ARCTAN,
     noise: Number = 0.0,
     mu0: Number = 0.35,
@@ -88,6 +114,8 @@ def robust_pca(
         loss: The norm of S: "l1" (corrupted entries), "l21" (corrupted columns), or any of
             `arm_jax.penalties`. It sees S in spreads.
         observed: A Boolean mask of M's shape. By default, the entries that are not NaN.
+        preset: "graduated" recovers more matrices, in about twice the time. It graduates the
+            surrogate, and sets those of `loss`, `mu0`, `rho` and `tol` that you do not pass.
         surrogate: The penalty on singular values, which it sees in spreads times sqrt(max(m, n)).
         noise: The root mean square by which L + S may differ from M, in M's units.
         mu0, rho: The first penalty weight, and its growth factor per step while L moves. A rho
@@ -115,6 +143,7 @@ def robust_pca(
     if isinstance(noise, str):
         raise ValueError(f"noise is {noise!r}, but only complete can choose it. Pass a number.")
     shape, dtype, weight = matrix.shape, matrix.dtype, 1.0 if lam is None else lam
+    surrogate = as_graduated(surrogate, **_SCHEDULE) if preset else surrogate
     model = _Separator(
         penalty=spectral(surrogate).prepare(shape, dtype),
         loss=as_penalty(loss, "loss").prepare(shape, dtype),
@@ -205,7 +234,8 @@ class _Separator(Recovery[Separation]):
             share = jnp.maximum(problem.observed.sum().astype(dtype), 1) / (m * n)
             lam = 1 / jnp.sqrt(share * jnp.maximum(m, n))  # That of Candès and others.
         # A surrogate may depend on the position, and then it is the last value that counts.
-        ones, surrogate = jnp.ones(min(problem.M.shape), dtype), self.penalty.surrogate  # type: ignore[attr-defined]
+        ones = jnp.ones(min(problem.M.shape), dtype)
+        surrogate = at_first_step(self.penalty.surrogate)  # type: ignore[attr-defined]
         rise = surrogate(_TYPICAL_SIGMA * ones) - surrogate(0 * ones)
         slope = rise[problem.shape.min().astype(jnp.int32) - 1] / _TYPICAL_SIGMA
         return lam * slope / jnp.asarray(self.loss.steepness, dtype)

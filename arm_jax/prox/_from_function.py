@@ -7,7 +7,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, DTypeLike
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 
 from arm_jax._core import Range, as_real, check_range, divide, is_traced, namespace
 from arm_jax.prox._parametrised import as_parameter
@@ -17,7 +17,6 @@ from arm_jax.prox._scalar import (
     Values,
     _value,
     elementwise_derivative,
-    pick_lowest,
 )
 from arm_jax.prox._snapshot import Numbers, Snapshot, shapes_of
 
@@ -152,7 +151,7 @@ class _FromFunction(Surrogate):
         # displace a minimiser beside it.
         terms = abs(score) + distance * divide(distance, a[None])
         score = jnp.where(found, score - 8 * jnp.finfo(a.dtype).eps * terms, jnp.inf)
-        best = pick_lowest(jnp.concatenate([minima, grid]), jnp.concatenate([score, objective]))
+        best = _pick_lowest(jnp.concatenate([minima, grid]), jnp.concatenate([score, objective]))
         return jnp.where(tau == 0, a, best)  # For a tiny `a`, the gradient beside it underflows.
 
 
@@ -204,6 +203,15 @@ def _value_at_zero_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
         lambda g, d: jnp.sum(jnp.where(jnp.isnan(g), 0, g) * d), gradient, tangents[0]
     )
     return value, sum(jax.tree.leaves(terms), start=zero)
+
+
+def _pick_lowest(x: Float[Array, "k ..."], score: Float[Array, "k ..."]) -> Values:
+    """For each entry, the candidate with the lowest score; the first one among equals."""
+    # Not `score == score.min()`: XLA may compute the score twice, with different rounding.
+    best = jax.lax.argmin(jnp.where(jnp.isnan(score), jnp.inf, score), 0, jnp.int32)
+    return jnp.where(jax.lax.broadcasted_iota(jnp.int32, x.shape, 0) == best[None], x, 0).sum(
+        axis=0
+    )
 
 
 def _faults(values: Any) -> tuple[Any, Any]:

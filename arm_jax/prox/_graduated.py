@@ -117,8 +117,15 @@ def graduated(
     return _Graduated(surrogate).replace(start=start, rate=rate)
 
 
-def is_graduated(surrogate: Surrogate) -> bool:
-    return isinstance(surrogate, _Graduated)
+def as_graduated(surrogate: Surrogate, start: Number, rate: Number) -> Surrogate:
+    """`graduated`, unless the surrogate has a schedule of its own."""
+    return surrogate if isinstance(surrogate, _Graduated) else graduated(surrogate, start, rate)
+
+
+def at_first_step(surrogate: Surrogate) -> Surrogate:
+    if not isinstance(surrogate, _Graduated):
+        return surrogate
+    return _Stretched(surrogate.surrogate, surrogate.start)  # type: ignore[arg-type]
 
 
 class Stage(NamedTuple):

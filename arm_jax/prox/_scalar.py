@@ -61,12 +61,16 @@ class Surrogate(Parametrised):
         raise NotImplementedError
 
     def _minimise(self, a: Values, tau: Scalar) -> Values:
-        x = jnp.stack([jnp.zeros_like(a), *self._candidates(a, tau)])
-        x = jnp.clip(jnp.nan_to_num(x), 0, a[None])
-        gradient = self._gradient(x, a, tau)
-        # Objectives alone tell points apart only to sqrt(eps). This term vanishes at minimisers.
-        violation = jnp.where(x > 0, abs(gradient), jnp.maximum(-gradient, 0))
-        return pick_lowest(x, self._objective(x, a, tau) + violation)
+        # One candidate after another, since over a matrix's entries XLA's argmin is slow.
+        best, least = jnp.zeros_like(a), jnp.full_like(a, jnp.inf)
+        for candidate in (best, *self._candidates(a, tau)):
+            x = jnp.clip(jnp.nan_to_num(candidate), 0, a)
+            gradient = self._gradient(x, a, tau)
+            # Objectives alone tell points apart only to sqrt(eps). This vanishes at minimisers.
+            violation = jnp.where(x > 0, abs(gradient), jnp.maximum(-gradient, 0))
+            score = self._objective(x, a, tau) + violation
+            best, least = jnp.where(score < least, x, best), jnp.where(score < least, score, least)
+        return best
 
     def _objective(self, x: Values, a: Values, tau: Scalar) -> Values:
         """The scalar objective, divided by a so that it cannot overflow."""
@@ -104,15 +108,6 @@ def elementwise_derivative(function: Callable[[Values], Values], x: Values) -> V
 def positive_part(shrunk: Values, a: Values) -> Values:
     """max(shrunk, 0), with half the slope at the kink. Where `a` is zero too there is no kink."""
     return jnp.where(shrunk < 0, 0, jnp.where((shrunk == 0) & (a > 0), shrunk / 2, shrunk))
-
-
-def pick_lowest(x: Float[Array, "k ..."], score: Float[Array, "k ..."]) -> Values:
-    """For each entry, the candidate with the lowest score; the first one among equals."""
-    # Not `score == score.min()`: XLA may compute the score twice, with different rounding.
-    best = jax.lax.argmin(jnp.where(jnp.isnan(score), jnp.inf, score), 0, jnp.int32)
-    return jnp.where(jax.lax.broadcasted_iota(jnp.int32, x.shape, 0) == best[None], x, 0).sum(
-        axis=0
-    )
 
 
 def newton_candidates(f: Surrogate, a: Values, tau: Scalar, knee: Number = 0.0) -> list[Values]:

@@ -1,12 +1,17 @@
 """The numbers that models take, each with its range and what to try, and presets of them."""
 
-from collections.abc import Mapping
-from typing import Any
+import functools
+import inspect
+from collections.abc import Callable, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 from jaxtyping import DTypeLike
 
 from arm_jax._core import NON_NEGATIVE, POSITIVE, Range, as_scalar
 from arm_jax.prox import Number
+
+P = ParamSpec("P")
+R = TypeVar("R")
 
 RANGES = {
     "lam": (POSITIVE, "It weighs the error term: use a small value for noisy data."),
@@ -31,3 +36,23 @@ def with_preset(
         raise ValueError(f"preset is {preset!r}, which is unknown. Use one of {list(presets)}.")
     given = {name: value for name, value in options.items() if value is not None}
     return {**(presets[preset] if preset else {}), **given}
+
+
+def takes_preset(
+    presets: Mapping[str, Mapping[str, Any]],
+) -> Callable[[Callable[P, R]], Callable[P, R]]:
+    """For a function with an argument `preset`: its options replace the signature's defaults."""
+
+    def decorate(function: Callable[P, R]) -> Callable[P, R]:
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def call(*args: P.args, **kwargs: P.kwargs) -> R:
+            if (preset := kwargs.get("preset")) is None:
+                return function(*args, **kwargs)
+            given = signature.bind(*args, **kwargs).arguments
+            return function(**with_preset(presets, **given), preset=preset)  # type: ignore[call-arg, arg-type]
+
+        return call
+
+    return decorate
