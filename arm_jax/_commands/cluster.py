@@ -29,7 +29,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="write the labels to .txt or .npy, or with names and outlier scores to .csv or .tsv",
     )
-    add("--plot", type=Path, metavar="FILE", help="draw the affinity to .png, .pdf, .svg or .jpg")
+    add(
+        "--plot",
+        type=output.path_of,
+        metavar="FILE",
+        help="draw the affinity to .png, .pdf, .svg or .jpg",
+    )
 
     method = parser.add_argument_group("method (default: chosen from the data)")
     add = method.add_argument
@@ -57,7 +62,8 @@ def _check_destinations(args: argparse.Namespace) -> None:
     inputs = input.files(args)
     output.check_destination("--output", args.output, output.LABEL_SUFFIXES, inputs)
     output.check_destination("--plot", args.plot, output.PICTURE_SUFFIXES, inputs)
-    if args.plot is not None and args.plot.resolve().is_relative_to(args.file.resolve()):
+    folders = [] if args.plot is None else args.plot.resolve().parents
+    if args.file.is_dir() and any(map(args.file.samefile, folders)):
         raise ValueError(f"--plot {args.plot} would become one of the samples. Put it elsewhere.")
 
 

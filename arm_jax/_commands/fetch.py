@@ -1,4 +1,4 @@
-"""Download the paper's benchmarks and verify them."""
+"""Download benchmarks and verify them."""
 
 import argparse
 
@@ -8,7 +8,10 @@ from arm_jax._commands.output import say
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "names", nargs="*", metavar="NAME", help="hopkins155, yaleb (default: both)"
+        "names",
+        nargs="*",
+        metavar="NAME",
+        help="hopkins155, yaleb, kinetic (default: the first two)",
     )
     parser.add_argument("--to", metavar="FOLDER", help="where to put them (default: your cache)")
     parser.add_argument("--mirror", metavar="URL", help="a served copy of a fetched folder")

@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from arm_jax import datasets
-from arm_jax._commands.output import say
+from arm_jax._commands.output import path_of, say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
-        type=Path,
+        type=path_of,
         metavar="FILE",
         help="CSV, TSV, XLSX, Parquet, NPY, NPZ, MAT, HDF5, Matrix Market or LIBSVM, compressed or "
         "not; - for standard input; or a folder of images",
@@ -31,9 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--image-size", type=_size, metavar="WxH", help="resize images, as in 42x48")
 
 
-def read(
-    args: argparse.Namespace, *, missing: bool = False, sparse: bool = False
-) -> tuple[datasets.Samples, datasets.Layout]:
+def read(args: argparse.Namespace, **options: bool) -> tuple[datasets.Samples, datasets.Layout]:
     """Read the input, and say what was assumed about it."""
     data, layout = datasets.read_file(
         args.file,
@@ -47,8 +45,7 @@ def read(
         decimal=args.decimal,
         encoding=args.encoding,
         image_size=args.image_size,
-        missing=missing,
-        sparse=sparse,
+        **options,
     )
     say("\n".join(data.notes))
     return data, layout
@@ -56,8 +53,9 @@ def read(
 
 def files(args: argparse.Namespace) -> list[Path]:
     """The files that are read, which no output may replace."""
-    names = [str(name) for name in (args.file, args.labels) if name]
-    paths = [Path("/dev/stdin" if name == "-" else name) for name in names]
+    names = [str(name) for name in (args.file, args.labels, getattr(args, "predict", None)) if name]
+    paths = [path_of("/dev/stdin" if name == "-" else name) for name in names]
+    paths += [file for path in paths if path.is_dir() for file in path.rglob("*")]
     return [path for path in paths if path.exists()]
 
 

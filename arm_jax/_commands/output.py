@@ -1,17 +1,16 @@
 """What the commands write: messages, labels, matrices and pictures."""
 
-import csv
 import math
 import os
 import re
 import sys
-from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from arm_jax._commands.table import write_table
 from arm_jax._core import atomic_path
 from arm_jax.datasets import Layout
 
@@ -23,14 +22,6 @@ MATRIX_SUFFIXES = LABEL_SUFFIXES
 PICTURE_SUFFIXES = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
 
 _CONTROL_CHARACTERS = re.compile(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]")
-_PLAIN_INTEGER = re.compile(r"0|[1-9]\d{0,10}")
-_SIGNED_NUMBER = re.compile(r"[+\-]+[\d.,]*([eE][+\-]?\d+)?")
-_FORMULA = re.compile(r"\s*[=+\-@\t\r\uff1d\uff0b\uff0d\uff20].*", re.DOTALL)
-_CONVERTED_BY_SPREADSHEETS = re.compile(
-    r"[$.(]?\d[\d\s.,:/%e+\-)]*"  # A number, date or time.
-    r"|(jan|feb|mar|march|apr|may|jun|jul|aug|sep|sept|oct|nov|dec)[ \-]?\d+|true|false",
-    re.IGNORECASE,
-)
 
 
 def say(message: str) -> None:
@@ -40,7 +31,12 @@ def say(message: str) -> None:
 
 def destination(text: str) -> Path | None:
     """The type of an output flag. None is standard output."""
-    return None if text == "-" else Path(text)
+    return None if text == "-" else path_of(text)
+
+
+def path_of(text: str) -> Path:
+    """The type of a flag for a file. A shell leaves ~ alone inside quotes and after =."""
+    return Path(os.path.expanduser(text))  # noqa: PTH111  It leaves an unknown user's name.
 
 
 def check_destination(
@@ -70,19 +66,15 @@ def write_labels(
 ) -> None:
     """Write a table for .csv and .tsv, an array for .npy, and otherwise one label per line."""
     suffix = path.suffix.lower()
-    with atomic_path(path) as temporary:
-        if suffix in (".csv", ".tsv"):
-            columns: dict[str, list] = {"sample": list(range(1, len(labels) + 1))}
-            if names is not None:
-                columns["name"] = list(map(_as_spreadsheet_text, names))
-            columns["cluster"] = labels.tolist()
-            if outlier_scores is not None:
-                columns["outlier_score"] = [float(f"{score:.6g}") for score in outlier_scores]
-            _write_table(temporary, columns, "," if suffix == ".csv" else "\t")
-        elif suffix == ".npy":
-            with temporary.open("wb") as file:
-                np.save(file, labels)
-        else:
+    if suffix in (".csv", ".tsv"):
+        scores = None if outlier_scores is None else outlier_scores.astype(np.float32)
+        columns = {"sample": np.arange(len(labels)) + 1, "name": names, "cluster": labels}
+        given = {k: x for k, x in (columns | {"outlier_score": scores}).items() if x is not None}
+        write_table(path, list(given.values()), list(given))
+    elif suffix == ".npy":
+        _write_array(path, labels)
+    else:
+        with atomic_path(path) as temporary:
             temporary.write_text(one_per_line(labels))
 
 
@@ -96,37 +88,18 @@ def write_matrix(path: Path | None, X: np.ndarray, layout: Layout) -> None:
     n_samples = layout.shape[0 if layout.samples == "rows" else -1]
     if X.shape != (expected := (math.prod(layout.shape) // n_samples, n_samples)):
         raise ValueError(f"X has shape {X.shape}. Pass the input's features x samples, {expected}.")
-    if path is None:
-        _write_rows(sys.stdout, _rows(X, layout), ",")
+    if path is not None and path.suffix.lower() == ".npy":
+        _write_array(path, (X.T if layout.samples == "rows" else X).reshape(layout.shape))
         return
-    suffix = path.suffix.lower()
-    with atomic_path(path) as temporary:
-        if suffix == ".npy":
-            with temporary.open("wb") as file:
-                np.save(file, (X.T if layout.samples == "rows" else X).reshape(layout.shape))
-        else:
-            with _open_table(
-                temporary, chain(layout.headings or (), *layout.aside.values())
-            ) as text:
-                _write_rows(text, _rows(X, layout), "\t" if suffix == ".tsv" else ",")
-
-
-def _rows(X: np.ndarray, layout: Layout) -> Iterable[Iterable[str]]:
     features = iter(X)
-
-    def column(position: int) -> Iterator[str]:
-        heading = [layout.headings[position]] if layout.headings else []
-        if position in layout.aside:
-            return map(_as_inert_text, heading + layout.aside[position])
-        # NumPy spells each number with the fewest digits that its precision needs.
-        return chain(map(_as_inert_text, heading), map(str, next(features)))
-
-    columns = [column(position) for position in range(len(X) + len(layout.aside))]
-    return zip(*columns, strict=True) if layout.samples == "rows" else columns
+    positions = range(len(X) + len(layout.aside))
+    columns = [layout.aside[j] if j in layout.aside else next(features) for j in positions]
+    write_table(path, columns, layout.headings, turned=layout.samples == "columns")
 
 
-def _write_rows(file: TextIO, rows: Iterable[Iterable[str]], delimiter: str) -> None:
-    csv.writer(file, delimiter=delimiter, lineterminator="\n").writerows(rows)
+def _write_array(path: Path, array: np.ndarray) -> None:
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        np.save(file, array)
 
 
 def one_per_line(labels: np.ndarray) -> str:
@@ -136,31 +109,3 @@ def one_per_line(labels: np.ndarray) -> str:
 def save_picture(path: Path, figure: "Figure") -> None:
     with atomic_path(path) as temporary:
         figure.savefig(temporary, dpi=150)
-
-
-def _as_inert_text(cell: str) -> str:
-    """Put an apostrophe before text that a spreadsheet would run."""
-    # Where semicolons separate cells, a spreadsheet splits the text there despite its quotes.
-    cell = re.sub(r";(?=\s*[=+\-@])", ";'", cell)
-    return f"'{cell}" if _FORMULA.fullmatch(cell) and not _SIGNED_NUMBER.fullmatch(cell) else cell
-
-
-def _as_spreadsheet_text(name: str) -> str:
-    """Put an apostrophe before a name that a spreadsheet would run or rewrite."""
-    converted = _CONVERTED_BY_SPREADSHEETS.fullmatch(name) or _SIGNED_NUMBER.fullmatch(name)
-    return f"'{name}" if converted and not _PLAIN_INTEGER.fullmatch(name) else _as_inert_text(name)
-
-
-def _open_table(path: Path, words: Iterable[str]) -> TextIO:
-    # Excel needs a byte-order mark to read UTF-8; other programs are better off without one.
-    encoding = "utf-8" if all(map(str.isascii, words)) else "utf-8-sig"
-    return path.open("w", encoding=encoding, errors="backslashreplace", newline="")
-
-
-def _write_table(path: Path, columns: dict[str, list], delimiter: str) -> None:
-    with _open_table(path, columns.get("name", ())) as file:
-        file.write(delimiter.join(columns) + "\n")
-        writer = csv.writer(
-            file, delimiter=delimiter, lineterminator="\n", quoting=csv.QUOTE_NONNUMERIC
-        )
-        writer.writerows(zip(*columns.values(), strict=True))

@@ -23,12 +23,13 @@ def add_preset(group: Any) -> None:
     )
 
 
-def read(args: argparse.Namespace, *destinations: str) -> tuple[datasets.Samples, datasets.Layout]:
-    """Check the destinations, then read the input with its gaps."""
+def check_destinations(args: argparse.Namespace, *destinations: str) -> None:
     for name in destinations:
         path = getattr(args, name)
         output.check_destination(f"--{name}", path, output.MATRIX_SUFFIXES, input.files(args))
-    data, layout = input.read(args, missing=True)
+
+
+def refuse_empty_lines(data: datasets.Samples, layout: datasets.Layout) -> None:
     gaps = np.isnan(data.X)
     for axis, (kind, names) in enumerate(
         [("Sample", data.names), ("Feature", layout.feature_headings)]
@@ -39,7 +40,6 @@ def read(args: argparse.Namespace, *destinations: str) -> tuple[datasets.Samples
                 f"{kind} {empty.argmax() + 1}{name} has no value, so nothing can be inferred "
                 "about it. Remove it."
             )
-    return data, layout
 
 
 def report(result: Any, details: str) -> None:

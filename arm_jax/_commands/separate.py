@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 import arm_jax as aj
-from arm_jax._commands import input, precision, recovery
+from arm_jax._commands import input, output, precision, recovery
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     input.add_arguments(parser)
     group = parser.add_argument_group("output (default: the low-rank part on standard output)")
     recovery.add_output(group, "-o", "--output", what="the low-rank part")
-    recovery.add_output(group, "--sparse", what="the gross errors", type=Path)
+    recovery.add_output(group, "--sparse", what="the gross errors", type=output.path_of)
 
     group = parser.add_argument_group("method")
     add = group.add_argument
@@ -27,9 +27,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> None:
     if args.sparse == Path("-"):
         raise ValueError("--sparse needs a file's name. For standard output, pass /dev/stdout.")
-    if args.output and args.sparse and args.output.resolve() == args.sparse.resolve():
-        raise ValueError(f"--output and --sparse both name {args.sparse}. Choose two files.")
-    data, layout = recovery.read(args, "output", "sparse")
+    _refuse_one_file_for_both(args.output, args.sparse)
+    recovery.check_destinations(args, "output", "sparse")
+    data, layout = input.read(args, missing=True)
+    recovery.refuse_empty_lines(data, layout)
     with precision.suited(args, data.X) as M:
         # A preset has its own loss for corrupted entries.
         loss = {} if args.loss == "l1" else {"loss": args.loss}
@@ -39,4 +40,14 @@ def run(args: argparse.Namespace) -> None:
     recovery.report(parts, details)
     if args.sparse is not None:  # First, in case whoever reads standard output stops early.
         recovery.write(args.sparse, parts.sparse, layout)
+        # A disk that ignores case shows only now that two new names are one.
+        _refuse_one_file_for_both(args.output, args.sparse)
     recovery.write(args.output, parts.low_rank, layout)
+
+
+def _refuse_one_file_for_both(first: Path | None, second: Path | None) -> None:
+    if first is None or second is None:
+        return
+    linked = first.is_file() and second.is_file() and first.samefile(second)
+    if linked or first.resolve() == second.resolve():
+        raise ValueError(f"--output and --sparse both name {second}. Choose two files.")

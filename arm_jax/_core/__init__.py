@@ -19,7 +19,7 @@ from arm_jax._core._compile import (
     tuned_jit,
 )
 from arm_jax._core._formula import Formula, Recorded, as_argument, identify
-from arm_jax._core._host import namespace, on_host, while_loop
+from arm_jax._core._host import namespace, on_host, while_loop, without_derivative
 from arm_jax._core._inputs import (
     all_finite,
     as_array,
@@ -56,4 +56,5 @@ from arm_jax._core._parallel import map_in_flight, one_blas_thread, worker_count
 from arm_jax._core._progress import progress_bar
 from arm_jax._core._pytree import STATIC, Pytree
 from arm_jax._core._release import bound_programs
+from arm_jax._core._text_table import aligned
 from arm_jax._core._warn import warn

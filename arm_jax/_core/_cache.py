@@ -1,6 +1,7 @@
 """JAX's compilation cache, in the user's cache folder and bounded in size."""
 
 import contextlib
+import importlib
 import os
 import re
 from collections.abc import Iterator
@@ -15,22 +16,28 @@ from arm_jax._core._warn import warn
 _MOST_BYTES = 200_000_000  # Some hundreds of solvers.
 _ENTRIES = "jit_*-cache"  # JAX's names; nothing else in the folder is ever removed.
 _SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
+_URL = re.compile(r"[a-zA-Z][\w+.-]+://")
 _COMPLAINT = re.compile(r"Error (reading|writing) persistent compilation cache entry for '([^']*)'")
 
 
-def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path | None:
+def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path | str | None:
     """Keep compiled programs on disk, so that later processes need not compile them again.
 
     This is the only function that changes JAX's settings, and they hold for your own programs
-    too. Beyond 200 MB, the programs that were used longest ago are removed by each call.
+    too. Beyond 200 MB, the programs that were used longest ago are removed by each call, and so
+    are damaged ones.
 
     Args:
         folder: By default `programs` in arm_jax's folder of your cache. Use one that only you can
-            write to, since its contents are run.
+            write to, since its contents are run. A URL such as gs://bucket/cache goes to JAX as
+            it is, and nothing in it is removed.
 
     Returns:
         The folder, or None, with a warning, if it cannot be made.
     """
+    if isinstance(folder, str) and _URL.match(folder):
+        _configure(folder, 0.0)
+        return folder
     path = _default_folder() if folder is None else Path(folder).expanduser()
     try:
         _use(path)
@@ -68,6 +75,7 @@ def _default_folder() -> Path:
 def _use(folder: Path) -> None:
     """JAX's own bound needs a lock, which a read-only or a network folder may not give."""
     folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+    _drop_damaged(folder)
     entries = []
     for entry in folder.glob(_ENTRIES):
         with contextlib.suppress(OSError):  # Another run may have removed it.
@@ -76,6 +84,27 @@ def _use(folder: Path) -> None:
     total = 0
     _remove([e for _, size, e in sorted(entries)[::-1] if (total := total + size) > _MOST_BYTES])
     _configure(str(folder), 0.0 if os.access(folder, os.W_OK) else float("inf"))
+
+
+def _drop_damaged(folder: Path) -> None:
+    """JAX warns about a truncated entry in every run, and never replaces it.
+
+    A mark records each check, so that only newer entries are read again.
+    """
+    mark = folder / "checked"
+    with contextlib.suppress(OSError):
+        since = mark.stat().st_mtime_ns if mark.exists() else 0
+        mark.touch()
+        newer = [entry for entry in folder.glob(_ENTRIES) if entry.stat().st_mtime_ns >= since]
+        _remove([entry for entry in newer if not _unpacks(entry.read_bytes())])
+
+
+def _unpacks(contents: bytes) -> bool:
+    """JAX packs an entry with the first of these modules that is installed."""
+    for module in ("compression.zstd", "zstandard", "zlib"):
+        with contextlib.suppress(Exception):  # Each has errors of its own.
+            return bool(importlib.import_module(module).decompress(contents))
+    return False
 
 
 def _configure(*values: Any) -> None:

@@ -31,3 +31,9 @@ def while_loop(xp: Any, goes_on: Callable[[T], Any], body: Callable[[T], T], sta
     while goes_on(state):
         state = body(state)
     return state
+
+
+def without_derivative(tree: T) -> T:
+    """`jax.lax.stop_gradient`, which leaves NumPy arrays on the host."""
+    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return jax.lax.stop_gradient(tree) if traced else tree

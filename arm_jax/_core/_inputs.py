@@ -32,7 +32,14 @@ def is_traced(tree: Any) -> bool:
 
 
 def unmasked(value: Any) -> Any:
-    """`value`, with NaN for masked entries and, among objects, for None and pandas' marks."""
+    """`value`, with NaN for masked entries, NaT and, among objects, None and pandas' marks."""
+    if hasattr(value, "columns") and hasattr(value, "apply"):
+        if any(kind.kind in "mM" for kind in value.dtypes):
+            return value.apply(lambda column: unmasked(column.to_numpy()))
+    elif getattr(getattr(value, "dtype", None), "kind", None) in ("m", "M"):
+        times = np.asarray(value)
+        if times.dtype != object and np.isnat(times).any():
+            return np.where(np.isnat(times) | np.ma.getmask(value), np.nan, times.astype(float))
     if isinstance(value, list | tuple) and any(map(_hides, value)):
         value = np.ma.array(value)
     if _hides(value):
@@ -69,6 +76,8 @@ def as_array(value: Any, name: str, *, real: bool = True) -> Any:
     if not isinstance(value, jax.Array):
         try:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(unmasked(value))
+            if value.dtype.kind == "m":  # A list of durations becomes an array only now.
+                value = unmasked(value)
             if value.dtype == object:
                 value = unmasked(value).astype(float)
         except (TypeError, ValueError) as error:

@@ -16,6 +16,11 @@ def memory_limit() -> int:
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:  # An accelerator.
         return min([stats["bytes_limit"], *memory_quotas()])
+    return _host_memory()
+
+
+def _host_memory() -> int:
+    """The bytes that this process may use. Asking starts no JAX backend."""
     return min([psutil.virtual_memory().total, *memory_quotas(), *_resource_limits()])
 
 
@@ -33,10 +38,17 @@ def _resource_limits() -> list[int]:
     return limits
 
 
-def check_fits(what: str, shape: tuple[int, ...], dtype: Any, cure: str, copies: int = 1) -> None:
+def check_fits(
+    what: str,
+    shape: tuple[int, ...],
+    dtype: Any,
+    cure: str,
+    copies: int = 1,
+    on_device: bool = False,
+) -> None:
     """Refuse at once a request for `copies` arrays that memory cannot hold."""
     needed = copies * math.prod(shape) * np.dtype(dtype).itemsize
-    if needed > 2**28 and needed > (limit := memory_limit()):
+    if needed > 2**28 and needed > (limit := memory_limit() if on_device else _host_memory()):
         raise MemoryError(
             f"{what} ({' x '.join(f'{size:,}' for size in shape)}, {np.dtype(dtype)}) needs "
             f"{needed / 1e9:,.1f} GB, and this process may use {limit / 1e9:,.1f} GB. {cure}"

@@ -8,7 +8,7 @@ _PATIENCE = 2.0  # Seconds before a bar appears that nobody asked for.
 _LOG_INTERVAL = 30.0  # Seconds between the lines in a log.
 
 
-def progress_bar(total: int, name: str, unit: str, show: bool | None, done: int = 0) -> Any:
+def progress_bar(total: int | None, name: str, unit: str, show: bool | None, done: int = 0) -> Any:
     """A tqdm bar on standard error.
 
     With `show=None` it appears only if someone is watching and the run takes a while. A log gets

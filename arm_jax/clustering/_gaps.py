@@ -14,13 +14,10 @@ from jaxtyping import Bool, Float
 from arm_jax._core import as_array
 from arm_jax.clustering._frames import Reduction
 from arm_jax.clustering._subspaces import HostLabels, Rows, Subspaces, unit_rows
+from arm_jax.models import Gaussian, fit_gaussian
 
 Mask = Bool[np.ndarray, "n m"]
 
-# One fit, by expectation maximisation.
-_MOST_STEPS = 60
-_PROGRESS = 2e-3  # In the log-likelihood of an entry. Below it, the gaps' values have settled.
-_LEAST_NOISE = 1e-9  # The share of a sample's energy, so that exact data stays solvable.
 _FITTED_SAMPLES = 2000  # More would hardly move the fit. Others are filled so many at a time.
 
 # The choice of a model, on held-out entries.
@@ -30,26 +27,6 @@ _MOST_WORK, _AFFORDABLE_DIMENSION = 5e9, 64  # A step takes n m d^2 multiplicati
 _CLEAR_GAIN = 0.8  # Filling within clusters also confirms wrong ones, so it must clearly pay.
 _MOST_ROUNDS = 3  # Of clustering and filling within the clusters.
 _MOST_MOVES = 8  # Times that samples may change their cluster within a round.
-
-
-class Gaussian(NamedTuple):
-    """Samples are `axes @ z` plus noise, for a standard normal z."""
-
-    axes: Float[np.ndarray, "m d"]
-    noise: float  # Its variance.
-
-    def infer(self, rows: Rows, seen: Mask) -> tuple[Any, Any, Any]:
-        """The mean and covariance of each sample's z, and the log-likelihood of its entries."""
-        W, (m, d) = self.axes, self.axes.shape
-        grams = (seen.astype(float) @ (W[:, :, None] * W[:, None]).reshape(m, -1)).reshape(-1, d, d)
-        precisions = grams / self.noise + np.eye(d)
-        covariances = np.linalg.inv(precisions)
-        z = np.einsum("nij,nj->ni", covariances, rows @ W / self.noise)
-        cost = np.sum((rows - z @ W.T) ** 2, axis=1, where=seen) / self.noise + np.sum(
-            z * z, axis=1
-        )
-        cost += np.linalg.slogdet(precisions)[1] + seen.sum(axis=1) * np.log(self.noise)
-        return z, covariances, -cost / 2
 
 
 class Fill(NamedTuple):
@@ -134,7 +111,9 @@ def _refilled(rows: Rows, seen: Mask, fill: Fill, dimension: int) -> Fill:
     for _ in range(_MOST_MOVES):
         groups = [np.flatnonzero(fill.labels == label) for label in np.unique(fill.labels)]
         groups = [each[:: len(each) // _FITTED_SAMPLES + 1] for each in groups]
-        models = [_fit(rows[each], seen[each], fill.rows[each], dimension) for each in groups]
+        models = [
+            fit_gaussian(rows[each], seen[each], fill.rows[each], dimension) for each in groups
+        ]
         before, fill = fill.labels, _expected(rows, seen, models)
         if np.array_equal(before, fill.labels):
             break
@@ -145,31 +124,8 @@ def _expected(rows: Rows, seen: Mask, models: list[Gaussian]) -> Fill:
     filled, labels = rows.copy(), np.zeros(len(rows), np.int32)
     for start in range(0, len(rows), _FITTED_SAMPLES):
         part = slice(start, start + _FITTED_SAMPLES)
-        zs, likelihoods = zip(
-            *(model.infer(rows[part], seen[part])[::2] for model in models), strict=True
-        )
+        fills, likelihoods = zip(*(x.expected(rows[part], seen[part]) for x in models), strict=True)
         labels[part] = np.argmax(likelihoods, axis=0)
-        for label, (model, z) in enumerate(zip(models, zs, strict=True)):
-            np.copyto(
-                filled[part], z @ model.axes.T, where=~seen[part] & (labels[part] == label)[:, None]
-            )
+        for label, fill in enumerate(fills):
+            np.copyto(filled[part], fill, where=~seen[part] & (labels[part] == label)[:, None])
     return Fill(filled, labels)
-
-
-def _fit(rows: Rows, seen: Mask, guess: Rows, dimension: int) -> Gaussian:
-    (n, m), count = rows.shape, max(seen.sum(), 1)
-    _, s, Vt = np.linalg.svd(guess / n**0.5, full_matrices=False)
-    d, floor = max(min(dimension, n // 2), 1), _LEAST_NOISE / m
-    model, last = Gaussian(Vt[:d].T * s[:d], max(np.sum(s[d:] ** 2) / m, floor)), -np.inf
-    for _ in range(_MOST_STEPS):
-        z, covariances, likelihoods = model.infer(rows, seen)
-        if likelihoods.sum() - last < _PROGRESS * count:
-            break
-        moments, products = covariances + z[:, :, None] * z[:, None], rows.T @ z
-        grams = (seen.T.astype(float) @ moments.reshape(n, -1)).reshape(m, d, d)
-        axes = np.linalg.solve(grams + floor * np.eye(d), products[:, :, None])[:, :, 0]
-        noise = max((np.sum(rows * rows) - np.sum(axes * products)) / count, floor)
-        # Giving the axes z's actual covariance saves most of the steps.
-        spread = np.linalg.cholesky(moments.mean(axis=0) + floor * np.eye(d))
-        model, last = Gaussian(axes @ spread, noise), likelihoods.sum()
-    return model

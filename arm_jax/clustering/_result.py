@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from arm_jax._core import (
+    aligned,
     as_samples,
     as_sparse,
     is_sparse,
@@ -45,11 +46,11 @@ class Candidates(NamedTuple):
 
     def table(self, rows: int | None = None) -> str:
         """The first `rows` candidates as text; by default all."""
-        lines = ["".join(f"{name:>9}" for name in self._fields)]
+        lines: list[Any] = [self._fields]
         for lam, rank, alpha, links, *scores in list(zip(*self, strict=True))[:rows]:
-            settings = f"{lam:9.3g}{rank:9d}{alpha:9.3g}{links or 'all':>9}"
-            lines.append(settings + "".join(f"{value:9.3f}" for value in scores))
-        return "\n".join(lines)
+            settings = f"{lam:.3g}", rank, f"{alpha:.3g}", links or "all"
+            lines.append([*settings, *(f"{value:.3f}" for value in scores)])
+        return aligned(lines)
 
 
 @jax.tree_util.register_dataclass

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from arm_jax._core import aligned
 from arm_jax.clustering._metrics import adjusted_rand
 from arm_jax.clustering._subspaces import HostLabels, Rows
 from arm_jax.clustering._views import singular_pairs
@@ -51,14 +52,12 @@ class Vote(NamedTuple):
 
     def table(self, rows: int | None = None) -> str:
         """The first `rows` candidates as text; by default all."""
-        headings = ("rank", "links", "cut", "fit", "balance", "weight")
-        lines = [f"{'source':<26}" + "".join(f"{name:>9}" for name in headings)]
+        lines: list[Any] = [("source", "rank", "links", "cut", "fit", "balance", "weight")]
         for lam, rank, power, rescaled, alpha, links, *rest in list(zip(*self, strict=True))[:rows]:
             source = f"SVD, power {power:g}{', rescaled' * bool(rescaled)}"
             source = source if np.isnan(lam) else f"lam {lam:.3g}, alpha {alpha:g}"
-            scores = "".join(f"{value:9.3f}" for value in rest)
-            lines.append(f"{source:<26}{rank:9d}{links or 'all':>9}{scores}")
-        return "\n".join(lines)
+            lines.append([source, rank, links or "all", *(f"{value:.3f}" for value in rest)])
+        return aligned(lines, left=1)
 
 
 def merits(table: Vote, flatness: float, rule: Rule) -> Weights:

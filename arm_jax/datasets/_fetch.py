@@ -42,7 +42,18 @@ SOURCES = {
         folder="",
         checksums={_yaleb.PAPER_FILE: "git:ddeadba025682c2e28c2ccfe66f6b98d6ad5b06c"},
     ),
+    "kinetic": Source(
+        credit="Kinetic fluorescence: Nikolajsen, Booksh, Hansen and Bro, Analytica Chimica Acta "
+        "475, 2003. Its owners offer it for public use.",
+        url=f"{_GITHUB}/tensorly/tensorly/272718888b03faa2241a656783c98dec3cfe7d20"
+        "/tensorly/datasets/data",
+        folder="tensors",
+        checksums={
+            "Kinetic.npy": "sha256:1d0bceb65e80631bcbe505e06f1bf5a446eaa4e8c9c5c8f56833b97ad9b908bf"
+        },
+    ),
 }
+_PAPERS = ("hopkins155", "yaleb")
 
 
 def fetch(
@@ -54,7 +65,7 @@ def fetch(
     gets its final name only once it is verified.
 
     Args:
-        *names: "hopkins155", "yaleb", or nothing for both.
+        *names: "hopkins155", "yaleb" or the tensor "kinetic". By default the first two.
         path: Where to put them. By default the user's cache, in which the loaders look.
         mirror: The URL of a copy of a fetched folder, to use in place of GitHub.
         progress: Whether to print the credits and a progress bar on standard error.
@@ -66,7 +77,7 @@ def fetch(
         if name not in SOURCES:
             raise ValueError(f"Unknown benchmark {name!r}; choose from {', '.join(SOURCES)}.")
     root = cache_folder() if path is None else Path(path).expanduser()
-    for name in names or SOURCES:
+    for name in names or _PAPERS:
         source = SOURCES[name]
         url = source.url if mirror is None else f"{mirror.rstrip('/')}/{source.folder}".rstrip("/")
         if progress:

@@ -6,17 +6,18 @@ from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float, Int
-from sklearn.base import BaseEstimator, ClusterMixin
+from sklearn.base import ClusterMixin
 from sklearn.utils import Tags, check_random_state
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from arm_jax._core import as_array, as_count, unmasked
+from arm_jax._core import as_array, as_count
 from arm_jax.clustering import RESTARTS, cluster, nearest_cluster, subspaces_of
+from arm_jax.estimator._base import Estimator, all_or_nothing
 
 __all__ = ["ARMClustering"]
 
 
-class ARMClustering(ClusterMixin, BaseEstimator):
+class ARMClustering(ClusterMixin, Estimator):
     """Cluster samples by the linear subspaces in which they lie.
 
     Args:
@@ -76,6 +77,7 @@ class ARMClustering(ClusterMixin, BaseEstimator):
         self.missing = missing
         self.affine = affine
 
+    @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:
         """Cluster the rows of an array, a data frame or a sparse matrix. `y` is ignored."""
         rows = self._validate(X, reset=True)
@@ -108,7 +110,8 @@ class ARMClustering(ClusterMixin, BaseEstimator):
         self.candidates_, self.vote_ = result.candidates, result.vote
         self.agreement_, self.likely_counts_ = result.agreement, result.likely_counts
         self.outlier_scores_ = result.outlier_scores
-        self.__dict__.pop("bases_", None)
+        for name in ("bases_", "offsets_"):
+            self.__dict__.pop(name, None)
         self.filled_ = np.array(result.filled).T if self.missing else None
         return self
 
@@ -117,7 +120,7 @@ class ARMClustering(ClusterMixin, BaseEstimator):
         """Formed when asked for: with very many features they outweigh sparse data."""
         return self._subspaces.flats(self.outlier_scores_.dtype)[0]
 
-    @property
+    @functools.cached_property
     def offsets_(self) -> Float[np.ndarray, "k m"]:
         return self._subspaces.flats(self.outlier_scores_.dtype)[1]
 
@@ -128,18 +131,9 @@ class ARMClustering(ClusterMixin, BaseEstimator):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = True
         tags.input_tags.allow_nan = bool(self.missing)
         return tags
 
     def _validate(self, X: Any, reset: bool) -> Any:
-        dtypes = [np.float64, np.float32]
-        rows = validate_data(
-            self,
-            unmasked(X),
-            reset=reset,
-            accept_sparse="csr",
-            dtype=dtypes,
-            ensure_all_finite="allow-nan" if self.missing else True,
-        )
+        rows = self._rows(X, reset, gaps=bool(self.missing))
         return as_array(rows, "X") if self.missing else rows

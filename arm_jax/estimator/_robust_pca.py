@@ -5,6 +5,8 @@ from typing import Any, Literal, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from arm_jax._core import as_array, divide
+from arm_jax.estimator._base import all_or_nothing
 from arm_jax.estimator._rows import RowTransformer, in_blocks, principal_axes
 from arm_jax.models import robust_pca
 from arm_jax.prox import Penalty
@@ -18,8 +20,8 @@ _TRUST = 4  # Times the convex weight of the residuals, at which unusually long 
 class RobustPCA(RowTransformer):
     """Learn a subspace despite gross errors and gaps, and give each row's part in it.
 
-    The output has the input's columns. `X - transform(X)` holds the errors, and
-    `transform(X) @ components_.T` the coordinates.
+    The output has the input's columns. `X - transform(X)` holds the errors. `coordinates` and
+    `score_samples` place each row in the subspace, and say how far it lies from it.
 
     Args:
         lam, loss, noise: As in `arm_jax.robust_pca`. The loss "l21" finds corrupted rows.
@@ -55,9 +57,15 @@ class RobustPCA(RowTransformer):
         self.solver_options = solver_options
         self.verbose = verbose
 
+    @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the rows of X, in which NaN, pd.NA or a mask marks gaps. `y` is ignored."""
-        rows = self._training_rows(X)
+        rows = as_array(self._rows(X, reset=True), "X")
+        for name in self._empty_columns(rows):
+            raise ValueError(
+                f"Column {name!r} of X has no value, so nothing can be learned about it. Drop it."
+            )
+        rows = rows[~np.isnan(rows).all(axis=1)]
         loss: Any = {} if isinstance(self.loss, str) and self.loss == "l1" else {"loss": self.loss}
         result = robust_pca(rows.T, self.lam, **loss, **self._options())
         self._keep_outcome(result)
@@ -79,12 +87,34 @@ class RobustPCA(RowTransformer):
         References:
             Feng, Xu and Yan, "Online Robust PCA via Stochastic Optimization", 2013.
         """
+        return self._rows_and_parts(X)[1]
+
+    def coordinates(self, X: Any) -> np.ndarray:
+        """Each row's low-rank part in the basis `components_`.
+
+        Returns:
+            An array of rows x `rank_`.
+        """
+        parts = self._rows_and_parts(X)[1]
+        return parts @ self.components_.T.astype(parts.dtype)
+
+    def score_samples(self, X: Any) -> np.ndarray:
+        """Minus the root mean square of each row's errors, over its known values.
+
+        Returns:
+            A number for each row. As elsewhere in scikit-learn, anomalies have the lowest.
+        """
+        rows, parts = self._rows_and_parts(X)
+        errors, counts = np.nan_to_num(rows - parts), np.sum(rows == rows, axis=1, dtype=rows.dtype)
+        return -divide(np.hypot.reduce(abs(errors), axis=1), np.sqrt(counts))
+
+    def _rows_and_parts(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
-        rows = self._rows(X, reset=False)
-        result = np.empty_like(rows)
+        rows = as_array(self._rows(X, reset=False), "X")
+        parts = np.empty_like(rows)
         for block in in_blocks(np.arange(len(rows)), rows.shape[1]):
-            result[block] = self._project(rows[block].astype(float))
-        return result
+            parts[block] = self._project(rows[block].astype(float))
+        return rows, parts
 
     def _project(self, rows: np.ndarray) -> np.ndarray:
         """Minimise sum(c^2 / singular values) / 2 + weight * |row - c @ components| over c.

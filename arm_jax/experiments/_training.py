@@ -61,7 +61,7 @@ def make_examples(training: Labelled, settings: Settings, runs: float) -> list[E
     planned = plan_sizes(settings, [{"X": X} for X in training[0]], runs=runs)
     for X, y, sizes in zip(*training, planned, strict=True):
         n, cure = sizes["n"], "Train on a sample of the columns."
-        check_fits("The affinity's gradient", (n, n), dtype, cure, _LIVE_GRAPHS)
+        check_fits("The affinity's gradient", (n, n), dtype, cure, _LIVE_GRAPHS, on_device=True)
         data = Prepared(settings, {"X": X.astype(dtype)}, sizes).padded
         examples.append(Example(data, settings.for_data(X.shape), pad(y.classes + 1, (n,)) - 1))
     return examples

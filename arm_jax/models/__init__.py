@@ -1,8 +1,12 @@
-"""The models, each only the mathematics that the runner needs: ARM, completion and robust PCA."""
+"""The models, each only the mathematics that the runner needs: ARM and those of recovery."""
 
 from arm_jax.models._completion import Completion, complete
-from arm_jax.models._observed import as_observed
+from arm_jax.models._factorization import Factorization, factorize
+from arm_jax.models._gaussian import Gaussian, fit_gaussian
+from arm_jax.models._observed import as_observed, with_gaps
 from arm_jax.models._robust_pca import Separation, robust_pca
+from arm_jax.models._table import TableModel, fit_table
+from arm_jax.models._tensor import TensorCompletion, complete_tensor
 from arm_jax.models.arm._many import solve_each, solve_many
 from arm_jax.models.arm._model import Factorised, make_settings
 from arm_jax.models.arm._problem import Problem

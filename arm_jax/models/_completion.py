@@ -1,7 +1,7 @@
 """Matrix completion: the same augmented Lagrangian scheme, with observed entries as constraints."""
 
 import dataclasses
-from typing import Any, Literal, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +12,17 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from arm_jax._core import (
     as_count,
     divide,
+    is_sparse,
     is_traced,
     namespace,
     norm,
     on_host,
     progress_bar,
     real_dtype,
+    without_derivative,
 )
 from arm_jax.models._noise import choose_noise, count_fits
-from arm_jax.models._observed import as_observed
+from arm_jax.models._observed import as_observed, with_gaps
 from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data
 from arm_jax.prox import ARCTAN, Matrix, Number, Scalar, Surrogate, as_graduated, spectral
 from arm_jax.solver import (
@@ -37,8 +39,6 @@ from arm_jax.solver import (
     takes_preset,
     unless_failed,
 )
-
-T = TypeVar("T")
 
 _NORM = 10.0  # The Frobenius norm to which the whole matrix is scaled, as far as it is known.
 _TRIAL_HASTE = 3  # Trial fits grow mu by rho to this power: they only have to rank noise levels.
@@ -102,7 +102,8 @@ def complete(
     values, so the result does not depend on M's units. Works under `jit`, `vmap` and `grad`.
 
     Args:
-        M: The matrix. Unobserved entries may hold anything.
+        M: The matrix. Unobserved entries may hold anything. Without a mask, those that a sparse
+            matrix does not store are unobserved.
         observed: A Boolean mask of M's shape. By default, the entries that are not NaN.
         preset: "graduated" recovers matrices from fewer entries. It graduates the surrogate,
             scales M to a norm of 100, and sets `mu0` and `rho` unless you pass them.
@@ -125,12 +126,14 @@ def complete(
     >>> print(complete([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0], [3.0, 6.0, jnp.nan]]).matrix[2].round(2))
     [3. 6. 9.]
     """
+    if is_sparse(M) and observed is None:
+        M = with_gaps(M)
     matrix, mask = as_observed(M, observed)
     if isinstance(noise, str) and noise != "auto":
         raise ValueError(f"noise is {noise!r}. Pass 'auto', or the noise's standard deviation.")
     level: Any = 0.0 if isinstance(noise, str) else noise
     surrogate = as_graduated(surrogate, **_SCHEDULE) if preset else surrogate
-    model = _Completer(
+    model = Completer(
         spectral(surrogate).prepare(matrix.shape, matrix.dtype),
         **as_numbers(matrix.dtype, noise=level, mu0=mu0, rho=rho, tol=tol),
         norm=np.asarray(_GRADUATED_NORM if preset else _NORM, real_dtype(matrix.dtype)),  # type: ignore[arg-type]
@@ -153,7 +156,7 @@ class _State(NamedTuple):
     warm: Any
 
 
-class _Completer(Recovery[Completion]):
+class Completer(Recovery[Completion]):
     norm: Scalar
     name = "complete"
 
@@ -194,8 +197,8 @@ class _Completer(Recovery[Completion]):
 
 
 @on_host_or_compiled
-def _best_level(model: _Completer, data: Data, progress: bool | None, runs: int) -> Scalar:
-    model, data = _constant((model, data))
+def _best_level(model: Completer, data: Data, progress: bool | None, runs: int) -> Scalar:
+    model, data = without_derivative((model, data))
     M, peak = _in_peaks(data["M"], data["observed"])
     tol = namespace(M).maximum(model.tol, _TRIAL_TOL)
     hasty = dataclasses.replace(model, rho=model.rho**_TRIAL_HASTE, tol=tol)
@@ -214,9 +217,5 @@ def _best_level(model: _Completer, data: Data, progress: bool | None, runs: int)
 def _in_peaks(M: Matrix, observed: Bool[Array, "m n"]) -> tuple[Matrix, Scalar]:
     """M over its largest entry, so that squares can neither overflow nor vanish, and that entry."""
     M = namespace(M).where(observed, M, 0)
-    peak = _constant(abs(M).max())
+    peak = without_derivative(abs(M).max())
     return divide(M, peak), peak
-
-
-def _constant(tree: T) -> T:
-    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree

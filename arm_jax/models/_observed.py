@@ -5,13 +5,40 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
-from arm_jax._core import as_matrix, as_real, is_traced, on_host, warn
+from arm_jax._core import as_matrix, as_real, check_fits, is_traced, on_host, warn
+from arm_jax.models._entries import as_entries
 from arm_jax.prox import Matrix
+from arm_jax.solver import Work
+
+_LIVE_MATRICES = 12  # As many as a step of a completion holds at once.
+_SLOW = 30.0  # Seconds, as estimated for one fit of 500 steps.
+
+
+def with_gaps(M: Any, name: str = "M") -> np.ndarray:
+    """A sparse matrix as a dense one, with NaN where it stores nothing."""
+    cure = "Use arm_jax.factorize, whose time and memory are linear in the stored entries."
+    dtype = np.result_type(M.dtype, np.float32) if M.dtype.kind in "fc" else float
+    check_fits(f"{name} as a dense matrix", M.shape, dtype, cure, _LIVE_MATRICES)
+    if M.ndim == 2 and Work.of_spectral_prox(500, *map(float, M.shape)).seconds > _SLOW:
+        warn(f"{name} is sparse, and in its dense form of {M.shape} will take minutes. {cure}")
+    listed, dense = M.tocoo(), np.full(M.shape, np.nan, dtype)
+    if listed.nnz and M.ndim == 2:
+        as_entries((np.zeros(listed.nnz), listed.coords), shape=M.shape)  # It refuses repeats.
+    dense[listed.coords] = listed.data
+    return dense
 
 
 def as_observed(M: ArrayLike, observed: ArrayLike | None, name: str = "M") -> tuple[Matrix, Any]:
     """The user's matrix and a Boolean mask of its known entries: by default, all but NaN."""
     matrix = as_matrix(M, name, finite=False, real=False)
+    mask = as_mask(matrix, observed, name)
+    if not is_traced(mask):
+        _warn_if_undetermined(mask)
+    return matrix, mask
+
+
+def as_mask(matrix: Any, observed: ArrayLike | None, name: str) -> Any:
+    """Which entries of an array, of any number of axes, are known."""
     values = on_host(matrix)
     marks = values == values if observed is None else as_real(on_host(observed), "observed")
     if marks.shape != matrix.shape:
@@ -20,7 +47,7 @@ def as_observed(M: ArrayLike, observed: ArrayLike | None, name: str = "M") -> tu
             "Boolean an entry."
         )
     if is_traced(marks):
-        return matrix, marks.astype(bool)
+        return marks.astype(bool)
     mask = np.asarray(marks) != 0
     if (mask != np.asarray(marks)).any():
         raise ValueError("observed holds values other than True and False. Pass a Boolean mask.")
@@ -29,12 +56,12 @@ def as_observed(M: ArrayLike, observed: ArrayLike | None, name: str = "M") -> tu
             f"No entry of {name} is observed. Mark the known ones with True in observed."
         )
     if not is_traced(values) and (bad := np.argwhere(mask & ~np.isfinite(values))).size:
+        place = "row {}, column {}".format(*bad[0]) if mask.ndim == 2 else bad[0].tolist()
         raise ValueError(
-            f"{name} holds NaN or inf as {matrix.dtype} at row {bad[0, 0]}, column {bad[0, 1]}, "
-            "which counts as observed. Mark that entry with False in observed."
+            f"{name} holds NaN or inf as {matrix.dtype} at {place}, which counts as observed. "
+            "Mark that entry with False in observed."
         )
-    _warn_if_undetermined(mask)
-    return matrix, mask
+    return mask
 
 
 def _warn_if_undetermined(mask: Bool[np.ndarray, "m n"]) -> None:

@@ -24,9 +24,14 @@ def centre_and_spread(M: Matrix, observed: Bool[Array, "m n"]) -> tuple[Scalar, 
         centre = centre + 1j * _quantile(M.imag.ravel(), observed.ravel())
     distance, varies = abs(M - centre), observed & (centre != M)
     spread = _quantile(distance.ravel(), varies.ravel())
+    widest = 0 * spread
     for lines, among in ((distance, observed), (distance.T, observed.T)):
         wide = _quantile(_quantile(lines, among), among.any(axis=1), _WIDE_LINE)
-        spread = xp.maximum(spread, _WIDE_SHARE * wide)
+        widest = xp.maximum(widest, wide)
+    spread = xp.maximum(spread, _WIDE_SHARE * widest)
+    # Where the entries that vary are few and scattered, they may all be gross errors.
+    is_flat = (widest == 0) & (centre != 0)
+    spread = xp.where(is_flat, xp.minimum(spread, abs(centre)), spread)
     constant = xp.where(centre == 0, 1, abs(centre))
     return centre, xp.where(spread > 0, spread / _GAUSSIAN_MAD, constant)
 

@@ -250,7 +250,7 @@ def _inner(first: np.ndarray, second: np.ndarray) -> float:
 
 def _normal(rng: np.random.Generator, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     values = rng.normal(size=shape)
-    return values + 1j * rng.normal(size=shape) if dtype == complex else values
+    return values + 1j * rng.normal(size=shape) if np.dtype(dtype).kind == "c" else values
 
 
 def _unit(A: np.ndarray) -> np.ndarray:

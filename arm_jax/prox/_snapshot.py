@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import re
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, Self
@@ -113,6 +114,7 @@ class Snapshot:
         with (
             jax.enable_x64(dtype == "float64"),
             jax.numpy_dtype_promotion("standard"),
+            jax.default_matmul_precision("highest"),
             warnings.catch_warnings(),
         ):
             # Constants are narrowed for the float32 formula, which the user may never need.
@@ -144,11 +146,16 @@ def _as_number(result: Any, dtype: str) -> Array:
     return jnp.asarray(result, dtype)
 
 
+def _bare(text: str) -> str:
+    """Without the precision of products, which older pickles lack, and so without layout."""
+    return re.sub(r"\s|precision=\(.*?\)", "", text)
+
+
 def _restore(source: Any, signatures: Any, texts: list[str], numbers: Numbers) -> Snapshot:
     snapshot = Snapshot(source, (), (), ())
     for dtype, shapes in signatures:
         snapshot = snapshot._with_formula(dtype, shapes)
-    if [formula.text for formula in snapshot.formulas] == texts:
+    if [_bare(formula.text) for formula in snapshot.formulas] == list(map(_bare, texts)):
         return snapshot.with_numbers(numbers)
     warn(
         f"The pickled surrogate's function {source!r} now traces to other operations, because it "

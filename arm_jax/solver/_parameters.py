@@ -19,6 +19,7 @@ RANGES = {
     "rho": (Range(1, closed=True), "It is mu's growth factor: try 1.05, or 1 for a fixed mu."),
     "tol": (NON_NEGATIVE, "Try 1e-5, or 0 to take all max_iter steps."),
     "noise": (NON_NEGATIVE, "It is the noise's standard deviation: 0 for exact entries."),
+    "scale": (POSITIVE, "It is a share of the values' deviation: try 0.4."),
     "alpha": (POSITIVE, "It sharpens the affinity: the paper uses 2."),
 }
 

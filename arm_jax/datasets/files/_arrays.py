@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from arm_jax._core import check_fits, is_sparse
+from arm_jax._core import is_sparse
+from arm_jax.datasets.files._limits import check_dense, check_sparse
 from arm_jax.datasets.files._samples import (
     MISSING_HINT,
     Layout,
@@ -27,13 +28,19 @@ class Arrays(NamedTuple):
     notes: Sequence[str] = ()
     samples: Orientation | None = None
     stack_axis_is_open: bool = False  # MATLAB's users stack images along the first or last axis.
+    main: str | None = None  # The data, if the format says which array that is.
+    names: list[str] | None = None  # Of its samples.
 
 
 def choose_samples(file: str, found: Arrays, options: Options) -> tuple[Samples, Layout]:
     """Pick the data matrix, its labels and its orientation, or say what the choices are."""
     arrays, labels, samples = found.by_name, options.labels, options.samples or found.samples
+    for key, array in arrays.items():
+        if is_sparse(array):
+            check_sparse(f"{file}: {key}", array.shape, array.nnz)
     vectors = _label_candidates(file, arrays, labels)
-    name = (options.variable or "").removeprefix("/") or _only_matrix(file, arrays, vectors)
+    name = (options.variable or "").removeprefix("/") or found.main
+    name = name or _only_matrix(file, arrays, vectors)
     if name not in arrays or not is_matrix(arrays[name]):
         raise ValueError(f"{file} has no numeric matrix {name!r}. {_matrix_choices(arrays)}")
     array = arrays[name]
@@ -55,7 +62,7 @@ def choose_samples(file: str, found: Arrays, options: Options) -> tuple[Samples,
     fitting = _most_likely(fitting)
     if samples is None:
         is_stack = np.count_nonzero(np.array(array.shape) > 1) > 2
-        if is_stack and found.stack_axis_is_open and not fitting:
+        if is_stack and found.stack_axis_is_open and not (fitting or options.tensor):
             raise ValueError(
                 f"{file}: which axis of {_describe(name, array)} counts the samples? Pass "
                 f"--samples rows for the first or --samples columns for the last, or reshape it."
@@ -72,7 +79,12 @@ def choose_samples(file: str, found: Arrays, options: Options) -> tuple[Samples,
     if unused := [key for key in arrays if key != name and key not in fitting]:
         notes.append(f"Set aside: {listing(unused)}.")
     X = _as_columns(f"{file}: {name}", array, samples, options)
-    return Samples(X, classes, None, [*notes, *found.notes]), Layout(samples, array.shape, None, {})
+    names = (
+        found.names if samples == found.samples and len(found.names or ()) == X.shape[1] else None
+    )
+    return Samples(X, classes, names, [*notes, *found.notes]), Layout(
+        samples, array.shape, None, {}
+    )
 
 
 def _orientation(lengths: dict[str, int], label_counts: set[int]) -> tuple[Orientation, str]:
@@ -162,9 +174,11 @@ def _as_columns(place: str, array: Any, samples: Orientation, options: Options) 
             f"{place} is complex, and files must hold real numbers. In Python, pass the array "
             "to complete or robust_pca."
         )
+    if is_sparse(array):
+        check_sparse(place, array.shape, array.nnz, array.shape[samples == "columns"])
     if options.sparse and is_sparse(array) and np.isfinite(array.tocoo().data).all():
         return (array.T if samples == "rows" else array).tocsc().astype(np.float64)
-    check_fits(place, array.shape, np.float64, "Use fewer samples or features.")
+    check_dense(place, array.shape, array.nnz if is_sparse(array) else array.size)
     dense = _dense(array)
     check_finite(place, dense, options.missing)
     X = dense.reshape(len(dense), -1).T if samples == "rows" else dense.reshape(-1, dense.shape[-1])

@@ -17,6 +17,7 @@ from arm_jax.datasets.files._source import Source
 
 # The first to recognise a file reads it, so a special case goes before the general one.
 FORMATS = (
+    _parquet.FOLDER,
     _images.FORMAT,
     _numpy.FORMAT,
     _xlsx.FORMAT,

@@ -84,6 +84,22 @@ def find_grid(name: str, rows: Iterator[Row], delimiter: str | None, header: boo
     return Grid(name, cells, np.array(lines), notes, delimiter)
 
 
+def plain_grid(name: str, rows: Iterator[Row], delimiter: str | None = None) -> Grid:
+    """Every row from the first that is as wide as most, whatever its cells hold."""
+    head = list(itertools.islice(rows, SAMPLE_ROWS))
+    if not head:
+        raise ValueError(f"{name} is empty.")
+    width = Counter(len(_filled(row.cells)) for row in reversed(head)).most_common(1)[0][0]
+    # A heading may be absent, as that of pandas' index is. A title or a comment fills one cell.
+    head = list(itertools.dropwhile(lambda row: len(_filled(row.cells)) < min(width, 2), head))
+    width, chunks, lines = max(len(row.cells) for row in head[:2]), [], []
+    rows = (_fit(name, row, width) for row in itertools.chain(head, rows))
+    while chunk := list(itertools.islice(rows, _CHUNK_CELLS // width + 1)):
+        chunks.append(np.array([row.cells for row in chunk], dtype=TEXT))
+        lines += [row.line for row in chunk]
+    return Grid(name, np.concatenate(chunks), np.array(lines), [], delimiter)
+
+
 def _lines_between(cells: np.ndarray, lines: list[int]) -> Iterator[int]:
     for row in np.flatnonzero(np.diff(lines) > 1):
         yield from range(lines[row] + 1 + "".join(cells[row]).count("\n"), lines[row + 1])

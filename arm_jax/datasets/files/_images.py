@@ -1,6 +1,5 @@
 """A folder of images, one sample each."""
 
-import re
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -17,7 +16,7 @@ from arm_jax.datasets.files._samples import (
     listing,
     number_classes,
 )
-from arm_jax.datasets.files._source import Source, explained
+from arm_jax.datasets.files._source import Source, explained, visible_files
 
 if TYPE_CHECKING:
     from PIL.Image import Image
@@ -25,6 +24,8 @@ if TYPE_CHECKING:
 # Pillow knows more, but some of those are not pictures (HDF5) or run other programs (EPS).
 _FORMATS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")
 _TIFF_SAMPLE_FORMAT, _UNSIGNED = 339, (1,)
+_TIFF_PHOTOMETRIC, _WHITE_IS_ZERO = 262, 0
+_TIFF_BITS = 258
 
 
 class _Picture(NamedTuple):
@@ -39,7 +40,7 @@ def _read(source: Source, options: Options) -> tuple[Samples, Layout]:
 
     folder, size = source.path, options.image_size
     suffixes = {s for s, format in Image.registered_extensions().items() if format in _FORMATS}
-    files = sorted(_visible_files(folder), key=_natural_order)
+    files = visible_files(folder)
     names = [file.as_posix() for file in files if file.suffix.lower() in suffixes]
     if len(names) < 2:
         raise ValueError(
@@ -88,13 +89,18 @@ def _read_picture(file: Path, size: tuple[int, int] | None) -> _Picture:
         Image.open(stream, formats=_FORMATS) as stored,
     ):
         has_pages = getattr(stored, "is_animated", False)
-        tags = getattr(stored, "tag_v2", None)
-        is_unsigned = tags is not None and tags.get(_TIFF_SAMPLE_FORMAT, _UNSIGNED) == _UNSIGNED
+        tags = dict(getattr(stored, "tag_v2", {}))
+        is_unsigned = tags and tags.get(_TIFF_SAMPLE_FORMAT, _UNSIGNED) == _UNSIGNED
         image = ImageOps.exif_transpose(stored)
         white = 65535 if image.mode.startswith("I") else 1 if image.mode == "F" else 255
         grey, opacity = _grey_and_opacity(image)
     if image.mode == "I" and is_unsigned:
         grey %= 2**32  # Pillow reads them as signed.
+    # Pillow applies these two tags only to images of up to eight bits.
+    if tags.get(_TIFF_BITS) == (12,):
+        white = 4095
+    if white != 255 and tags.get(_TIFF_PHOTOMETRIC) == _WHITE_IS_ZERO:
+        grey = white - grey
 
     remarks = ["Read only the first page or frame of"] * has_pages
     if opacity is not None and (opacity < 1).any():
@@ -118,19 +124,6 @@ def _grey_and_opacity(image: "Image") -> tuple[np.ndarray, np.ndarray | None]:
         return np.array(image.convert("L"), dtype=np.float64), None
     pixels = np.array(image.convert("RGBA").convert("LA"), dtype=np.float64)
     return pixels[..., 0], pixels[..., 1] / 255
-
-
-def _visible_files(folder: Path) -> list[Path]:
-    """Relative paths of the files below `folder`. Linked subfolders are entered one level deep."""
-    entries = [file for child in folder.iterdir() for file in (child, *child.rglob("*"))]
-    files = (entry.relative_to(folder) for entry in entries if entry.is_file())
-    return [f for f in files if not any(part.startswith((".", "__MACOSX")) for part in f.parts)]
-
-
-def _natural_order(file: Path) -> list[str | int]:
-    """Sort 2.png before 10.png."""
-    pieces = re.split(r"(\d+)", file.as_posix())
-    return [*(int(p) if i % 2 else p for i, p in enumerate(pieces)), -1, file.as_posix()]
 
 
 def _size(image: np.ndarray) -> str:

@@ -1,13 +1,15 @@
 """Reading a user's file, whatever its format."""
 
+import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from arm_jax._core import is_sparse
 from arm_jax.datasets._locate import PathLike
-from arm_jax.datasets.files import _text
+from arm_jax.datasets.files import _images, _text
 from arm_jax.datasets.files._arrays import Arrays, as_vector, check_labels, choose_samples
 from arm_jax.datasets.files._formats import find_format
 from arm_jax.datasets.files._grid import Grid
@@ -65,7 +67,7 @@ def load_file(
 
     Raises:
         FileNotFoundError: If there is no such file.
-        ValueError: If the file is damaged or ambiguous. The message names the place and choices.
+        ValueError: If the file is damaged, ambiguous or too large. The message names the cause.
     """
     return read_file(
         path,
@@ -92,8 +94,9 @@ def read_file(
         names = keywords.get(key, ())
         keywords[key] = (names,) if isinstance(names, str) else tuple(names)
     path = Path(path).expanduser()
-    label_file = None if labels is None else Path(labels)
-    if label_file is not None and not (path.is_dir() or _is_readable(label_file)):
+    label_file = None if labels is None else Path(os.path.expanduser(labels))  # noqa: PTH111
+    of_images = path.is_dir() and find_format(Source(str(path), path)) is _images.FORMAT
+    if label_file is not None and not (of_images or _is_readable(label_file)):
         label_file, keywords["labels"] = None, str(labels)
     if path == label_file == STANDARD_INPUT:
         raise ValueError("Standard input holds the data. Give --labels a column or a file.")
@@ -101,7 +104,7 @@ def read_file(
 
     with open_source(path) as source:
         format = find_format(source)
-        _check_options(source, format, options)
+        check_options(source, format, options)
         contents = format.read(source, options)
     if isinstance(contents, Grid):
         data, layout = read_table(contents, options)
@@ -116,7 +119,8 @@ def read_file(
     if label_file is not None:
         with open_source(label_file) as label_source:
             data = _with_labels_from(label_source, data)
-    gaps = f", {(data.X != data.X).sum()} values missing" if options.missing else ""
+    counted = options.missing and not is_sparse(data.X)
+    gaps = f", {np.isnan(data.X).sum()} values missing" if counted else ""
     notes = [f"Read {source}: {n} samples, {m} features{gaps}.", *data.notes]
     return data._replace(notes=notes), layout
 
@@ -125,10 +129,13 @@ def _is_readable(path: Path) -> bool:
     return path == STANDARD_INPUT or (path.exists() and not path.is_dir())
 
 
-def _check_options(source: Source, format: Format, options: Options) -> None:
+def check_options(source: Source, format: Format, options: Options) -> None:
     for name, unset in Options._field_defaults.items():
         value = getattr(options, name)
-        if name not in ("labels", "missing", "sparse", *format.options) and value != unset:
+        if (
+            name not in ("labels", "missing", "sparse", "tensor", "every_row", *format.options)
+            and value != unset
+        ):
             raise ValueError(
                 f"--{name.replace('_', '-')} does not apply to {source}, which is {format.name}. "
                 f"Leave it out."

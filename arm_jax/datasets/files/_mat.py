@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from arm_jax.datasets.files._arrays import Arrays
+from arm_jax.datasets.files._limits import check_dense, check_indices
 from arm_jax.datasets.files._reader import Format, sparse_array_option
 from arm_jax.datasets.files._samples import Options
 from arm_jax.datasets.files._source import Source, explained
@@ -47,7 +48,7 @@ def read_mat(
     speak of the file as `called`, if that is given.
     """
     import h5py
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
 
     with path.open("rb") as file, explained(called or path, FORMAT.name, _CURE):
         if h5py.is_hdf5(path):
@@ -55,13 +56,24 @@ def read_mat(
                 wanted = [n for n in root if n[0] != "#" and (names is None or n in names)]
                 contents = {name: _from_hdf5(root[name]) for name in wanted}
         else:
+            for name, shape, kind in _declared(file, whosmat):
+                if kind not in ("sparse", "logical") and (names is None or name in names):
+                    check_dense(f"{called or path}: {name}", shape, path.stat().st_size, np.uint8)
+            file.seek(0)
             contents = loadmat(file, variable_names=names, **sparse_array_option(loadmat))
-    return {
-        name: array
-        for top, value in contents.items()
-        if not top.startswith("__")
-        for name, array in _flatten(top, value)
-    }
+        return {
+            name: check_indices(array)
+            for top, value in contents.items()
+            if not top.startswith("__")
+            for name, array in _flatten(top, value)
+        }
+
+
+def _declared(file: Any, whosmat: Any) -> list[tuple[str, tuple[int, ...], str]]:
+    try:
+        return whosmat(file)
+    except TypeError:  # It fails on MATLAB's objects, which `loadmat` passes over.
+        return []
 
 
 def _flatten(name: str, value: Any) -> Variables:
@@ -103,9 +115,7 @@ def _from_hdf5(node: Any) -> Any:
         starts = node["jc"][()]
         values, rows = (_numbers(node["data"]), node["ir"][()]) if "data" in node else ([], [])
         shape = (int(node.attrs["MATLAB_sparse"]), len(starts) - 1)
-        matrix = scipy.sparse.csc_array((values, rows, starts), shape=shape)
-        matrix.check_format()
-        return matrix
+        return scipy.sparse.csc_array((values, rows, starts), shape=shape)
     if isinstance(node, h5py.Group):
         return {field: _from_hdf5(member) for field, member in node.items()}
     if h5py.check_ref_dtype(node.dtype):
@@ -120,6 +130,7 @@ def _from_hdf5(node: Any) -> Any:
 
 
 def _numbers(dataset: Any) -> np.ndarray:
+    check_dense(dataset.name, dataset.shape, dataset.id.get_storage_size(), dataset.dtype)
     array = np.asarray(dataset[()])
     return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array
 

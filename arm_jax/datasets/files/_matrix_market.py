@@ -4,6 +4,7 @@ import io
 import re
 
 from arm_jax.datasets.files._arrays import Arrays
+from arm_jax.datasets.files._limits import check_sparse
 from arm_jax.datasets.files._reader import Format, sparse_array_option
 from arm_jax.datasets.files._samples import Options
 from arm_jax.datasets.files._source import Source, explained
@@ -18,10 +19,15 @@ def _recognises(source: Source) -> bool:
 
 
 def _read(source: Source, options: Options) -> Arrays:
-    from scipy.io import mmread
+    from scipy.io import mminfo, mmread
 
     with explained(source, FORMAT.name, "Correct that, or write it again with scipy.io.mmwrite."):
         text = source.as_utf8()
+        m, n, entries, form, *_ = mminfo(io.BytesIO(text.getvalue()))
+        check_sparse(source.name, (m, n), entries)
+        # SciPy allocates what the header declares. A symmetric array lists half of its entries.
+        if (m * n if form == "array" else entries) > 2 * source.size:
+            raise ValueError("it declares more entries than it has room for")
         matrix = mmread(text, **sparse_array_option(mmread))
         _check_spelling(text, whole=matrix.dtype.kind in "iu")
     return Arrays({"matrix": matrix})

@@ -1,15 +1,19 @@
 """Parquet files."""
 
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
-from arm_jax._core import check_fits
 from arm_jax.datasets.files._grid import TEXT, Grid
+from arm_jax.datasets.files._limits import MOST_CELLS, MOST_COLUMNS, Refusal, check_dense
 from arm_jax.datasets.files._reader import Format, import_extra
 from arm_jax.datasets.files._samples import Options
-from arm_jax.datasets.files._source import Source, explained
+from arm_jax.datasets.files._source import Source, explained, visible_files
+
+_CELL = np.dtype("V64")  # About the memory that a cell takes on its way through text.
 
 
 def _recognises(source: Source) -> bool:
@@ -17,13 +21,60 @@ def _recognises(source: Source) -> bool:
     return source.start[:5] in (b"PAR1\x15", b"PAR1\x19")
 
 
-def _read(source: Source, options: Options) -> Grid:
+def _parts(source: Source) -> list[Path]:
+    """The Parquet files of a folder. Those whose names begin with _ describe the others."""
+    files = visible_files(source.path) if source.path.is_dir() else []
+    files = [file for file in files if not any(part.startswith("_") for part in file.parts)]
+    return [
+        file
+        for file in files
+        if file.suffix.lower() in (".parquet", ".parq", ".pq")
+        or (not file.suffix and _recognises(Source("", source.path / file)))
+    ]
+
+
+def _table(source: Source) -> Any:
+    """One file, or a folder's parts in their natural order with its key=value names as columns."""
     parquet = import_extra("pyarrow.parquet", "parquet", source)
-    with explained(source, FORMAT.name), parquet.ParquetFile(source.path) as file:
-        shape = (file.metadata.num_rows, file.metadata.num_columns)
-        check_fits(source.name, shape, np.float64, "Use fewer samples or features.", copies=8)
-        table = file.read()
-    if table.num_rows < 2:
+    import pyarrow as pa
+
+    parts = _parts(source) or [Path()]
+    with explained(source, FORMAT.name):
+        footers = [parquet.read_metadata(source.path / part) for part in parts]
+        _check_size(source, footers, sum((source.path / part).stat().st_size for part in parts))
+        tables: list[Any] = []
+        for part in parts:
+            with parquet.ParquetFile(source.path / part) as file:
+                table = file.read()
+            for key, _, value in (name.partition("=") for name in part.parts[:-1] if "=" in name):
+                if key not in table.column_names:
+                    cells = pa.array([unquote(value)] * len(table), pa.string())
+                    table = table.append_column(key, cells.dictionary_encode())
+            if tables and set(table.column_names) != set(tables[0].column_names):
+                raise Refusal(
+                    f"{source}: {part} has other columns than {parts[0]}. Name one of the files, "
+                    "or keep only the parts of one table in the folder."
+                )
+            tables.append(table)
+        return pa.concat_tables(tables, promote_options="permissive") if tables[1:] else table
+
+
+def _check_size(source: Source, footers: list[Any], stored: int) -> None:
+    """The footers count every value, those inside lists too."""
+    groups = [each.row_group(i) for each in footers for i in range(each.num_row_groups)]
+    cells = sum(group.column(j).num_values for group in groups for j in range(group.num_columns))
+    rows = max(sum(group.num_rows for group in groups), 1)
+    if cells > min(MOST_CELLS, MOST_COLUMNS * rows):
+        raise Refusal(
+            f"{source} has {cells:,} values in {rows:,} rows. The limits are {MOST_CELLS:,} in "
+            f"all and {MOST_COLUMNS:,} in a row. Save the numbers as an array, with numpy.save."
+        )
+    check_dense(source.name, (rows, cells // rows), stored, _CELL)
+
+
+def _read(source: Source, options: Options) -> Grid:
+    table = _table(source)
+    if table.num_rows < 2 and not options.every_row:
         raise ValueError(f"{source} holds fewer than two rows of numbers; clustering needs more.")
     pandas = table.schema.pandas_metadata or {}
     kinds = {c.get("field_name"): c["pandas_type"] for c in pandas.get("columns", ())}
@@ -68,3 +119,4 @@ def _as_text(heading: str, column: Any) -> Iterator[tuple[str, np.ndarray]]:
 
 
 FORMAT = Format("a Parquet file", ("samples", "ignore", "keep"), _recognises, _read)
+FOLDER = FORMAT._replace(name="a Parquet folder", recognises=lambda source: bool(_parts(source)))

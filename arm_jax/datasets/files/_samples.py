@@ -61,7 +61,7 @@ class Layout(NamedTuple):
 
 
 class Options(NamedTuple):
-    """The keywords of `load_file`."""
+    """The keywords of `load_file`, and two more for the commands."""
 
     variable: str | None = None
     labels: str | None = None
@@ -75,6 +75,8 @@ class Options(NamedTuple):
     image_size: tuple[int, int] | None = None
     missing: bool = False
     sparse: bool = False
+    tensor: bool = False  # An array with three or more axes is wanted whole, so it has no samples.
+    every_row: bool = False  # A table's rows are wanted as they are, with or without numbers.
 
 
 def is_label_name(name: str) -> bool:

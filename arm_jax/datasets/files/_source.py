@@ -16,6 +16,7 @@ import numpy as np
 
 from arm_jax._core import check_fits
 from arm_jax.datasets.files._encoding import narrow_encoding, wide_encoding
+from arm_jax.datasets.files._limits import Refusal
 
 STANDARD_INPUT = Path("-")
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY", "lzma": rb"\xfd7zXZ\0"}
@@ -37,6 +38,10 @@ class Source:
         """In lower case, and without that of the compression: `.csv` for `A.CSV.gz`."""
         return Path(re.sub(r"\.(gz|bz2|xz)$", "", self.name.lower())).suffix
 
+    @property
+    def size(self) -> int:
+        return self.path.stat().st_size
+
     @cached_property
     def start(self) -> bytes:
         """The first bytes, by which a format is recognised."""
@@ -55,6 +60,22 @@ class Source:
         """The text with plain line ends, for libraries that take it in no other form."""
         text = self.path.read_text(self.encoding)
         return io.BytesIO(text.strip("\ufeff\x1a \t\n").encode() + b"\n")
+
+
+def visible_files(folder: Path) -> list[Path]:
+    """Relative paths of the files below `folder`, with 2.png before 10.png.
+
+    Linked subfolders are entered one level deep.
+    """
+    entries = [file for child in folder.iterdir() for file in (child, *child.rglob("*"))]
+    files = (entry.relative_to(folder) for entry in entries if entry.is_file())
+    shown = (f for f in files if not any(part.startswith((".", "__MACOSX")) for part in f.parts))
+    return sorted(shown, key=_natural_order)
+
+
+def _natural_order(file: Path) -> list[str | int]:
+    pieces = re.split(r"(\d+)", file.as_posix())
+    return [*(int(p) if i % 2 else p for i, p in enumerate(pieces)), -1, file.as_posix()]
 
 
 @contextmanager
@@ -102,7 +123,7 @@ def explained(
     """Turn a library's failure into a message. Damage surfaces as almost any type of exception."""
     try:
         yield
-    except MemoryError:
+    except (MemoryError, Refusal):
         raise
     except Exception as error:
         raise ValueError(f"{source} cannot be read as {kind} ({error}). {cure}") from error

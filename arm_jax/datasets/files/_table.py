@@ -36,7 +36,7 @@ def read_table(grid: Grid, options: Options) -> tuple[Samples, Layout]:
     if samples == "columns":
         grid = grid._replace(cells=grid.cells.T, transposed=True)
     top = count_header_rows(grid, options.header)
-    decimal = options.decimal or grid.decimal or _decimal_mark(grid, top)
+    decimal = options.decimal or grid.decimal or decimal_of(grid, top)
     headings = grid.cells[0].tolist() if top else None
     columns = [
         read_column(j, headings[j] if headings else None, cells, decimal)
@@ -84,13 +84,17 @@ def _assign_roles(
     grid: Grid, columns: list[Column], options: Options, notes: list[str]
 ) -> tuple[dict[int, str], list[Column]]:
     """Return why each column that is no feature is none, and the columns that may be labels."""
-    kept = {_find(grid, columns, name, "--keep").position for name in options.keep}
-    roles = {_find(grid, columns, name, "--ignore").position: "ignored" for name in options.ignore}
+    kept = {find_column(grid, columns, name, "--keep").position for name in options.keep}
+    roles = {
+        find_column(grid, columns, name, "--ignore").position: "ignored" for name in options.ignore
+    }
     declared = {} if grid.transposed else grid.schema or {}
     undecided = [c for c in columns if c.position not in kept and c.position not in roles]
     guessed = _guess_labels(undecided)
     truth = (
-        guessed if options.labels is None else [_find(grid, columns, options.labels, "--labels")]
+        guessed
+        if options.labels is None
+        else [find_column(grid, columns, options.labels, "--labels")]
     )
     roles |= {column.position: "labels" for column in (*guessed, *truth)}
     for column in undecided:
@@ -114,7 +118,7 @@ def _assign_roles(
     return roles, truth
 
 
-def _decimal_mark(grid: Grid, top: int) -> str:
+def decimal_of(grid: Grid, top: int) -> str:
     mark = decimal_mark(grid.cells[top:], grid.delimiter)
     if isinstance(mark, str):
         return mark
@@ -125,7 +129,7 @@ def _decimal_mark(grid: Grid, top: int) -> str:
     )
 
 
-def _find(grid: Grid, columns: list[Column], name: str, option: str) -> Column:
+def find_column(grid: Grid, columns: list[Column], name: str, option: str) -> Column:
     """Look a column up by its heading, or else by its position: 1 is the first, -1 the last."""
     matches = [c for c in columns if c.heading == name]
     matches = matches or [c for c in columns if (c.heading or "").lower() == name.lower()]
@@ -216,7 +220,7 @@ def _check_numbers(
     elif is_censored(cell):
         problem = f"{cell!r} is a reading beyond a limit, not a number"
     elif cell == UNCOMPUTED:
-        problem = "the formula has no stored result until a spreadsheet program saves the workbook"
+        problem = "the formula has no stored result. Open and save the workbook in a spreadsheet"
     heading = f" ({column})" if column.heading else ""
     others = f" The table has {bad.sum()} such cells." if bad.sum() > 1 else ""
     hint = " If this is the header, pass --header." if top + row == 0 else ""

@@ -2,11 +2,12 @@
 
 import csv
 import itertools
+from collections import Counter
 from collections.abc import Generator
 from contextlib import closing
 
 from arm_jax.datasets.files._encoding import is_text
-from arm_jax.datasets.files._grid import SAMPLE_ROWS, Grid, Row, find_grid
+from arm_jax.datasets.files._grid import SAMPLE_ROWS, Grid, Row, find_grid, plain_grid
 from arm_jax.datasets.files._not_tables import refuse_markup, refuse_prose
 from arm_jax.datasets.files._numbers import is_number
 from arm_jax.datasets.files._reader import Format
@@ -20,6 +21,10 @@ def _read(source: Source, options: Options) -> Grid:
     if options.delimiter is None:
         refuse_markup(source)
     encoding = options.encoding or source.encoding
+    if options.every_row:
+        delimiter = options.delimiter or _even_delimiter(source, encoding)
+        with closing(read_rows(source, encoding, delimiter)) as rows:
+            return plain_grid(source.name, rows, delimiter)
     delimiter = options.delimiter or _detect_delimiter(source, encoding)
     with closing(read_rows(source, encoding, delimiter)) as rows:
         grid = find_grid(source.name, rows, delimiter, options.header)
@@ -56,6 +61,17 @@ def read_rows(source: Source, encoding: str, delimiter: str) -> Generator[Row, N
         raise ValueError(
             f"{source}, line {line}: {error}. Is a quotation mark left open?"
         ) from error
+
+
+def _even_delimiter(source: Source, encoding: str) -> str:
+    """For tables that may hold no number: the first delimiter that splits the most rows alike."""
+
+    def score(delimiter: str) -> int:
+        with closing(read_rows(source, encoding, delimiter)) as rows:
+            widths = Counter(len(row.cells) for row in itertools.islice(rows, SAMPLE_ROWS))
+        return max((count for width, count in widths.items() if width > 1), default=0)
+
+    return max(_DELIMITERS, key=score)
 
 
 def _detect_delimiter(source: Source, encoding: str) -> str:

@@ -2,14 +2,24 @@
 
 import datetime
 import io
+import itertools
+import re
 import warnings
+import zipfile
+from collections.abc import Iterator
 from typing import Any
 
-from arm_jax.datasets.files._grid import Grid, Row, find_grid
+from arm_jax.datasets.files._grid import Grid, Row, find_grid, plain_grid
+from arm_jax.datasets.files._limits import Refusal
 from arm_jax.datasets.files._numbers import UNCOMPUTED, is_number
 from arm_jax.datasets.files._reader import Format, import_extra, zip_members
 from arm_jax.datasets.files._samples import Options, listing
 from arm_jax.datasets.files._source import Source, explained
+
+Sheet = dict[int, dict[int, Any]]  # The values that are not empty, by row and column from 1.
+
+_LONGEST_GAP = {"rows": 10_000, "columns": 1_000}  # Of empty ones, before a further cell.
+_MOST_BYTES = 2**31  # Unpacked, which is about fifty million cells.
 
 
 def _recognises(source: Source) -> bool:
@@ -22,15 +32,24 @@ def _read(source: Source, options: Options) -> Grid:
     with explained(source, FORMAT.name), warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)  # About styles and other things not read.
         contents = io.BytesIO(source.path.read_bytes())
+        with zipfile.ZipFile(contents) as archive:
+            if sum(member.file_size for member in archive.infolist()) > _MOST_BYTES:
+                raise Refusal(f"{source} unpacks to more than the limit of 2 GB. Save it as CSV.")
+            # A script that cannot compute formulas asks the next program to do so.
+            asked = re.search(rb"fullCalcOnLoad=.(1|true)", archive.read("xl/workbook.xml"))
         results, formulas = (
             openpyxl.load_workbook(contents, read_only=True, data_only=data_only)
             for data_only in (True, False)
         )
         shown = [sheet.title for sheet in results.worksheets if sheet.sheet_state == "visible"]
         wanted = shown if options.variable is None else {options.variable} & {*results.sheetnames}
-        sheets = {title: _rows(results[title], formulas[title]) for title in wanted}
+        sheets = {title: _values(results[title], formulas[title], bool(asked)) for title in wanted}
 
-    tables = [title for title, rows in sheets.items() if _holds_a_table(rows)]
+    tables = [
+        title
+        for title, rows in sheets.items()
+        if _holds_a_table(rows) or (rows and options.every_row)
+    ]
     if len(tables) != 1:
         found = "several tables" if tables else "no table of numbers"
         where = "" if options.variable is None else f" on a sheet {options.variable!r}"
@@ -40,35 +59,71 @@ def _read(source: Source, options: Options) -> Grid:
         )
     [title] = tables
     name, values = f"{source}, sheet {title!r}", sheets[title]
+    width = _width(name, values)
     # Stored numbers are spelt with the mark that numbers typed as text must then use too.
-    has_fractions = any(isinstance(value, float) for row in values for value in row)
+    has_fractions = any(
+        isinstance(value, float) for row in values.values() for value in row.values()
+    )
     decimal = options.decimal or ("." if has_fractions else None)
-    cells = [[_as_text(value, decimal or ".") for value in row] for row in values]
-    width = max(j + 1 for row in cells for j, cell in enumerate(row) if cell)
-    rows = (Row(i, (row + [""] * width)[:width]) for i, row in enumerate(cells, 1) if any(row))
-    grid = find_grid(name, rows, None, options.header)
+    rows = (
+        Row(line, [_as_text(row.get(j + 1), decimal or ".") for j in range(width)])
+        for line, row in values.items()
+    )
+    grid = (
+        plain_grid(name, rows) if options.every_row else find_grid(name, rows, None, options.header)
+    )
     others = [repr(other) for other in results.sheetnames if other != title]
     grid.notes.insert(0, f"Sheet: {title!r}{f'; set aside: {listing(others)}' * bool(others)}.")
     return grid._replace(decimal=decimal)
 
 
-def _rows(results: Any, formulas: Any) -> list[list[Any]]:
-    for sheet in (results, formulas):
-        sheet.reset_dimensions()  # Some programs record them wrongly.
-    stored = [list(row) for row in results.iter_rows()]
-    rows = [[cell.value for cell in row] for row in stored]
-    if any(None in row for row in rows):
-        for i, row in enumerate(formulas.iter_rows()):
-            for j, cell in enumerate(row):
-                # A formula whose result is empty text is stored with the type "str".
-                if cell.data_type == "f" and rows[i][j] is None and stored[i][j].data_type != "str":
-                    rows[i][j] = UNCOMPUTED
-    return rows
+def _values(results: Any, formulas: Any, to_be_computed: bool) -> Sheet:
+    values: Sheet = {}
+    empty = set()
+    for cell in _stored_cells(results):
+        if cell.value is not None and str(cell.value).strip():
+            values.setdefault(cell.row, {})[cell.column] = cell.value
+        elif cell.data_type != "str":  # That is the type of a formula whose result is empty text.
+            empty.add((cell.row, cell.column))
+    has_zeros = to_be_computed and any(0 in row.values() for row in values.values())
+    cells = _stored_cells(formulas) if empty or has_zeros else ()
+    places = [(cell.row, cell.column) for cell in cells if cell.data_type == "f"]
+    # Such a script stores 0 for each formula, unless it was given the results.
+    given = {j for i, j in places if values.get(i, {}).get(j, 0) != 0}
+    for i, j in places:
+        if (i, j) in empty or (has_zeros and j not in given and j in values.get(i, ())):
+            values.setdefault(i, {})[j] = UNCOMPUTED
+    return dict(sorted(values.items()))
 
 
-def _holds_a_table(rows: list[list[Any]]) -> bool:
+def _stored_cells(sheet: Any) -> Iterator[Any]:
+    from openpyxl.cell.read_only import EMPTY_CELL
+
+    sheet.reset_dimensions()  # Some programs record them wrongly.
+    return (cell for row in sheet.iter_rows() for cell in row if cell is not EMPTY_CELL)
+
+
+def _width(name: str, values: Sheet) -> int:
+    """A stray cell would stretch the table over everything in between."""
+    from openpyxl.utils import get_column_letter
+
+    columns = sorted({j for row in values.values() for j in row})
+    for kind, used in {"rows": list(values), "columns": columns}.items():
+        for before, after in itertools.pairwise(used):
+            if after - before - 1 > _LONGEST_GAP[kind]:
+                i = after if kind == "rows" else next(i for i in values if after in values[i])
+                cell = f"{get_column_letter(min(values[i]) if kind == 'rows' else after)}{i}"
+                raise Refusal(
+                    f"{name}: cell {cell} comes after {after - before - 1:,} empty {kind}, and "
+                    f"the limit is {_LONGEST_GAP[kind]:,}. Delete it, or move it to the table."
+                )
+    return columns[-1]
+
+
+def _holds_a_table(values: Sheet) -> bool:
     """Whether two rows hold two numbers each, unlike a cover sheet or a list of settings."""
-    counts = (sum(v is UNCOMPUTED or is_number(str(v)) for v in row) for row in rows[:1000])
+    rows = (row.values() for row in itertools.islice(values.values(), 1000))
+    counts = (sum(v is UNCOMPUTED or is_number(str(v)) for v in row) for row in rows)
     return sum(count >= 2 for count in counts) >= 2
 
 

@@ -139,7 +139,7 @@ def expand(
 ) -> Float[Array, "*batch n n"]:
     *batch, _, n = coefficients.shape
     cure = "Use the factors instead: Z is solution.basis @ solution.Z_reduced, and J likewise."
-    check_fits(name, (*batch, n, n), coefficients.dtype, cure)
+    check_fits(name, (*batch, n, n), coefficients.dtype, cure, on_device=True)
     return jnp.einsum("...ri,...rj->...ij", Vt, coefficients, precision="highest")
 
 

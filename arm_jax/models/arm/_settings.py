@@ -111,6 +111,6 @@ class Settings(Model[Any]):
         cure = "Cap the rank with max_rank." if self.reduce else "Use reduce=True."
         cure = cure if self.in_row_space else "Use a spectral penalty, or fewer samples."
         state = self.rows(shape), -(-n // (self.mesh.size if self.mesh else 1))
-        check_fits("The solver's state", state, dtype, cure, copies=_LIVE_ARRAYS)
+        check_fits("The solver's state", state, dtype, cure, _LIVE_ARRAYS, on_device=True)
         loss, penalty = self.loss.prepare(shape, dtype), self.penalty.prepare((n, n), dtype)
         return dataclasses.replace(self, loss=loss, penalty=penalty)

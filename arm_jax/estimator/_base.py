@@ -1,0 +1,67 @@
+"""scikit-learn's contract, as all three estimators keep it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import numpy as np
+from sklearn.base import BaseEstimator
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from arm_jax._core import unmasked
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+
+class Estimator(BaseEstimator):
+    def __getattr__(self, name: str) -> Any:
+        """Python asks this only for what is absent."""
+        if name.endswith("_") and not name.startswith("_"):
+            check_is_fitted(self)
+        raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+
+    def __dir__(self) -> list[str]:
+        """A notebook's repr reads every name listed, and these would first have to be computed."""
+        lazy = {k for k, x in vars(type(self)).items() if isinstance(x, functools.cached_property)}
+        names = (name for name in object.__dir__(self) if name not in lazy - vars(self).keys())
+        return [name for name in names if hasattr(self, name)]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _rows(self, X: Any, reset: bool, gaps: bool = True) -> Any:
+        """X as an array or a sparse matrix of floats, with NaN for whatever marks a gap."""
+        values = unmasked(X)
+        kinds = values.dtypes if hasattr(values, "columns") else ()
+        if any(isinstance(kind, np.dtypes.ObjectDType) for kind in kinds):
+            values = unmasked(np.asarray(values, object))  # scikit-learn cannot convert its pd.NA.
+        elif isinstance(values, list | tuple) and np.asarray(values).dtype == object:
+            values = unmasked(np.asarray(values))
+        rows = check_array(
+            values,
+            accept_sparse=["csr", "coo"] if gaps else "csr",
+            dtype=[np.float64, np.float32],
+            ensure_all_finite="allow-nan" if gaps else True,
+            estimator=self,
+            input_name="X",
+        )
+        validate_data(self, X, reset=reset, skip_check_array=True)
+        return rows
+
+
+def all_or_nothing(fit: F) -> F:
+    """A fit that fails, or is interrupted, leaves the estimator as it was."""
+
+    @functools.wraps(fit)
+    def call(self: Estimator, *args: Any, **kwargs: Any) -> Any:
+        before = dict(vars(self))
+        try:
+            return fit(self, *args, **kwargs)
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    return call  # type: ignore[return-value]

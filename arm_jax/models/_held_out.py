@@ -1,0 +1,93 @@
+"""The weight, the scale and the rank at which a factorisation best predicts unseen entries."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+from jaxtyping import Bool
+
+from arm_jax._core import map_in_flight
+from arm_jax.models._entries import Entries
+
+_HELD_OUT = 0.1
+_STEPS, _LONGEST_STRIDE = {"lam": 1.25, "scale": 2.0}, 16
+_NUCLEAR = 1e3  # A scale beyond every singular value, at which any smooth surrogate is linear.
+_NO_FACTORS = 1e6  # Times the first lam: a weight at which only the offsets remain.
+_GAIN = 1e-3  # A move must lower the error by this share, for a smaller gain is mostly chance.
+_MOST_ROUNDS = 6
+
+
+class Setting(NamedTuple):
+    lam: Any
+    scale: Any
+    rank: int
+
+    @classmethod
+    def first(cls, entries: Entries) -> Self:
+        """lam is a share of the largest singular value that noise alone would have."""
+        counts = (np.count_nonzero(np.bincount(x)) for x in (entries.rows, entries.cols))
+        noise = sum(math.sqrt(len(entries.rows) / count) for count in counts)
+        return cls(round(0.6 * noise, 2), 0.25, min(20, *entries.shape))
+
+
+def held_out(entries: Entries) -> Bool[np.ndarray, " entries"]:
+    """A fixed random tenth, whatever the order in which the entries come."""
+    order = np.argsort(entries.rows.astype(np.int64) * entries.shape[1] + entries.cols)
+    hidden = np.zeros(len(order), bool)
+    hidden[np.random.default_rng(0).choice(order, int(_HELD_OUT * len(order)), replace=False)] = 1
+    return hidden
+
+
+def search(
+    fit: Callable[[Setting], tuple[float, int]],
+    start: Setting,
+    free: list[str],
+    most_rank: int,
+    at_once: int,
+    bar: Any,
+) -> tuple[Setting, float, float]:
+    """The best setting found by changing the `free` names, its error, and that of the offsets.
+
+    `fit` gives a setting's error on the held-out entries, and the rank that it used.
+    """
+    tried: dict[Setting, tuple[float, int]] = {}
+    best = start
+
+    def improves(*settings: Setting) -> bool:
+        nonlocal best
+        new = [setting for setting in dict.fromkeys([best, *settings]) if setting not in tried]
+        for setting, (error, rank) in zip(new, map_in_flight(fit, new, at_once), strict=True):
+            tried[setting] = (error if error == error else math.inf), rank
+            bar.update()
+        leader = min(settings, key=tried.__getitem__)
+        if is_better := tried[leader][0] < (1 - _GAIN) * tried[best][0]:
+            best = leader
+        return is_better
+
+    def moved(name: str, steps: int) -> Setting:
+        # Rounding makes a step back arrive at a setting that was tried.
+        return best._replace(**{name: float(f"{getattr(best, name) * _STEPS[name] ** steps:.6g}")})
+
+    def walk(name: str) -> None:
+        before = getattr(best, name)
+        if improves(moved(name, -1), moved(name, 1)):
+            stride = 1 if getattr(best, name) > before else -1
+            while abs(stride) < _LONGEST_STRIDE and improves(
+                moved(name, stride), moved(name, 2 * stride)
+            ):
+                stride *= 2
+
+    offsets = start._replace(lam=_NO_FACTORS * start.lam)
+    improves(offsets)
+    best = start  # Where only the offsets remain, no step changes anything.
+    for _ in range(_MOST_ROUNDS):
+        before = best
+        for name in (name for name in _STEPS if name in free):
+            walk(name)
+        if "rank" in free and tried[best][1] == best.rank:
+            improves(best._replace(rank=min(2 * best.rank, most_rank)))
+        if best == before and not ("scale" in free and improves(best._replace(scale=_NUCLEAR))):
+            break
+    best = min(tried, key=tried.__getitem__)
+    return best, tried[best][0], tried[offsets][0]

@@ -1,0 +1,122 @@
+"""A model of a table's rows that fills their gaps, whatever the columns' offsets and units."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from arm_jax.models._completion import Completion, complete
+from arm_jax.models._gaussian import Gaussian, Mask, Rows, fit_gaussian
+from arm_jax.solver import has_failed
+
+Columns = Float[np.ndarray, " m"]
+
+_NEIGHBOURS = 10
+_MOST_EXAMPLES = 2000  # Rows among which neighbours are sought, so that the time stays linear.
+_BLOCK = 2**10  # Rows that are predicted at once.
+_FOLDS, _ENOUGH_HELD_OUT = 10, 2000  # Tenths of the entries take turns until so many had theirs.
+
+
+class TableModel(NamedTuple):
+    """A weighted mean of several predictions of the standardised rows.
+
+    Each Gaussian gives two: one as it is, and one moved by its error on the mean of the nearest
+    examples. That mean is the last prediction.
+    """
+
+    centre: Columns
+    scale: Columns
+    gaussians: tuple[Gaussian, ...]  # The first has the completion's rank.
+    examples: Rows | None = None  # Standardised training rows, with their gaps filled.
+    weights: Float[np.ndarray, " predictions"] | None = None
+
+    def expected(self, rows: Rows) -> Rows:
+        """Each row's values without noise, given those of its entries that are not NaN."""
+        seen = ~np.isnan(rows)
+        rows = np.where(seen, (rows.astype(float) - self.centre) / self.scale, 0)
+        values = self.gaussians[0].expected(rows, seen)[0]
+        if self.weights is not None:
+            needed = np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1))
+            for part in (needed[i : i + _BLOCK] for i in range(0, len(needed), _BLOCK)):
+                mixed = self.predictions(rows[part], seen[part]) @ self.weights
+                values[part] = np.where(seen[part], values[part], mixed)
+        return self.centre + values * self.scale
+
+    def predictions(
+        self, rows: Rows, seen: Mask, own: Int[np.ndarray, " n"] | None = None
+    ) -> Float[np.ndarray, "n m predictions"]:
+        """Rows that are examples give their numbers as `own`, and are not their own neighbours."""
+        assert self.examples is not None
+        distances = seen @ self.examples.T**2 - 2 * rows @ self.examples.T
+        if own is not None:
+            distances[np.arange(len(rows)), own] = np.inf
+        nearest = np.argsort(distances, axis=1)[:, :_NEIGHBOURS]
+        shares = 1 / np.arange(2, _NEIGHBOURS + 2)
+        local = sum(self.examples[i] * x for i, x in zip(nearest.T, shares / shares.sum(), strict=True))
+        found = []
+        for gaussian in self.gaussians:
+            plain = gaussian.expected(rows, seen)[0]
+            found += [plain, plain + local - gaussian.expected(local * seen, seen)[0]]
+        return np.stack([*found, local], axis=-1)
+
+    def noise_level(self, result: Completion) -> float:
+        """The completion's level in the table's units: a root mean square over the columns."""
+        peak = self.scale.max()
+        return float(result.noise) * float(peak * np.sqrt(np.mean((self.scale / peak) ** 2)))
+
+
+def fit_table(rows: Rows, noise: Any = "auto", **options: Any) -> tuple[TableModel, Completion]:
+    """From rows with NaN in their gaps. The options are those of `complete`, which starts the fit.
+
+    A positive `noise` holds for every column, so the columns then keep a common unit.
+    """
+    seen = ~np.isnan(rows)
+    centre, scale = _centre_and_scale(rows.astype(float), seen)
+    if not isinstance(noise, str) and np.ndim(noise) == 0 and noise > 0:
+        scale = np.full_like(scale, scale.max())
+        noise = noise / scale[0]
+    standard = np.where(seen, (rows - centre) / scale, 0)
+    result = complete(standard.astype(rows.dtype), seen, noise=noise, **options)
+    if has_failed(int(result.status)):
+        return TableModel(centre, scale, (Gaussian(np.zeros((len(scale), 1)), 1.0),)), result
+    guess, rank = np.where(seen, standard, np.asarray(result.matrix, float)), int(result.rank)
+    if len(rows) <= 2 * _NEIGHBOURS:
+        return TableModel(centre, scale, (fit_gaussian(standard, seen, guess, rank, True),)), result
+
+    most = min(len(scale), len(rows) // 2)
+    sizes = dict.fromkeys(np.clip([rank, rank // 2, 2 * rank], 1, most).tolist())
+    picked = np.random.default_rng(0).permutation(len(rows))[:_MOST_EXAMPLES]
+
+    def fitted(lines: Any, mask: Mask) -> TableModel:
+        known = standard[lines] * mask[lines]
+        start = np.where(mask == seen, guess, 0)[lines]  # No held-out entry may show through.
+        gaussians = tuple(fit_gaussian(known, mask[lines], start, d, True) for d in sizes)
+        known, mask = (standard * mask)[picked], mask[picked]
+        filled = np.mean([each.expected(known, mask)[0] for each in gaussians], axis=0)
+        return TableModel(centre, scale, gaussians, np.where(mask, known, filled))
+
+    folds, errors = np.random.default_rng(1).integers(_FOLDS, size=seen.shape), []
+    while len(errors) < _FOLDS and sum(map(len, errors)) < _ENOUGH_HELD_OUT:
+        kept = seen & (folds != len(errors))
+        model, known = fitted(picked, kept), (standard * kept)[picked]
+        found = model.predictions(known, kept[picked], np.arange(len(picked)))
+        errors.append((found - standard[picked, :, None])[(seen & ~kept)[picked]])
+    weights = _best_mixture(np.concatenate(errors))
+    return fitted(slice(None), seen)._replace(weights=weights), result
+
+
+def _centre_and_scale(rows: Rows, seen: Mask) -> tuple[Columns, Columns]:
+    """Each column's mean and deviation. A constant column takes a scale that moves nothing."""
+    peak = np.max(abs(rows), axis=0, where=seen, initial=np.finfo(float).tiny)
+    centre, scale = np.nanmean(rows / peak, axis=0), np.nanstd(rows / peak, axis=0)
+    return centre * peak, np.maximum(scale, 1e-9) * peak
+
+
+def _best_mixture(errors: Float[np.ndarray, "entries k"]) -> Float[np.ndarray, " k"]:
+    """The weights, none negative and with sum 1, that give the least squared error."""
+    from scipy.optimize import nnls
+
+    # The last row only fixes the solution's length. Its direction is that of the best weights.
+    system = np.vstack([errors / (np.linalg.norm(errors) or 1), np.ones(errors.shape[1])])
+    weights = nnls(system, np.r_[np.zeros(len(errors)), 1.0], maxiter=1000)[0]
+    return weights / weights.sum()

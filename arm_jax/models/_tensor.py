@@ -1,0 +1,224 @@
+"""Tensor completion: every unfolding of the tensor is asked to have a low rank."""
+
+import dataclasses
+import math
+import string
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
+
+from arm_jax._core import (
+    as_count,
+    as_inexact,
+    check_fits,
+    divide,
+    is_traced,
+    namespace,
+    norm,
+    warn,
+    without_derivative,
+)
+from arm_jax.models._observed import as_mask
+from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data
+from arm_jax.prox import ARCTAN, Number, Scalar, Surrogate, as_graduated, spectral
+from arm_jax.solver import (
+    Result,
+    Run,
+    Sizes,
+    Work,
+    as_flat_mesh,
+    as_numbers,
+    grow,
+    outcome,
+    relative_change,
+    run_model,
+    unless_failed,
+)
+
+Tensor = Inexact[Array, "..."]
+
+_NORM = 100.0  # To which the entries' variation about their mean is scaled.
+_SCHEDULE = {"start": 100.0, "rate": 0.93}
+_LIVE_TENSORS = 5  # For each axis.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class TensorCompletion(Result):
+    """The result of `complete_tensor`: a pytree, with leading batch axes after `vmap`.
+
+    Attributes:
+        low_rank: The estimate of every entry; NaN after a failure.
+        ranks: The rank found for the unfolding along each axis.
+        rank: The largest of them.
+        n_iter: The number of steps taken.
+        status: A `Status` code.
+        history: Arrays `objective`, `residual`, `rank` and `change`, of length max_iter.
+    """
+
+    low_rank: Tensor
+    ranks: Int[Array, "*batch axes"]
+    rank: Int[Array, "*batch"]
+    n_iter: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    history: RecoveryHistory
+
+    def _subject(self) -> str:
+        return f" of {' x '.join(map(str, self.low_rank.shape[-self.ranks.shape[-1] :]))}"
+
+
+def complete_tensor(
+    T: ArrayLike,
+    observed: ArrayLike | None = None,
+    *,
+    surrogate: Surrogate = ARCTAN,
+    noise: Number = 0.0,
+    mu0: Number = 0.03,
+    rho: Number = 1.05,
+    tol: Number = 1e-5,
+    max_iter: int = 200,
+    mesh: Mesh | None = None,
+    progress: bool | None = None,
+) -> TensorCompletion:
+    """Minimise the mean, over the axes, of a surrogate of the unfolding's rank.
+
+    The result agrees with T where observed, and does not depend on T's units. Works under `jit`,
+    `vmap` and `grad`.
+
+    Args:
+        T: An array with three or more axes, real or complex.
+        observed: A Boolean mask of T's shape. By default, the entries that are not NaN.
+        surrogate: The penalty on singular values. It is graduated from 100 by 0.93 a step, unless
+            it has a schedule already, and sees T scaled until its variation has a norm of 100.
+        noise: The root mean square by which the result may differ from the observed entries.
+        mu0, rho: The first penalty weight, and its growth factor per step.
+        tol: Stop once the relative change and the relative misfit are both below this.
+        max_iter: The most steps to take.
+        mesh: Devices over which to shard the longest axis. By default, those that hold T.
+        progress: Show a progress bar. By default, long runs show one outside `jit`.
+
+    Returns:
+        A `TensorCompletion`, whose `low_rank` estimates every entry.
+
+    References:
+        Liu, Musialski, Wonka and Ye, "Tensor Completion for Estimating Missing Values in Visual
+        Data", 2013.
+
+    >>> T = np.einsum("i,j,k->ijk", *[[1.0, 2.0, 3.0]] * 3)
+    >>> print(complete_tensor(T, T != 8).low_rank[1, 1, 1].round(2))
+    8.0
+    """
+    tensor = as_inexact(T, "T")
+    if tensor.ndim < 3 or not tensor.size:
+        raise ValueError(
+            f"T has shape {tensor.shape}. Pass three or more axes, none of them empty; for a "
+            "matrix, use complete."
+        )
+    cure = "Complete a part of it at a time."
+    check_fits(
+        "The run", tensor.shape, tensor.dtype, cure, _LIVE_TENSORS * tensor.ndim, on_device=True
+    )
+    mask = as_mask(tensor, observed, "T")
+    for axis in range(0 if is_traced(mask) else mask.ndim):
+        if not (seen := np.moveaxis(mask, axis, 0).reshape(mask.shape[axis], -1).any(1)).all():
+            warn(
+                f"Slice {seen.argmin()} along axis {axis} has no observed entry, so nothing "
+                f"determines it. Ignore the {np.sum(~seen)} such slices in the result."
+            )
+    model = _TensorCompleter(
+        spectral(as_graduated(surrogate, **_SCHEDULE)).prepare(tensor.shape[-2:], tensor.dtype),
+        **as_numbers(tensor.dtype, noise=noise, mu0=mu0, rho=rho, tol=tol),
+        axes=string.ascii_letters[: tensor.ndim],
+        max_iter=as_count(max_iter, "max_iter"),
+        mesh=as_flat_mesh(mesh, tensor),
+    )
+    return run_model(model, as_data(tensor, mask), progress)
+
+
+class _State(NamedTuple):
+    J: Tensor
+    Ys: list[Tensor]  # A multiplier and a warm start for each axis.
+    warms: list[Any]
+    mu: Scalar
+    ranks: Float[Array, " axes"]
+
+
+class _TensorCompleter(Recovery[TensorCompletion]):
+    axes: str = dataclasses.field(metadata={"static": True})  # A letter for each.
+    name = "complete_tensor"
+
+    def scale(self, M: Tensor, observed: Bool[Array, "..."], shape: Array) -> Scaled:  # type: ignore[override]
+        xp, count = namespace(M), observed.sum().astype(shape.dtype)
+        M = xp.where(observed, M, 0)
+        peak = without_derivative(abs(M).max())  # Squares of the entries may overflow.
+        M = divide(M, peak)
+        mean = divide(M.sum(), count.astype(M.dtype))
+        variation = norm(xp.where(observed, M - mean, 0))
+        # Variation at the level of rounding is none, and would set no usable unit.
+        variation = xp.maximum(variation, 1e3 * np.finfo(shape.dtype).eps * norm(M))
+        size = variation * xp.sqrt(divide(shape.prod(), count)) / _NORM
+        radius = divide(divide(self.noise, peak) * xp.sqrt(count), size)
+        return Scaled(divide(M, size), observed, shape, size * peak, radius, divide(mean, size))
+
+    def start(self, scaled: Scaled) -> tuple[Scaled, _State]:
+        """The gaps start at the mean, but stay zero in slices that are padding or hold nothing."""
+        observed, axes = scaled.observed, range(scaled.M.ndim)
+        centre = scaled.centre + 0 * scaled.M
+        for axis in axes:
+            centre = jnp.where(
+                observed.any([k for k in axes if k != axis], keepdims=True), centre, 0
+            )
+        J = jnp.where(observed, scaled.M, centre)
+        warms = [self.penalty.warm_start(_unfolded(J, axis)) for axis in axes]
+        return scaled, _State(J, [0 * J] * J.ndim, warms, self.mu0, 0 * scaled.shape)
+
+    def step(self, problem: Scaled, state: _State) -> tuple[_State, RecoveryHistory]:
+        """Each axis shrinks a copy of J. Then J is their mean, held to the observed entries."""
+        J, Ys, mu = state.J, state.Ys, state.mu
+        copies, warms, figures = [], [], []
+        for axis, (Y, warm) in enumerate(zip(Ys, state.warms, strict=True)):
+            Z, warm = self.penalty.warm_prox(_unfolded(J + Y / mu, axis), 1 / (J.ndim * mu), warm)
+            side = jnp.minimum(problem.shape[axis], problem.shape.prod() / problem.shape[axis])
+            figures.append(jnp.stack(self.penalty.value_and_rank(Z, warm, side.astype(jnp.int32))))
+            copies.append(jnp.moveaxis(Z.reshape(jnp.moveaxis(J, axis, 0).shape), 0, axis))
+            warms.append(warm)
+        mean = sum(Z - Y / mu for Z, Y in zip(copies, Ys, strict=True)) / J.ndim
+        E = problem.within_noise(jnp.where(problem.observed, problem.M - mean, 0))
+        J = jnp.where(problem.observed, problem.M - E, mean)
+        Ys = [Y + mu * (J - Z) for Z, Y in zip(copies, Ys, strict=True)]
+
+        values, ranks = jnp.stack(figures, axis=1)
+        residual = jnp.stack([relative_change(Z, J) for Z in copies]).max()
+        return _State(J, Ys, warms, grow(mu, self.rho), ranks), RecoveryHistory(
+            objective=values.mean(),
+            residual=residual,
+            rank=ranks.max(),
+            change=jnp.maximum(relative_change(J, state.J), residual),
+        )
+
+    def finish(self, problem: Scaled, run: Run) -> TensorCompletion:
+        ranks = jnp.nan_to_num(unless_failed(run, run.state.ranks)).astype(jnp.int32)
+        return TensorCompletion(
+            unless_failed(run, run.state.J * problem.unit), ranks, **outcome(run)
+        )
+
+    @property
+    def sides(self) -> dict[str, str]:
+        return dict.fromkeys(("M", "observed", "J", "low_rank"), self.axes)
+
+    def may_pad(self, sizes: Sizes) -> bool:
+        return self.mesh is not None  # Elsewhere the waste would multiply over the axes.
+
+    def work(self, **sizes: Any) -> Work:  # type: ignore[override]
+        size = math.prod(sizes.values())
+        each = [Work.of_spectral_prox(1, side, size / side) for side in sizes.values()]
+        products, side = sum(x.multiplications for x in each), max(x.factorised for x in each)
+        return Work(self.max_iter, products, size * len(sizes), side)
+
+
+def _unfolded(tensor: Tensor, axis: int) -> Inexact[Array, "side rest"]:
+    return jnp.moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)
