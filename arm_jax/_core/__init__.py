@@ -38,6 +38,7 @@ from arm_jax._core._linalg import (
     adjoint,
     divide,
     eigh,
+    for_each_matrix,
     full_precision,
     gram_svd,
     is_complex,

@@ -142,3 +142,17 @@ def refine_svd(
     values, vectors = eigh(unit @ adjoint(unit))
     rotation, s, _ = svd(s[:, None] * vectors * jnp.sqrt(jnp.maximum(values, 0))[None, :])
     return U @ rotation, s, adjoint(rotation) @ rows
+
+
+def for_each_matrix(function: Callable[..., T], stack: Array, *rest: Any) -> T:
+    """`function` mapped over the leading axes of `stack`, which the other arguments share.
+
+    On a CPU it takes one matrix at a time, which is about as fast. A batched call of LAPACK there
+    holds one of XLA's threads while it waits for others, so several at once can wait for ever.
+    """
+    if stack.ndim == 2:
+        return function(stack, *rest)
+    inner = functools.partial(for_each_matrix, function)
+    if jax.default_backend() == "cpu" and len(stack) > 1:
+        return jax.lax.map(lambda arguments: inner(*arguments), (stack, *rest))
+    return jax.vmap(inner)(stack, *rest)

@@ -61,7 +61,7 @@ def as_entries(M: Any, observed: ArrayLike | None = None, shape: Any = None) -> 
 
 def as_indices(indices: ArrayLike, name: str, size: int) -> Any:
     """Whole numbers from 0, below `size`. Traced ones pass."""
-    array = on_host(indices) if is_traced(indices) else np.asarray(indices)
+    array: Any = on_host(indices) if is_traced(indices) else np.asarray(indices)
     if is_traced(array):
         return array
     if array.size and (array.dtype.kind not in "iuf" or (array != np.round(array)).any()):
@@ -75,7 +75,7 @@ def as_indices(indices: ArrayLike, name: str, size: int) -> Any:
 
 
 def _is_pair_of_vectors(pair: Any) -> bool:
-    return np.iterable(pair) and len(pair) == 2 and np.ndim(pair[0]) == 1
+    return bool(np.iterable(pair)) and len(pair) == 2 and np.ndim(pair[0]) == 1
 
 
 def _concrete(pattern: Any) -> np.ndarray:

@@ -15,6 +15,7 @@ from arm_jax._core import (
     as_real,
     check_fits,
     divide,
+    for_each_matrix,
     is_traced,
     namespace,
     on_host,
@@ -178,7 +179,8 @@ def factorize(
     """
     entries = as_entries(M, observed, shape)
     dtype, most = entries.values.dtype, min(entries.shape)
-    given = {"lam": lam, "scale": scale, "rank": rank and min(as_count(rank, "rank"), most)}
+    rank = None if rank is None else min(as_count(rank, "rank"), most)
+    given: dict[str, Any] = {"lam": lam, "scale": scale, "rank": rank}
     start = Setting.first(entries)._replace(**{k: x for k, x in given.items() if x is not None})
     model = _Factorizer(
         surrogate=as_surrogate(surrogate, dtype),
@@ -207,7 +209,6 @@ def factorize(
     def fit(setting: Setting) -> tuple[float, int]:
         found = run_model(model.at(setting), training, False)
         errors = found.predict(rows, cols).astype(float) - values
-        e=math.hypot(*errors.tolist()) / math.sqrt(len(values));print(setting,e,found.rank,found.n_iter)
         return math.hypot(*errors.tolist()) / math.sqrt(len(values)), int(found.rank)
 
     with progress_bar(None, "factorize", "fit", progress) as bar:
@@ -215,7 +216,7 @@ def factorize(
         best, error, offsets_error = search(fit, start, free, most, 1 if model.mesh else 2, bar)
     result = run_model(model.at(best), data, False)
     kept = {"left": result.left[:, : result.rank], "right": result.right[:, : result.rank]}
-    trimmed = kept if rank is None else {}
+    trimmed: dict[str, Any] = kept if rank is None else {}
     return dataclasses.replace(result, **trimmed, held_out_error=error, offsets_error=offsets_error)
 
 
@@ -234,7 +235,7 @@ def _layout(entries: Entries, devices: int) -> Any:
     by_row, by_column = in_segments(rows, m, devices), in_segments(cols, n, devices)
 
     def data(used: np.ndarray) -> Data:
-        fields = {"values": values}
+        fields: dict[str, Any] = {"values": values}
         for side, segments, own, other in [
             ("row", by_row, rows, cols),
             ("col", by_column, cols, rows),
@@ -306,7 +307,7 @@ class _Factorizer(Model[Factorization]):
 
         def solved(side: str, own: Matrix, other: Matrix, weights: Any) -> tuple[Matrix, ...]:
             basis, energies = _in_orthonormal_basis(own[:, :-1], other[:, :-1], *weights)
-            ridge, _ = spectral_map(_ridges, energies / size**2, (f, self.stretch))
+            ridge, _ = spectral_map(_ridges, _definite(energies / size**2), (f, self.stretch))
             # At first nothing is known, and every component is taken to have unit size.
             ridge = jnp.where(own[:, :-1].any(), ridge, jnp.eye(self.rank, dtype=ridge.dtype))
             other = other.at[:, :-1].set(basis * size**0.5)
@@ -317,7 +318,7 @@ class _Factorizer(Model[Factorization]):
         V, squares, U = solved("col", V, U, weights[::-1])
 
         _, energies = _in_orthonormal_basis(V[:, :-1], U[:, :-1], *weights[::-1])
-        _, sigma = spectral_map(_sizes, energies / size**2, None)
+        _, sigma = spectral_map(_sizes, _definite(energies / size**2), None)
         penalty = self.stretch * jnp.sum(f(sigma / self.stretch) - f(0 * sigma))
         ridges = _OFFSET_RIDGE * (U[:, -1] @ U[:, -1] + V[:, -1] @ V[:, -1])
         count = problem["row_count"].sum()
@@ -368,24 +369,32 @@ def _in_orthonormal_basis(
 
     The eigenvalues of the second are the squared singular values of the product.
     """
-    gram = other.T * other_weights[None] @ other
-    floor = _ROUNDING * jnp.finfo(gram.dtype).eps * (jnp.trace(gram) + 1e-12)
-    root = jnp.linalg.cholesky(gram + floor * jnp.eye(len(gram), dtype=gram.dtype))
-    inverse = jax.scipy.linalg.solve_triangular(
-        root, jnp.eye(len(gram), dtype=gram.dtype), lower=True
-    )
+    root = jnp.linalg.cholesky(_definite(other.T * other_weights[None] @ other))
+    identity = jnp.eye(len(root), dtype=root.dtype)
+    inverse = jax.scipy.linalg.solve_triangular(root, identity, lower=True)
     return other @ inverse.T, root.T @ (own.T * own_weights[None] @ own) @ root
 
 
+def _definite(gram: Matrix) -> Matrix:
+    """With its eigenvalues lifted above their rounding, which could make them negative."""
+    floor = _ROUNDING * jnp.finfo(gram.dtype).eps * (jnp.trace(gram) + 1e-6)
+    return gram + floor * jnp.eye(len(gram), dtype=gram.dtype)
+
+
 def _sizes(energies: Array, _: None) -> Array:
-    """The singular values, kept off zero, where the root has no derivative."""
-    return jnp.sqrt(energies + _ROUNDING * jnp.finfo(energies.dtype).eps * (energies.sum() + 1e-6))
+    return jnp.sqrt(energies)
 
 
 def _ridges(energies: Array, parameters: tuple[Surrogate, Scalar]) -> Array:
     """f'(sigma) / sigma: the curvature of the parabola that touches f at sigma."""
-    (f, stretch), sigma = parameters, _sizes(energies, None)
+    (f, stretch), sigma = parameters, jnp.sqrt(energies)
     return f.slope(sigma / stretch) / sigma
+
+
+def _solve(system: Matrix) -> Array:
+    """Normal equations with their right side as a last row: Cholesky then does half the solving."""
+    root = jax.lax.linalg.cholesky(system, symmetrize_input=False)
+    return jax.lax.linalg.triangular_solve(root[:-1, :-1], root[-1:, :-1], lower=True)[0]
 
 
 def _least_squares(problem: Data, side: str, other: Matrix, ridge: Matrix) -> tuple[Matrix, Scalar]:
@@ -398,6 +407,7 @@ def _least_squares(problem: Data, side: str, other: Matrix, ridge: Matrix) -> tu
     unit, ridge = np.eye(k + 1, dtype=dtype), jnp.pad(ridge, (0, 2))
     # A line with fewer entries than factors stays solvable, however weak the penalty.
     floor = unit * (_ROUNDING * jnp.finfo(dtype).eps)
+    ridge += floor * jnp.trace(ridge) * (np.arange(k + 1) < k - 1).astype(dtype)[None]
     # The 1 keeps the last pivot positive, even where a line is fitted exactly.
     fixed = np.diag(_OFFSET_RIDGE * unit[k - 1] + unit[k])
 
@@ -407,11 +417,10 @@ def _least_squares(problem: Data, side: str, other: Matrix, ridge: Matrix) -> tu
         grams = jax.ops.segment_sum(rows.mT @ rows, line, len(held), indices_are_sorted=True)
         grams = grams.at[0].add(unfinished)
         weights = problem[f"{side}_weight"][held]
+        traces = 1 + jnp.diagonal(grams, 0, 1, 2).sum(axis=1)
         system = grams + weights[:, None, None] * ridge[None] + fixed[None]
-        system += jnp.diagonal(system, 0, 1, 2).sum(axis=1)[:, None, None] * floor[None]
-        # With the values as a last column, the factorisation does half of the solving too.
-        root = jax.lax.linalg.cholesky(system, symmetrize_input=False)
-        x = jax.lax.linalg.triangular_solve(root[:, :k, :k], root[:, k:, :k], lower=True)[:, 0]
+        system += traces[:, None, None] * floor[None]
+        x = for_each_matrix(_solve, system)
         squares = grams[:, k, k] - jnp.sum(x * grams[:, k, :k], axis=1)
         squares -= weights * jnp.sum(x @ ridge[:k, :k] * x, axis=1) + _OFFSET_RIDGE * x[:, -1] ** 2
         return jnp.where(carried >= 0, grams[carried], 0), (x, squares)

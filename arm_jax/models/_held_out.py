@@ -15,7 +15,8 @@ _STEPS, _LONGEST_STRIDE = {"lam": 1.25, "scale": 2.0}, 16
 _NUCLEAR = 1e3  # A scale beyond every singular value, at which any smooth surrogate is linear.
 _NO_FACTORS = 1e6  # Times the first lam: a weight at which only the offsets remain.
 _GAIN = 1e-3  # A move must lower the error by this share, for a smaller gain is mostly chance.
-_MOST_ROUNDS = 6
+_RANK_PRICE = 0.01  # Twice the rank takes thrice the time, so it must gain 0.7 %.
+_MOST_ROUNDS = 12
 
 
 class Setting(NamedTuple):
@@ -28,7 +29,7 @@ class Setting(NamedTuple):
         """lam is a share of the largest singular value that noise alone would have."""
         counts = (np.count_nonzero(np.bincount(x)) for x in (entries.rows, entries.cols))
         noise = sum(math.sqrt(len(entries.rows) / count) for count in counts)
-        return cls(round(0.6 * noise, 2), 0.25, min(20, *entries.shape))
+        return cls(round(0.5 * noise, 2), 0.25, min(20, *entries.shape))
 
 
 def held_out(entries: Entries) -> Bool[np.ndarray, " entries"]:
@@ -54,20 +55,24 @@ def search(
     tried: dict[Setting, tuple[float, int]] = {}
     best = start
 
+    def price(setting: Setting) -> float:
+        return tried[setting][0] * setting.rank**_RANK_PRICE
+
     def improves(*settings: Setting) -> bool:
         nonlocal best
         new = [setting for setting in dict.fromkeys([best, *settings]) if setting not in tried]
         for setting, (error, rank) in zip(new, map_in_flight(fit, new, at_once), strict=True):
             tried[setting] = (error if error == error else math.inf), rank
             bar.update()
-        leader = min(settings, key=tried.__getitem__)
-        if is_better := tried[leader][0] < (1 - _GAIN) * tried[best][0]:
+        leader = min(settings, key=price)
+        if is_better := price(leader) < (1 - _GAIN) * price(best):
             best = leader
         return is_better
 
     def moved(name: str, steps: int) -> Setting:
         # Rounding makes a step back arrive at a setting that was tried.
-        return best._replace(**{name: float(f"{getattr(best, name) * _STEPS[name] ** steps:.6g}")})
+        value: Any = float(f"{getattr(best, name) * _STEPS[name] ** steps:.6g}")
+        return best._replace(**{name: value})
 
     def walk(name: str) -> None:
         before = getattr(best, name)
@@ -85,9 +90,10 @@ def search(
         before = best
         for name in (name for name in _STEPS if name in free):
             walk(name)
+        leaps = [best._replace(scale=_NUCLEAR)] * ("scale" in free)
         if "rank" in free and tried[best][1] == best.rank:
-            improves(best._replace(rank=min(2 * best.rank, most_rank)))
-        if best == before and not ("scale" in free and improves(best._replace(scale=_NUCLEAR))):
+            leaps.append(best._replace(rank=min(2 * best.rank, most_rank)))
+        if best == before and not improves(best, *leaps):
             break
-    best = min(tried, key=tried.__getitem__)
+    best = min(tried, key=price)
     return best, tried[best][0], tried[offsets][0]

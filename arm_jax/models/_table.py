@@ -52,7 +52,9 @@ class TableModel(NamedTuple):
             distances[np.arange(len(rows)), own] = np.inf
         nearest = np.argsort(distances, axis=1)[:, :_NEIGHBOURS]
         shares = 1 / np.arange(2, _NEIGHBOURS + 2)
-        local = sum(self.examples[i] * x for i, x in zip(nearest.T, shares / shares.sum(), strict=True))
+        local = sum(
+            self.examples[i] * x for i, x in zip(nearest.T, shares / shares.sum(), strict=True)
+        )
         found = []
         for gaussian in self.gaussians:
             plain = gaussian.expected(rows, seen)[0]
@@ -95,7 +97,8 @@ def fit_table(rows: Rows, noise: Any = "auto", **options: Any) -> tuple[TableMod
         filled = np.mean([each.expected(known, mask)[0] for each in gaussians], axis=0)
         return TableModel(centre, scale, gaussians, np.where(mask, known, filled))
 
-    folds, errors = np.random.default_rng(1).integers(_FOLDS, size=seen.shape), []
+    folds = np.random.default_rng(1).integers(_FOLDS, size=seen.shape)
+    errors: list[np.ndarray] = []
     while len(errors) < _FOLDS and sum(map(len, errors)) < _ENOUGH_HELD_OUT:
         kept = seen & (folds != len(errors))
         model, known = fitted(picked, kept), (standard * kept)[picked]

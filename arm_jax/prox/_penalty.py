@@ -1,6 +1,5 @@
 """What a penalty is: a function of a matrix, with its prox."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -15,6 +14,7 @@ from arm_jax._core import (
     as_matrix,
     as_real,
     check_range,
+    for_each_matrix,
     full_precision,
     is_traced,
     nan_unless,
@@ -149,16 +149,10 @@ def _as_weights(tau: ArrayLike, stack: Matrix) -> Array:
     return weights.astype(real_dtype(stack.dtype))
 
 
-def _for_each_matrix(function: Callable[..., W], stack: Matrix, *rest: Any) -> W:
-    for _ in stack.shape[:-2]:
-        function = jax.vmap(function)
-    return function(stack, *rest)
-
-
 @jax.jit
 @full_precision
 def _value(penalty: Penalty, A: Matrix) -> Scalar:
-    values = _for_each_matrix(penalty._value_at_any_scale, A)
+    values = for_each_matrix(penalty._value_at_any_scale, A)
     return nan_unless(penalty.parameters_in_range, values.sum())
 
 
@@ -168,12 +162,12 @@ def _prox(penalty: Penalty, A: Matrix, tau: Array) -> Matrix:
     def one(A: Matrix, tau: Scalar) -> Matrix:
         return nan_unless((tau >= 0) & penalty.parameters_in_range, penalty._prox(A, tau))
 
-    return _for_each_matrix(one, A, jnp.broadcast_to(tau, A.shape[:-2]))
+    return for_each_matrix(one, A, jnp.broadcast_to(tau, A.shape[:-2]))
 
 
 @jax.jit
 def _warm_start(penalty: Penalty, A: Matrix) -> Any:
-    return _for_each_matrix(penalty._warm_start, A)
+    return for_each_matrix(penalty._warm_start, A)
 
 
 @tuned_jit
@@ -191,11 +185,11 @@ def _warm_prox(penalty: Penalty, A: Matrix, tau: Array, warm: W) -> tuple[Matrix
             f"warm does not belong to this penalty and to A, of shape {A.shape} and dtype "
             f"{A.dtype}. Pass its warm_start(A), or the warm that its last warm_prox returned."
         )
-    return _for_each_matrix(one, A, jnp.broadcast_to(tau, A.shape[:-2]), warm)
+    return for_each_matrix(one, A, jnp.broadcast_to(tau, A.shape[:-2]), warm)
 
 
 @jax.jit
 @full_precision
 def _value_and_rank(penalty: Penalty, Z: Matrix, warm: Any, side: Any) -> tuple[Scalar, Scalar]:
-    values, ranks = _for_each_matrix(lambda Z, w: penalty._value_and_rank(Z, w, side), Z, warm)
+    values, ranks = for_each_matrix(lambda Z, w: penalty._value_and_rank(Z, w, side), Z, warm)
     return values.sum(), jnp.maximum(ranks.sum(), -1)
