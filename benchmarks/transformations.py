@@ -64,7 +64,7 @@ def values() -> Rows:
     """Batches of problems."""
     yield "Work", "`jit(vmap)`, s", "Over a loop's time", "Over `sweep`'s"
     cases: dict[str, tuple[Any, ...]] = {"`solve`, 8 λ × 4 ρ on the 41st Hopkins sequence": (grid,)}
-    for sizes, name in itertools.product([(16, 60, 200), (2000, 4, 8)], MODELS):
+    for sizes, name in itertools.product([(16, 60, 200), (1000, 4, 8)], MODELS):
         cases["`{}`, {:,} matrices of {} × {}".format(name, *sizes)] = stack, name, *sizes
     for work, case in cases.items():
         times = in_new_process(_times, *case)

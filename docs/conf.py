@@ -14,6 +14,7 @@ release = importlib.metadata.version("arm-jax")
 navigation = {
     "First steps": [
         "notebooks/quickstart",
+        "docs/laboratory",
         "docs/clustering",
         "docs/cli",
         "notebooks/your_own_data",
@@ -21,10 +22,13 @@ navigation = {
     "How-to": [
         "docs/gaps",
         "docs/completion",
+        "docs/ratings",
         "docs/robust_pca",
+        "docs/graduated",
         "docs/sweeps",
         "docs/derivatives",
         "docs/extending",
+        "docs/recipes",
         "docs/distributed",
         "notebooks/*",
     ],

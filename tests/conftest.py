@@ -1,5 +1,8 @@
+import atexit
 import gc
 import os
+import shutil
+import tempfile
 from importlib.metadata import version
 from pathlib import Path
 
@@ -15,6 +18,11 @@ if version("jaxlib").startswith("0.10."):
         "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
     )
 os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")  # Pytest's are deep.
+# Workers and child processes share what any of them compiles. Each run starts with nothing.
+if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+    os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.03"
+    atexit.register(shutil.rmtree, os.environ["JAX_COMPILATION_CACHE_DIR"], ignore_errors=True)
 
 import hypothesis
 import jax
@@ -41,7 +49,7 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """Start the files of few, long tests first, so that no worker is left with them at the end."""
-    long = {"test_notebooks.py", "test_meshes.py", "test_first_call.py"}
+    long = {"test_contract.py", "test_notebooks.py", "test_meshes.py", "test_first_call.py"}
     items.sort(key=lambda item: item.path.name not in long)
 
 

@@ -130,7 +130,7 @@ def test_a_matrix_is_written_in_the_layout_of_the_input(samples, capsys):
     read, layout = read_file("in.csv", samples=samples, missing=True)
     assert layout.feature_headings == ["a", "b", "é"]
     result = 2 * np.nan_to_num(read.X, nan=4)
-    expected = turn(LAID_OUT.format(*2 * np.nan_to_num(values, nan=4)))
+    expected = turn(LAID_OUT.format(*2 * np.nan_to_num(values, nan=4))).replace("007", "'007")
 
     for path in [None, *map(Path, ["out.csv", "out.TSV", "out.npy"])]:
         output.write_matrix(path, result.astype(np.float32), layout)
@@ -171,22 +171,24 @@ def test_starting_and_reading_a_csv_import_no_slow_library():
 
 
 def test_names_stay_text_in_a_spreadsheet():
-    risky = ["=1+1", "+1", "-A1", "@SUM(A1)", " =1", "\t=1", "007", "1e5", "3/4", "SEPT2"]
+    risky = ["=1+1", "+1", "-A1", "@SUM(A1)", " =1", "007", "1e5", "3/4", "SEPT2"]
     safe = ["Anna", "12", "2.png", 'say "a,b"', "two\nlines"]
-    names = [*risky, *safe, "a;=1"]
+    names = [*risky, *safe, "a;=1", "\t=1"]
     output.write_labels(Path("out.csv"), np.zeros(len(names), int), names, None)
     with Path("out.csv").open(newline="") as file:
         written = [row["name"] for row in csv.DictReader(file)]
-    assert written == [*(f"'{name}" for name in risky), *safe, "a;'=1"]
+    assert written == [*(f"'{name}" for name in risky), *safe, "a;'=1", "'\t'=1"]
 
 
 def test_an_interrupted_write_keeps_the_old_output(run, monkeypatch):
-    def interrupt(path, *_):
-        path.write_text("half")
+    def interrupt(cell):
+        assert len(list(Path().iterdir())) == 3  # The temporary file is open.
         raise KeyboardInterrupt
 
     Path("out.csv").write_text("old")
-    monkeypatch.setattr(output, "_write_table", interrupt)
+    monkeypatch.setattr(
+        "arm_jax._commands.table._as_cell", lambda cell: interrupt(cell) if "=" in cell else cell
+    )
     assert "interrupted" in run(f"cluster data.csv {FIXED} -o out.csv", status=130).err
     assert Path("out.csv").read_text() == "old"
     assert sorted(file.name for file in Path().iterdir()) == ["data.csv", "out.csv"]

@@ -1,10 +1,13 @@
 """The commands `separate` and `complete`."""
 
 import io
+import os
 
 import numpy as np
 import pandas as pd
 import pytest
+from datasets.test_formats import CASES
+from models.test_complete_tensor import SEEN, T
 
 from arm_jax import cli
 
@@ -50,9 +53,10 @@ def test_denoise_replaces_known_values():
     assert np.std(numbers("out.csv", frame) - CLEAN) < 0.12
 
 
-def test_separate_writes_both_parts():
+@pytest.mark.parametrize("flags", ["", "--preset graduated"])
+def test_separate_writes_both_parts(flags):
     frame = save(CLEAN + ERRORS)
-    assert cli.main(["separate", "in.csv", "-o", "low.csv", "--sparse", "errors.csv"]) == 0
+    assert cli.main(f"separate in.csv -o low.csv --sparse errors.csv {flags}".split()) == 0
     np.testing.assert_allclose(numbers("low.csv", frame), CLEAN, atol=0.02)
     np.testing.assert_allclose(numbers("errors.csv", frame), ERRORS, atol=0.02)
 
@@ -77,3 +81,58 @@ def test_mistakes_are_named(command, message, capsys):
     save(np.where(np.arange(36)[:, None] == 3, np.nan, CLEAN))
     assert cli.main(command.split()) == 1
     assert message in capsys.readouterr().err
+
+
+def test_one_file_under_two_spellings_is_not_overwritten(tmp_path, monkeypatch, capsys):
+    save(CLEAN)
+    monkeypatch.setenv("HOME", str(tmp_path))
+    os.link("in.csv", "link.csv")
+    for output in (str(tmp_path / "in.csv"), "~/in.csv", "link.csv"):
+        assert cli.main(["complete", "~/in.csv", "-o", output]) == 1
+        assert "would overwrite the input" in capsys.readouterr().err
+
+
+def test_ids_stay_text_in_their_cells_and_in_any_console(monkeypatch):
+    ids = ["007", "SEPT2", "a\r=1+1", "李", *(f"id{i}" for i in range(32))]
+    pd.DataFrame(CLEAN).add_prefix("f").assign(name=ids).to_parquet("in.parquet")
+    monkeypatch.setattr("sys.stdout", console := io.TextIOWrapper(io.BytesIO(), "cp1252"))
+    assert cli.main(["complete", "in.parquet"]) == 0
+    console.flush()
+    table = pd.read_csv(io.BytesIO(console.buffer.getvalue()))
+    assert table["name"].tolist() == ["'007", "'SEPT2", "a\r'=1+1", *ids[3:]]
+
+
+def test_an_array_of_three_axes_is_completed_as_a_tensor(capsys):
+    np.save("in.npy", np.where(SEEN, T, np.nan))
+    assert cli.main(["complete", "in.npy", "-o", "out.npy"]) == 0
+    np.testing.assert_allclose(np.load("out.npy"), T, atol=0.01)
+    assert "ranks [2, 2, 2]" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("header", [True, False])
+def test_entries_predict_pairs_in_their_order(header, capsys):
+    rows, cols = np.indices(CLEAN.shape).reshape(2, -1)
+    table = pd.DataFrame(
+        {
+            "time": 1e9 + cols,
+            "user": [f"u{i}" for i in rows],
+            "item": 10 * cols,
+            "stars": CLEAN.flat,
+        }
+    )
+    asked, names = table[GAPS.ravel()][::-1], "user,item,stars" if header else "2,3,4"
+    table[~GAPS.ravel()].to_csv("in.csv", index=False, header=header)
+    asked[["user", "item"]].to_csv("pairs.csv", index=False, header=header)
+    assert (
+        cli.main(f"complete in.csv --entries {names} --predict pairs.csv -o out.csv".split()) == 0
+    )
+    found = pd.read_csv("out.csv")
+    assert found.iloc[:, :2].to_numpy().tolist() == asked[["user", "item"]].to_numpy().tolist()
+    assert np.median(abs(found["stars" if header else "value"] - asked["stars"].to_numpy())) < 0.01
+    assert "with the offsets alone" in capsys.readouterr().err
+
+
+def test_a_table_of_entries_or_without_gaps_names_the_flag(capsys):
+    for name, status in [("ratings.csv", 1), ("clean.csv", 0)]:
+        assert cli.main(["complete", str(CASES / name)]) == status
+        assert "--entries ROW,COLUMN,VALUE" in capsys.readouterr().err

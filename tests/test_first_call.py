@@ -81,8 +81,7 @@ def test_the_command_stores_programs_and_mends_damage(tmp_path):
         return {path: path.stat().st_mtime_ns for path in tmp_path.rglob("jit_*-cache")}
 
     assert entries_after(start("--no-cache")) == {}
-    entries_after(start(), start())
-    stored = entries_after(start())
+    stored = entries_after(start(), start())
     assert any("in_one_piece" in path.name for path in stored) and entries_after(start()) == stored
     for path in stored:
         path.write_bytes(b"damaged")
@@ -106,8 +105,11 @@ class TestEnabling:
 
     def test_the_oldest_programs_go_and_other_files_stay(self, tmp_path, monkeypatch):
         monkeypatch.setattr(_cache, "_MOST_BYTES", 25)
-        for age, name in enumerate(["jit_a-cache", "jit_b-cache", "jit_c-cache", "notes.txt"]):
+        names = ["jit_a-cache", "jit_b-cache", "jit_c-cache", "notes.txt"]
+        for name in names:
             (tmp_path / name).write_bytes(bytes(10))
+        monkeypatch.setattr(_cache, "_drop_damaged", lambda folder: None)
+        for age, name in enumerate(names):
             os.utime(tmp_path / name, (100 - age, 100 - age))
         aj.enable_compilation_cache(tmp_path)
         assert {path.name for path in tmp_path.iterdir()} == {
@@ -119,7 +121,21 @@ class TestEnabling:
     def test_a_read_only_folder_is_not_written_to(self, tmp_path, monkeypatch):
         monkeypatch.setattr(os, "access", lambda *_: False)  # root could write despite any mode.
         aj.enable_compilation_cache(tmp_path)
-        assert jax.jit(lambda x: x + 3)(1.0) == 4 and not list(tmp_path.iterdir())
+        assert jax.jit(lambda x: x + 3)(1.0) == 4 and not list(tmp_path.glob("jit_*"))
+
+    def test_a_truncated_entry_goes_and_a_sound_one_stays(self, tmp_path):
+        aj.enable_compilation_cache(tmp_path)
+        jax.jit(lambda x: x + 4)(np.float32(1))
+        [entry] = tmp_path.glob("jit_*")
+        (tmp_path / "jit_cut-cache").write_bytes(entry.read_bytes()[:-9])
+        aj.enable_compilation_cache(tmp_path)
+        assert list(tmp_path.glob("jit_*")) == [entry]
+
+    def test_a_url_is_no_folder(self, tmp_path, monkeypatch):
+        monkeypatch.chdir(tmp_path)
+        assert aj.enable_compilation_cache("gs://bucket/cache") == "gs://bucket/cache"
+        assert jax.config.jax_compilation_cache_dir == "gs://bucket/cache"
+        assert not list(tmp_path.iterdir())
 
     def test_a_folder_that_cannot_be_made_is_no_error(self, tmp_path):
         (tmp_path / "file").touch()

@@ -184,9 +184,9 @@ class TestDebugNans:
 
     def test_the_operation_in_the_users_surrogate_is_named(self):
         def shifted_root(s, shift):
-            return jnp.sqrt(s + shift[0])
+            return -jnp.sqrt(shift - s)  # Undefined only beyond the values that are checked.
 
-        surrogate = aj.surrogates.from_function(shifted_root, shift=np.array([-0.1]))
+        loss = aj.penalties.entrywise(aj.surrogates.from_function(shifted_root, shift=2e4))
         with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt") as caught:
-            aj.solve(SMALL, 1e-3, surrogate=surrogate)
+            aj.robust_pca(SMALL + 1e9 * np.eye(*SMALL.shape), 0.1, loss, max_iter=1)
         assert "shifted_root" in "".join(caught.value.__notes__)

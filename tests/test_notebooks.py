@@ -1,36 +1,42 @@
 """Every notebook opens with its outputs, and runs without the benchmark data."""
 
+import ast
 import re
 from pathlib import Path
 
+import matplotlib.pyplot as plt
 import nbformat
 import pytest
-from nbclient import NotebookClient
 
 NOTEBOOKS = sorted((Path(__file__).parent.parent / "notebooks").glob("*.ipynb"))
 
 
-def outputs(notebook):
-    return [output for cell in notebook.cells for output in cell.get("outputs", [])]
+def run(source, namespace, name):
+    """As a kernel would, but in this process, whose compiled programs the notebooks share."""
+    cell = ast.parse(re.sub(r"\d+  # For a quick look: ", "", source))
+    shown = cell.body.pop().value if isinstance(cell.body[-1], ast.Expr) else ast.Constant(None)
+    exec(compile(cell, name, "exec"), namespace)
+    repr(eval(compile(ast.fix_missing_locations(ast.Expression(shown)), name, "eval"), namespace))
 
 
-def has_picture(notebook):
-    return any("image/png" in output.get("data", {}) for output in outputs(notebook))
-
-
+@pytest.mark.filterwarnings("ignore:FigureCanvasAgg is non-interactive")
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_notebook(path, tmp_path, monkeypatch):
-    notebook = nbformat.read(path, as_version=4)
-    assert has_picture(notebook)
+    cells = [cell for cell in nbformat.read(path, as_version=4).cells if cell.cell_type == "code"]
+    outputs = [output for cell in cells for output in cell.outputs]
+    assert any("image/png" in output.get("data", {}) for output in outputs)
+    assert [output for output in outputs if output.output_type == "error"] == []
 
-    for cell in notebook.cells:  # Further draws run the same code again.
-        cell.source = re.sub(r"(?m)^draws = range\(\d+\)$", "draws = range(1)", cell.source)
+    monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("ARM_JAX_DATA", raising=False)
-    monkeypatch.delenv("MPLBACKEND")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    client = NotebookClient(notebook, timeout=200, resources={"metadata": {"path": tmp_path}})
-    # Its imitation of output widgets writes to the kernel mid-cell, and a run then can stall.
-    client.widget_registry = {}
-    client.execute()
-    assert has_picture(notebook)
-    assert [output for output in outputs(notebook) if output.output_type == "error"] == []
+    namespace = {"__name__": "__main__"}
+    plt.close("all")
+    with plt.rc_context():
+        for number, cell in enumerate(cells, 1):
+            run(cell.source, namespace, f"{path.name}, cell {number}")
+    figures = [plt.figure(number) for number in plt.get_fignums()]
+    assert figures
+    for figure in figures:
+        figure.draw_without_rendering()
+    plt.close("all")

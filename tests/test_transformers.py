@@ -3,11 +3,14 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.sparse import csr_array
+from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_checks
 
 from arm_jax.estimator import ARMClustering, LowRankImputer, RobustPCA
 
 BOTH = pytest.mark.parametrize("kind", [RobustPCA, LowRankImputer])
+ALL_THREE = pytest.mark.parametrize("kind", [ARMClustering, RobustPCA, LowRankImputer])
 
 
 @pytest.fixture(scope="module")
@@ -81,12 +84,75 @@ def test_every_mark_of_a_gap_is_understood_and_names_stay(kind, rows):
         pd.testing.assert_frame_equal(result, pd.DataFrame(expected, frame.index, frame.columns))
 
 
-@BOTH
-def test_an_empty_column_is_named(kind):
+def test_an_empty_column_is_refused_dropped_or_kept():
+    frame = pd.DataFrame({"a": [1.0, 2.0, np.nan], "b": np.nan})
     with pytest.raises(ValueError, match="Column 'b' of X has no value"):
-        kind().fit(pd.DataFrame({"a": [1.0, 2.0], "b": np.nan}))
+        RobustPCA().fit(frame)
+    with pytest.warns(RuntimeWarning, match=r"Skipping features.*\['b'\]"):
+        dropped = LowRankImputer().set_output(transform="pandas").fit_transform(frame)
+    assert dropped.to_dict("list") == {"a": [1, 2, pytest.approx(1.5)]}
+    assert not LowRankImputer(keep_empty_features=True).fit_transform(frame)[:, 1].any()
 
 
-@pytest.mark.parametrize("kind", [ARMClustering, RobustPCA, LowRankImputer])
+@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e6, 0), (1e-6, 0), (1, 1e7)])
+def test_an_affine_law_is_found_in_any_unit(unit, offset):
+    celsius = np.linspace(-1, 39, 41)
+    table = np.c_[celsius + offset, unit * (1.8 * celsius + 32)]
+    table[1, 1] = np.nan
+    assert LowRankImputer().fit_transform(table)[1, 1] / unit == pytest.approx(32, abs=0.01)
+
+
+def test_filled_values_keep_their_bounds_and_a_sparse_matrix_has_gaps():
+    table = np.arange(1.0, 42)[:, None] * [1, 2]
+    table[[0, -1], 1] = 0
+    filled = LowRankImputer(min_value=[0, 3], max_value=70).fit_transform(csr_array(table))
+    np.testing.assert_array_equal(filled[:, 1], [3, *table[1:-1, 1], 70])
+
+
+def test_neighbours_help_where_no_linear_law_holds():
+    angles = np.random.default_rng(0).uniform(0, 7, (140, 1))
+    curve = np.cos(angles * np.linspace(1, 40, 40) / 4 + np.arange(40))
+    gaps = np.random.default_rng(1).random(curve.shape) < 0.6
+    model = LowRankImputer().fit(table := np.where(gaps, np.nan, curve))
+    mixed = np.std((model.transform(table) - curve)[gaps])
+    model._model = model._model._replace(weights=None)
+    assert mixed < 0.9 * np.std((model.transform(table) - curve)[gaps])
+
+
+def test_rows_get_coordinates_and_anomalies_the_lowest_scores(rows):
+    clean, _, errors = rows
+    model, new = RobustPCA().fit(clean[:100]), clean[100:].copy()
+    new[7] += errors[107]
+    np.testing.assert_allclose(model.coordinates(new) @ model.components_, clean[100:], atol=0.01)
+    scores = model.score_samples(new)
+    assert scores[7] == pytest.approx(-np.sqrt(np.mean(errors[107] ** 2)), rel=1e-3)
+    assert np.delete(scores, 7).min() > -0.01
+
+
+@ALL_THREE
+def test_a_failed_refit_changes_nothing(kind, rows):
+    frame = pd.DataFrame(rows[0][:100])
+    options = {"n_clusters": 2, "lam": 1.0} if kind is ARMClustering else {"noise": 0.0}
+    model = kind(**options).fit(frame.add_prefix("old"))
+    before = dict(vars(model))
+    with pytest.raises(ValueError):
+        model.set_params(**dict.fromkeys(options, -1)).fit(frame.iloc[:, :5].add_prefix("new"))
+    assert all(vars(model)[name] is before[name] for name in before.keys() - options.keys())
+    assert model._repr_html_() and vars(model).keys() == before.keys()
+
+
+@ALL_THREE
+def test_what_needs_a_fit_says_so_and_a_series_is_no_table(kind):
+    for name in ("n_iter_", "labels_", "affinity_matrix_", "components_"):
+        with pytest.raises(NotFittedError):
+            getattr(kind(), name)
+    for name in {"predict", "transform", "score_samples", "coordinates"} & set(dir(kind)):
+        with pytest.raises(NotFittedError):
+            getattr(kind(), name)(np.ones((2, 2)))
+    with pytest.raises(ValueError, match="2-dimensional container.*Series"):
+        kind().fit(pd.Series([1.0, 2.0, 3.0]))
+
+
+@ALL_THREE
 def test_pickles_name_the_public_module(kind):
     assert f"arm_jax.estimator\n{kind.__name__}".encode() in pickle.dumps(kind(), protocol=0)

@@ -18,6 +18,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 _LEVEL = "xla_backend_optimization_level"
+_FEW_USES = 256
 
 # Together they cut the compile time to a third, and spare copies and thread wake-ups in each step.
 _CPU_OPTIONS = {
@@ -66,9 +67,13 @@ def tuned_jit(
     return call
 
 
-def computed_once(value: T) -> T:
-    """`value`, stored. XLA would otherwise repeat its elementwise formula in every use."""
-    return jax.lax.optimization_barrier(value) if is_traced(value) else value
+def computed_once(value: T, uses: int | None = None) -> T:
+    """`value`, stored. XLA would otherwise repeat its elementwise formula in each of its `uses`.
+
+    Few uses go without: XLA makes one kernel of a tiny loop, and fails on a barrier inside it.
+    """
+    is_worth_it = (jnp.size(value) if uses is None else uses) > _FEW_USES  # type: ignore[arg-type]
+    return jax.lax.optimization_barrier(value) if is_traced(value) and is_worth_it else value
 
 
 @custom_vmap
@@ -113,7 +118,7 @@ def _accepted_options() -> dict[str, Any] | None:
         return None
     users_flags = os.environ.get("XLA_FLAGS", "")
     options = {name: value for name, value in _CPU_OPTIONS.items() if name not in users_flags}
-    probe = jax.jit(computed_once).lower(0)
+    probe = jax.jit(jax.lax.optimization_barrier).lower(0)
 
     def accepted(options: dict[str, Any]) -> dict[str, Any]:
         """XLA refuses an option before it compiles, and names it, so one compilation is enough."""

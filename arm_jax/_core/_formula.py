@@ -10,7 +10,7 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var
 
 from arm_jax._core._inputs import is_traced
 from arm_jax._core._release import bound_programs
@@ -119,9 +119,15 @@ def _is_inexact(aval: Any) -> bool:
     return jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
+def _jaxpr_of(program: Any) -> Any:
+    """JAX 0.10 wraps a jaxpr together with its constants. Later versions have one class for both."""
+    return program if isinstance(program, Jaxpr) else program.jaxpr
+
+
 def _name_literals(program: Any) -> tuple[Any, dict[Any, Any]]:
     """The jaxpr with a variable for each literal, and a copy of every constant by its variable."""
-    constants = dict(zip(program.jaxpr.constvars, program.consts, strict=True))
+    plain = _jaxpr_of(program)
+    constants = dict(zip(plain.constvars, program.consts, strict=True))
 
     def named(atom: Any) -> Any:
         if not isinstance(atom, Literal):
@@ -133,9 +139,9 @@ def _name_literals(program: Any) -> tuple[Any, dict[Any, Any]]:
         keep = is_traced(value) or jnp.issubdtype(dtype, jax.dtypes.prng_key)
         return value if keep else np.array(value, dtype)
 
-    jaxpr = program.jaxpr.replace(
-        eqns=[eqn.replace(invars=list(map(named, eqn.invars))) for eqn in program.jaxpr.eqns],
-        outvars=list(map(named, program.jaxpr.outvars)),
+    jaxpr = plain.replace(
+        eqns=[eqn.replace(invars=list(map(named, eqn.invars))) for eqn in plain.eqns],
+        outvars=list(map(named, plain.outvars)),
     )
     return jaxpr, {v: copied(value, v.aval.dtype) for v, value in constants.items()}
 
@@ -144,9 +150,8 @@ def identify(value: Any) -> Hashable:
     """A key that is equal only for values that act alike: arrays, jaxprs, or tuples of them."""
     if isinstance(value, tuple | list):
         return tuple(map(identify, value))
-    if isinstance(value, Jaxpr | ClosedJaxpr):
-        consts = getattr(value, "consts", ())
-        return _identify_jaxpr(getattr(value, "jaxpr", value)), identify(consts)
+    if hasattr(value, "eqns"):
+        return _identify_jaxpr(_jaxpr_of(value)), identify(getattr(value, "consts", ()))
     if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
         return str(value.dtype), identify(jax.random.key_data(value))
     if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):

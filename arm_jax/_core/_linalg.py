@@ -57,7 +57,8 @@ def with_modulus(A: Array, function: Callable[[Array], Array]) -> Array:
     # Zero has no phase, so there the derivative is taken from a point beside it.
     size = jnp.where(A == 0, float(jnp.finfo(A.dtype).tiny) ** 0.25, abs(A))
     phase = A / size if is_complex(A) else jnp.where(A == 0, A, 0) / size + jnp.sign(A)
-    return phase * function(size)
+    result = phase * function(size)
+    return result - jax.lax.stop_gradient(jnp.where(result == 0, result, 0))  # -0 becomes 0.
 
 
 def divide(top: Any, bottom: Any, default: Any = 0) -> Any:
@@ -150,7 +151,7 @@ def for_each_matrix(function: Callable[..., T], stack: Array, *rest: Any) -> T:
     On a CPU it takes one matrix at a time, which is about as fast. A batched call of LAPACK there
     holds one of XLA's threads while it waits for others, so several at once can wait for ever.
     """
-    if stack.ndim == 2:
+    if stack.ndim <= 2:
         return function(stack, *rest)
     inner = functools.partial(for_each_matrix, function)
     if jax.default_backend() == "cpu" and len(stack) > 1:

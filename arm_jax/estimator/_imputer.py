@@ -29,8 +29,8 @@ class LowRankImputer(RowTransformer):
         verbose: Show progress bars.
 
     Attributes:
-        mean_: The mean of the completed training rows.
-        components_: Their principal axes, one a row.
+        mean_: The model's mean, which fills a row with no value.
+        components_: The principal axes of the completed training rows, one a row.
         explained_variance_: Their variance along each axis.
         noise_, rank_, n_iter_: The completion's noise level, rank and number of steps.
 
@@ -75,9 +75,10 @@ class LowRankImputer(RowTransformer):
         rows = rows[~gaps.all(axis=1)]
         self._model, result = fit_table(rows[:, self._used], **self._options())
         self._keep_outcome(result)
-        completed = np.zeros(rows.shape)
+        completed, self.mean_ = np.zeros(rows.shape), np.zeros(rows.shape[1])
         completed[:, self._used] = self._model.expected(rows[:, self._used])
-        self.noise_, self.mean_ = self._model.noise_level(result), completed.mean(axis=0)
+        self.mean_[self._used] = self._model.expected(np.full((1, self._used.sum()), np.nan))[0]
+        self.noise_ = self._model.noise_level(result)
         values, self.components_ = principal_axes(completed - self.mean_, self.rank_)
         self.explained_variance_ = values**2 / len(completed)
         return self

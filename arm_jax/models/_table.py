@@ -62,9 +62,11 @@ class TableModel(NamedTuple):
         return np.stack([*found, local], axis=-1)
 
     def noise_level(self, result: Completion) -> float:
-        """The completion's level in the table's units: a root mean square over the columns."""
-        peak = self.scale.max()
-        return float(result.noise) * float(peak * np.sqrt(np.mean((self.scale / peak) ** 2)))
+        """In the table's units. Where the columns' own differ, it is their root mean square."""
+        if not result.noise or (self.scale == self.scale[0]).all():
+            return float(result.noise) * float(self.scale[0])
+        levels = np.sqrt(self.gaussians[0].noise) * self.scale
+        return float(np.hypot.reduce(levels)) / len(levels) ** 0.5
 
 
 def fit_table(rows: Rows, noise: Any = "auto", **options: Any) -> tuple[TableModel, Completion]:

@@ -56,7 +56,7 @@ class _L21(Penalty):
         unit = power_of_two_near(tau)
         lengths, tau = norm(A / unit, axis=0, keepdims=True), tau / unit
         factors = 1 - divide(tau, jnp.where(lengths < tau, 0, lengths))
-        return A * computed_once(_dead_zone(factors, lengths, tau))
+        return A * computed_once(_dead_zone(factors, lengths, tau), A.size)
 
 
 def l21() -> Penalty:

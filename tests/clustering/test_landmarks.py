@@ -64,7 +64,7 @@ def test_estimates_the_number_from_landmarks(many):
 
 def test_what_cannot_fit_is_refused_with_its_size(many, monkeypatch):
     result = aj.cluster(many[0], 3, landmarks=150)
-    monkeypatch.setattr(_memory, "memory_limit", lambda: 10**9)
+    monkeypatch.setattr(_memory, "_host_memory", lambda: 10**9)
     with pytest.raises(MemoryError, match=r"12,000 x 12,000.*2\.3 GB.*Use the labels"):
         _ = result.affinity
     for options in ({}, {"lam": 1.0}):

@@ -125,7 +125,7 @@ def test_a_truncated_file_is_explained(suffix):
 
 def test_a_sparse_matrix_too_large_to_be_dense_is_refused():
     scipy.sparse.save_npz("huge.npz", scipy.sparse.coo_array((10**7, 10**7)))
-    with pytest.raises(MemoryError, match="needs 800,000.0 GB"):
+    with pytest.raises(ValueError, match="10,000,000 x 10,000,000.*The limit is"):
         load_file("huge.npz")
 
 

@@ -40,7 +40,14 @@ def solve(mesh):
 def recover(mesh):
     M = data(6, 201)[0]
     completed = aj.complete(M.T, np.sin(M.T * 99) < 0.8, mesh=mesh, max_iter=20, progress=True)
-    return {"sparse": aj.robust_pca(M, mesh=mesh, max_iter=20).sparse, "matrix": completed.matrix}
+    seen, options = np.sin(M * 99) < 0.8, {"mesh": mesh, "max_iter": 20}
+    tensor = aj.complete_tensor(M.reshape(2, 3, -1), seen.reshape(2, 3, -1), **options)
+    return {
+        "sparse": aj.robust_pca(M, **options).sparse,
+        "matrix": completed.matrix,
+        "tensor": tensor.low_rank,
+        "ratings": aj.factorize(M, 1.0, observed=seen, rank=2, **options).predict(*np.nonzero(M)),
+    }
 
 
 def sweep(mesh, **options):

@@ -122,3 +122,29 @@ def test_the_benchmark_prints_a_table_and_skips_what_it_lacks(capsys, monkeypatc
     recovery.main(["--only", "video", "new"])
     printed = capsys.readouterr().out
     assert "Skipped: There is no" in printed and "| a | b |\n|---|---|\n| 1 | 2 |" in printed
+
+
+def test_the_graduated_preset_separates_what_the_default_cannot_in_any_unit():
+    M, L = recovery.corrupted(1, 40, 40, 9, 0.18)
+    assert recovery.error(estimate(aj.robust_pca(M)), L) > 0.03
+    for unit in (1, 1e-12):
+        found = aj.robust_pca(unit * M, preset="graduated")
+        assert recovery.error(estimate(found) / unit, L) < 2e-3
+
+
+def test_the_graduated_preset_completes_what_the_default_cannot():
+    rng = np.random.default_rng(1)
+    U, V = np.linalg.qr(rng.normal(size=(2, 40, 6)))[0]
+    L, seen = U * np.geomspace(1, 0.02, 6) @ V.T, rng.random((40, 40)) < 0.39
+    plain, better = (aj.complete(L, seen, preset=x).low_rank for x in (None, "graduated"))
+    assert recovery.error(better, L) < 1e-3 < 1e-2 < recovery.error(plain, L)
+
+
+@pytest.mark.parametrize(
+    ("model", "damage"), [(aj.complete, {"missing": 0.4}), (aj.robust_pca, {"corruption": 0.05})]
+)
+def test_complex_matrices_are_recovered(model, damage):
+    data = aj.datasets.low_rank(0, (30, 40), 2, dtype=np.complex64, **damage)
+    result = model(data.M)
+    assert result.low_rank.dtype == np.complex64 and result.rank == 2
+    assert recovery.error(estimate(result), np.asarray(data.clean)) < 1e-3

@@ -20,6 +20,7 @@ SHAPE, STOP = (4, 6), {"tol": 0.02, "max_iter": 25}
 rng = np.random.default_rng(0)
 SEEN = rng.random(SHAPE) < 0.8
 GAPS = np.where(SEEN, 0, np.nan)
+BRIEF = aj.surrogates.graduated(aj.surrogates.nuclear(), start=4.0, rate=0.5)
 
 
 class Problem(NamedTuple):
@@ -57,6 +58,15 @@ MODELS = {
     "solve": lambda M, x: part(aj.solve(M, x, rho=1.2, **STOP), "E"),
     "complete": lambda M, x: part(aj.complete(M + GAPS, noise=x / 9, rho=1.3, **STOP), "matrix"),
     "robust_pca": lambda M, x: part(aj.robust_pca(M + GAPS, x, noise=x / 9, **STOP), "low_rank"),
+    "complete_tensor": lambda M, x: part(
+        aj.complete_tensor(
+            (M + GAPS).reshape(4, 2, 3), surrogate=BRIEF, noise=x / 9, rho=1.3, **STOP
+        ),
+        "low_rank",
+    ),
+    "factorize": lambda M, x: part(
+        aj.factorize(M, x, observed=SEEN, rank=2, **STOP), "row_offsets"
+    ),
     "iterate": own_model,
 }
 

@@ -88,8 +88,8 @@ def _stored_bytes(place: str, node: Any, depth: int = 0) -> int:
     total, covered = 0, 0
     for region, file, name, _ in node.virtual_sources():
         here = Path(node.file.filename)
-        folders = [*os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep), here.parent]
-        paths = [Path(folder, each) for each in (file, Path(str(file)).name) for folder in folders]
+        folders: list[Any] = [*os.environ.get("HDF5_VDS_PREFIX", "").split(os.pathsep), here.parent]
+        paths = [Path(folder, each) for each in (file, Path(file).name) for folder in folders]
         path = here if file == "." else next(filter(Path.is_file, paths), None)
         if path is None or depth > _DEEPEST_SOURCE or not h5py.is_hdf5(path):
             raise Refusal(f"{place} is virtual, and its source {file} is absent. Put it beside it.")
