@@ -120,7 +120,7 @@ def _is_inexact(aval: Any) -> bool:
 
 
 def _jaxpr_of(program: Any) -> Any:
-    """JAX 0.10 wraps a jaxpr together with its constants. Later versions have one class for both."""
+    """JAX 0.10 wraps a jaxpr with its constants. Later versions have one class for both."""
     return program if isinstance(program, Jaxpr) else program.jaxpr
 
 

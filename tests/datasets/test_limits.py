@@ -1,4 +1,4 @@
-"""Damaged and oversized files are refused. A child process reads them, since a fault could crash."""
+"""Damaged and oversized files are refused. A child reads them, since a fault could crash it."""
 
 import json
 import subprocess
