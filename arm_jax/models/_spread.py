@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array, Bool
 
-from arm_jax._core import is_complex, namespace
+from arm_jax._core import computed_once, is_complex, namespace
 from arm_jax.prox import Matrix, Scalar
 
 _GAUSSIAN_MAD = 0.6745  # The median of |x| for a standard normal x.
@@ -41,5 +41,7 @@ def _quantile(values: Any, among: Any, share: float = 0.5) -> Any:
     xp = namespace(values)
     count = among.sum(axis=-1, keepdims=True)
     index = (xp.maximum(count - 1, 0).astype(values.dtype) * share).astype(np.int32)
-    found = xp.take_along_axis(xp.sort(xp.where(among, values, np.inf)), index, axis=-1)
+    # XLA would otherwise sort a constant matrix while it compiles, which takes seconds.
+    ordered = xp.sort(computed_once(xp.where(among, values, np.inf)))
+    found = xp.take_along_axis(ordered, index, axis=-1)
     return xp.where(count > 0, found, 0)[..., 0]
