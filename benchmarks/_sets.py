@@ -14,7 +14,7 @@ from arm_jax import datasets
 
 Labelled = tuple[np.ndarray, np.ndarray]  # Features x samples, and the true labels.
 
-_FASHION = Path("/usr/share/datasets/fashion-mnist")  # Debian's dataset-fashion-mnist.
+_FASHION = Path("/usr/share/datasets/fashion-mnist")  # Debian's package puts it here.
 
 
 class Row(NamedTuple):

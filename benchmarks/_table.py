@@ -4,7 +4,7 @@ import argparse
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
-Rows = Iterator[Sequence[Any]]  # The headings first.
+Rows = Iterator[Sequence[Any]]  # The first row holds the headings.
 
 
 def print_table(rows: Rows) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 
 import arm_jax as aj
 
-_MOST_LOST = 0.6  # Of a track's frames.
+_MOST_LOST = 0.6  # A track loses at most this share of its frames.
 _NOISE_LEVELS = 0.0, "auto"  # For completing first; the better one is shown.
 
 

@@ -17,7 +17,7 @@ from benchmarks._process import in_new_process, in_turns, timed
 from benchmarks._table import Rows, run_parts
 
 RATINGS = "filmtrust", "douban", "jester"
-CMFREC_WEIGHTS = {"filmtrust": (10, 15, 25), "douban": (10, 15, 25), "jester": (150, 220, 330)}
+CMFREC_WEIGHTS = {"filmtrust": (5, 7, 10, 15), "douban": (5, 7, 10, 15), "jester": (220, 330, 500)}
 TABLES = "iris", "wine", "diabetes", "breast_cancer", "digits", "linnerud"
 
 

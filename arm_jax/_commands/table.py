@@ -18,8 +18,8 @@ _HARMLESS = re.compile(
 )
 _SIGN = r"[=+\-@\uff1d\uff0b\uff0d\uff20]"
 _CHANGED = re.compile(
-    rf"\s*({_SIGN}|[\t\r]).*"  # A formula.
-    r"|[$.(]?\d[\d\s.,:/%e+\-)]*"  # A number, date or time.
+    rf"\s*({_SIGN}|[\t\r]).*"  # A formula begins like this.
+    r"|[$.(]?\d[\d\s.,:/%e+\-)]*"  # This is a number, a date or a time.
     r"|(jan|feb|mar|march|apr|may|jun|jul|aug|sep|sept|oct|nov|dec)[ \-]?\d+|true|false",
     re.IGNORECASE | re.DOTALL,
 )

@@ -13,7 +13,7 @@ import platformdirs
 
 from arm_jax._core._warn import warn
 
-_MOST_BYTES = 200_000_000  # Some hundreds of solvers.
+_MOST_BYTES = 200_000_000  # That holds some hundreds of solvers.
 _ENTRIES = "jit_*-cache"  # JAX's names; nothing else in the folder is ever removed.
 _SETTINGS = "jax_compilation_cache_dir", "jax_persistent_cache_min_compile_time_secs"
 _URL = re.compile(r"[a-zA-Z][\w+.-]+://")

@@ -135,7 +135,7 @@ def stays_sparse(value: Any) -> bool:
 
 def as_sparse(value: Any, name: str) -> Any:
     """A sparse matrix of finite floats, as a copy that is stored by columns."""
-    import scipy.sparse  # Slow to import.
+    import scipy.sparse  # It is slow to import.
 
     matrix = scipy.sparse.csc_array(value, copy=True)
     matrix.data = as_real(matrix.data, name).copy()

@@ -14,7 +14,7 @@ from arm_jax._core._cgroups import memory_quotas
 def memory_limit() -> int:
     """The bytes that one device may use: its own memory, or what the host grants this process."""
     stats = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in stats:  # An accelerator.
+    if "bytes_limit" in stats:  # Only an accelerator has one.
         return min([stats["bytes_limit"], *memory_quotas()])
     return _host_memory()
 

@@ -13,7 +13,7 @@ from arm_jax.models import make_settings
 from arm_jax.prox import nuclear
 from arm_jax.solver import prepare, with_preset
 
-_MU0 = 1e-6  # That of LRR's authors.
+_MU0 = 1e-6  # LRR's authors start here.
 
 
 def lrr(

@@ -95,7 +95,7 @@ def _make_problem(data: Data, alpha: float, affine: bool, outliers: bool) -> _Pr
     X = _common.unit_scaled(data)
     m, n = X.shape
     closest = np.where(np.eye(n, dtype=bool), 0, abs(X.T @ X)).max(axis=0)
-    weight = closest[closest > 0].min() ** -0.5 if closest.any() else 1  # Zero samples aside.
+    weight = closest[closest > 0].min() ** -0.5 if closest.any() else 1
     D, e, exact = weight * X, np.zeros((m, 1)), np.full((m, 1), bool(outliers))
     if outliers:
         e += weight * abs(X).sum(axis=0).max() / alpha

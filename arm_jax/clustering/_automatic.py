@@ -28,7 +28,7 @@ _CLEAR_GAP = 10.0  # Leaving out hard samples widens any gap a little, so ask fo
 
 _FLAT = 0.006  # Of their spread: samples this near their subspaces need no other model.
 _EVEN = 0.95  # With such a balance, a wide gap is not the work of tiny clusters.
-_NO_AGREEMENT = 0.2  # As on noise.
+_NO_AGREEMENT = 0.2  # Clusterings of pure noise reach about this much.
 
 
 class _Outcome(NamedTuple):
@@ -58,8 +58,12 @@ def choose_and_cluster(
 
     labels, k, best = choice.labels, choice.k, choice.found[0]
     ranked: list[Candidate | Rival] = list(choice.found)
-    vote = None
-    if recipe.wide and not clear and k > 1 and len(labels) >= max(LEAST_NODES, 2 * k):
+    vote, narrowed_by = None, recipe.narrowed_by
+    if not narrowed_by and clear:
+        narrowed_by = "the clusters are plainly subspaces"
+    if not narrowed_by and (k == 1 or len(labels) < max(LEAST_NODES, 2 * k)):
+        narrowed_by = "there are too few samples or clusters for one"
+    if not narrowed_by:
         pool = widen(search, choice.found, k, progress).weighed(Rule())
         labels, ranked, vote = pool.elect(search, k), pool.candidates, pool.table
     resample = not clear and not any(recipe.stages)
@@ -96,6 +100,7 @@ def choose_and_cluster(
         agreement=trust,
         likely_counts=counts,
         _view=view,
+        _narrowed_by=narrowed_by,
         _graph=recipe.stages.graph or leader.graph,
     )
 

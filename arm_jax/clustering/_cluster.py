@@ -51,6 +51,7 @@ def cluster(
     progress: bool | None = None,
     observed: ArrayLike | None = None,
     affine: bool | None = None,
+    wider_search: bool | None = None,
     representation: Stage = None,
     graph: Stage = None,
     cut: Stage = None,
@@ -61,8 +62,7 @@ def cluster(
 
     With a preset or a number for lam, this is the paper's Algorithm 2, and works under `jit` and
     `vmap`. With neither, lam and the graph are chosen from the data; print the result to see how.
-    Unless the clusters prove to be subspaces, or you pass alpha, a stage or a solver's option,
-    graphs from plain SVDs then join in a vote. A large sparse X stays sparse on that route.
+    A large sparse X stays sparse on that route.
 
     The search solves with mu0=0.3, rho=1.2, max_iter=50 and tol=0. These belong together: if you
     pass rho, the other three default to those of `solve`.
@@ -82,12 +82,15 @@ def cluster(
             in first, on the host. Without it, NaN is an error.
         affine: Look for subspaces that need not pass through the origin. By default, only the
             automatic choice does, and only if the samples' mean holds 99 % of their energy.
+        wider_search: Whether graphs from plain SVDs join the automatic choice in a vote, unless the
+            clusters prove to be subspaces. By default they do, but not if you pass alpha, a stage
+            or a solver's option, even at its default value.
         representation, graph, cut, score: Your own function in place of one in `arm_jax.stages`:
             `representation(X)`, `graph(coefficients)`, `cut(W, k)` or `score(X, W, labels)`.
         **options: Passed to `solve`: loss, mu0, rho, surrogate, penalty, max_rank and so on.
 
     Returns:
-        A `Clustering`, with `labels`, the `solution` behind them, and `predict`.
+        A `Clustering`, with `labels`, the `winners` that gave them, and `predict`.
 
     References:
         Kang, Peng and Cheng, CIKM 2015, Algorithm 2.
@@ -105,6 +108,7 @@ def cluster(
         key=key,
         restarts=restarts,
         affine=affine,
+        wider_search=wider_search,
         **options,
     )
     result = _cluster(X, n_clusters, recipe, observed, progress)

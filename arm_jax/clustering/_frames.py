@@ -62,7 +62,7 @@ class Reduction(NamedTuple):
 
     def coordinates(self, rows: Any) -> Any:
         """Of dense or sparse rows."""
-        import scipy.sparse  # Slow to import.
+        import scipy.sparse  # It is slow to import.
 
         return (scipy.sparse.csr_array(rows)[:, self.used] * self.scales) @ self.basis
 
@@ -74,11 +74,11 @@ class Reduction(NamedTuple):
 
 
 def reduction_for(rows: Any) -> Reduction:
-    from sklearn.preprocessing import normalize  # Slow to import.
+    from sklearn.preprocessing import normalize  # It is slow to import.
 
     unit = normalize(normalize(rows, "max"))
     spreads = np.sqrt(np.maximum((unit * unit).mean(axis=0) - unit.mean(axis=0) ** 2, 0))
-    used = np.union1d(unit.indices, [0])  # Never empty.
+    used = np.union1d(unit.indices, [0])  # The 0 keeps it from being empty.
     scales = feature_scales(spreads[used]).astype(rows.dtype)
     scales = divide(scales, scales.max(), 1)  # At most 1, so that no finite sample overflows.
     basis = leading_directions(normalize((unit[:, used] * scales).tocsr()))

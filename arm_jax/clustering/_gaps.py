@@ -31,7 +31,7 @@ _MOST_MOVES = 8  # Times that samples may change their cluster within a round.
 
 class Fill(NamedTuple):
     rows: Rows
-    labels: HostLabels  # Which Gaussian filled each.
+    labels: HostLabels  # They say which Gaussian filled each sample.
 
 
 def cluster_with_gaps(X: Any, observed: Mask, k: int | None, cluster: Callable[[Any], Any]) -> Any:

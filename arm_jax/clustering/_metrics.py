@@ -40,7 +40,7 @@ def clustering_error(
     if traced:
         capacity = _TRACED_CAPACITY if n_clusters is None else as_count(n_clusters, "n_clusters")
         return _traced_error(*sides, min(capacity, sides[0].size))
-    from scipy.optimize import linear_sum_assignment  # Slow to import.
+    from scipy.optimize import linear_sum_assignment  # It is slow to import.
 
     counts = np.zeros([x.max() + 1 for x in sides])
     np.add.at(counts, tuple(sides), 1)
@@ -50,7 +50,8 @@ def clustering_error(
 
 def label_scores(true_labels: Any, labels: Any) -> dict[str, float]:
     """`error`, `nmi` (over the mean of the two entropies) and `ari`, of concrete labels."""
-    from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score  # Slow to import.
+    # It is slow to import.
+    from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
     sides = as_classes(true_labels, "true_labels"), as_classes(labels, "labels")
     error = float(clustering_error(*sides))
@@ -79,7 +80,7 @@ def as_classes(labels: Any, name: str) -> Int[np.ndarray, " n"]:
 
 @functools.partial(jax.jit, static_argnums=2)
 def _traced_error(first: Array, second: Array, capacity: int) -> Float[Array, ""]:
-    import optax  # Slow to import.
+    import optax  # It is slow to import.
 
     codes = tuple(jnp.unique(x, return_inverse=True, size=len(x))[1] for x in (first, second))
     counts = jnp.zeros((capacity, capacity)).at[codes].add(1, mode="drop")

@@ -53,7 +53,7 @@ class Recipe(NamedTuple):
     restarts: int
     stages: Stages
     affine: bool | None  # None if the data is to decide.
-    wide: bool  # Whether candidates may come from elsewhere than the solver.
+    narrowed_by: str | None  # Why candidates come from the solver alone; None if others may join.
 
     @property
     def reducible(self) -> bool:
@@ -79,6 +79,7 @@ def make_recipe(
     alpha: Any = None,
     landmarks: int | bool | None = None,
     affine: bool | None = None,
+    wider_search: bool | None = None,
     **options: Any,
 ) -> Recipe:
     stages = Stages(*(options.pop(name, None) for name in Stages._fields))
@@ -92,8 +93,8 @@ def make_recipe(
     _check_stages(stages, route, options if lam is None else {"lam": lam, **options})
     if not isinstance(affine, bool | np.bool_ | None):
         raise TypeError(f"affine is {affine!r}. Pass True, False, or None to let the data decide.")
-    # Whoever sets something of the model or of a stage wants to see what that model does.
-    wide = route is Route.AUTOMATIC and not options and alpha is None and not any(stages)
+    given = {"preset": preset, "alpha": alpha, **stages._asdict(), **options}
+    narrowed_by = _reason_to_narrow(wider_search, route, stages, given)
     if route is Route.AUTOMATIC:
         options = _schedule_for(options) | options
     else:
@@ -110,8 +111,26 @@ def make_recipe(
         restarts,
         stages,
         affine if route is Route.AUTOMATIC else bool(affine),
-        wide,
+        narrowed_by,
     )
+
+
+def _reason_to_narrow(
+    wider_search: bool | None, route: Route, stages: Stages, given: dict[str, Any]
+) -> str | None:
+    """By default, whoever sets something of the model or of a stage sees what that model does."""
+    if not isinstance(wider_search, bool | np.bool_ | None):
+        raise TypeError(f"wider_search is {wider_search!r}. Pass True, False or None.")
+    if wider_search and (route is not Route.AUTOMATIC or any(stages)):
+        raise ValueError(
+            "wider_search=True adds to the automatic choice, which a preset, a number for lam or a "
+            "stage of your own replaces. Drop one or the other."
+        )
+    if wider_search is not None:
+        return None if wider_search else "wider_search is False"
+    names = ", ".join(name for name, value in given.items() if value is not None)
+    cure = "; wider_search=True would allow it" * (route is Route.AUTOMATIC and not any(stages))
+    return f"you passed {names}{cure}" if names else None
 
 
 def _schedule_for(options: dict[str, Any]) -> dict[str, Any]:

@@ -62,7 +62,7 @@ class Clustering:
         labels: A cluster number for each sample, in order of appearance; all -1 after a failure.
         solution: The `Solution` at `lam`. By default it is for the samples at unit length, and
             for the landmarks alone if there are any. With your own `representation`, what that
-            returned.
+            returned. After a vote it may have had no share in the labels: see `winners`.
         alpha, lam: The sharpness of the affinity and the weight of the error: as given, or those
             of the best of `candidates`.
         candidates: The solver's settings that an automatic choice compared, or None.
@@ -90,6 +90,16 @@ class Clustering:
     agreement: float | None = None
     likely_counts: Int[np.ndarray, " _"] | None = None
     _frame: Frame | None = None
+    _narrowed_by: str | None = dataclasses.field(default=None, metadata={"static": True})
+
+    @property
+    def winners(self) -> dict[str, float]:
+        """Where the labels come from: "ARM" or "SVD" graphs, each with its share of the vote."""
+        if self.vote is None:
+            return {"ARM" if isinstance(self.solution, Solution) else "your representation": 1.0}
+        weights, plain = np.asarray(self.vote.weight), np.isnan(self.vote.lam)
+        shares = {"ARM": float(weights[~plain].sum()), "SVD": float(weights[plain].sum())}
+        return {name: shares[name] for name in sorted(shares, key=shares.get)[::-1] if shares[name]}  # type: ignore[arg-type]
 
     @property
     def affine(self) -> bool:
@@ -184,8 +194,17 @@ class Clustering:
         if self.likely_counts is not None:
             lines.append(f"  the likeliest numbers of clusters: {self.likely_counts.tolist()}")
         if self.agreement is not None:
-            lines.append(f"  agreement {self.agreement:.2f}")
+            lines.append(
+                f"  agreement {self.agreement:.2f} of 1: how well other graphs repeat these labels"
+            )
+        if self._narrowed_by:
+            lines.append(f"  from {next(iter(self.winners))} alone")
+            lines.append(f"  no wider search, since {self._narrowed_by}")
         if self.vote is not None:
+            shares = (f"{name} graphs {100 * x:.0f} %" for name, x in self.winners.items())
+            lost = "; solution, lam and alpha describe an ARM candidate that had none"
+            lines.append("  from the wider search, since the clusters are not plainly subspaces")
+            lines.append(f"  votes: {', '.join(shares)}{lost * ('ARM' not in self.winners)}")
             lines.append(f"The heaviest in a vote of {len(self.vote.lam)} candidates:")
             return "\n".join([*lines, self.vote.table(_SHOWN_CANDIDATES)])
         if self.candidates is None:

@@ -55,13 +55,13 @@ class Candidate(NamedTuple):
     lam: float
     graph: Graph
     spectrum: Spectrum
-    labels: HostLabels  # Of the nodes.
+    labels: HostLabels  # They label the nodes, not the samples.
     users_score: float | None
 
 
 class Choice(NamedTuple):
     k: int
-    labels: HostLabels  # Of the nodes.
+    labels: HostLabels  # They label the nodes, not the samples.
     found: list[Candidate]  # Best first, as in the table.
     table: Candidates
 

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 
 from arm_jax._core import divide, eigh, namespace
 
-# The iterative eigensolver.
+# These steer the iterative eigensolver.
 _DIRECT_SIZE = 400  # Up to here LAPACK is faster.
 _SPARE_VECTORS = 8  # They part the wanted eigenvalues from those that are damped.
 _RESIDUAL = 3e-4  # Enough to rank graphs and to start k-means, and within reach of float32.
@@ -50,7 +50,7 @@ def dense(W: Any) -> Any:
 
 
 def top_eigenpairs(M: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    import scipy.linalg  # Slow to import.
+    import scipy.linalg  # It is slow to import.
 
     values, vectors = scipy.linalg.eigh(M, subset_by_index=[len(M) - count, len(M) - 1])
     if len(values) < count:  # LAPACK's search for a subset can fail among equal eigenvalues.

@@ -15,9 +15,9 @@ from arm_jax.solver import pad
 Rows = Float[np.ndarray, "n m"]
 HostLabels = Int[np.ndarray, " n"]
 
-_BLOCK = 1024  # Samples at a time.
+_BLOCK = 1024  # So many samples are worked on at a time.
 
-# The fit.
+# These steer the fit of the subspaces.
 _NOISE_LEVELS = np.logspace(-9, 0, 451)  # The share of a sample's energy that is noise.
 _JUDGED_DIMENSIONS = 12  # With many more, any labels fit.
 _SUSPECTS = 0.2  # The share of samples that a first fit leaves out, in case they are outliers.
@@ -55,7 +55,7 @@ def distinct_directions(unit: Rows) -> tuple[Int[np.ndarray, " d"], Int[np.ndarr
 
 class Subspaces(NamedTuple):
     bases: list[Float[np.ndarray, "m _"]]
-    variances: list[Float[np.ndarray, " _"]]  # Along each basis vector.
+    variances: list[Float[np.ndarray, " _"]]  # There is one along each basis vector.
     noise: float  # The variance in every other direction.
     frame: Any = None  # The `Frame` whose coordinates these are; None for the features.
 

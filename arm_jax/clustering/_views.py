@@ -11,7 +11,7 @@ from arm_jax.clustering._subspaces import Rows, smaller_gram, unit_blocks, unit_
 
 MOST_DIRECTIONS = 256  # Of an SVD. Later ones hardly change who is near whom.
 _GRAM_SIDE = 2000  # Up to here the Gram matrix is faster than a randomised SVD.
-_POWER_STEPS = 3  # Of the randomised one.
+_POWER_STEPS = 3  # The randomised SVD takes so many.
 _LEAST_SPREAD = 1e-3  # Times the mean spread. A feature below it is constant, not rare.
 
 
@@ -78,7 +78,7 @@ def leading_directions(rows: Any) -> Float[np.ndarray, "m r"]:
     """The leading right singular vectors of dense or sparse rows."""
     rank = min(MOST_DIRECTIONS, *rows.shape)
     if min(rows.shape) > _GRAM_SIDE or is_sparse(rows):
-        from sklearn.utils.extmath import randomized_svd  # Slow to import.
+        from sklearn.utils.extmath import randomized_svd  # It is slow to import.
 
         return randomized_svd(rows, rank, n_iter=_POWER_STEPS, random_state=0)[2].T
     return singular_pairs(rows, rank)[1].T

@@ -22,8 +22,8 @@ class ARMClustering(ClusterMixin, Estimator):
 
     Args:
         n_clusters: The number of subspaces, or None to estimate it.
-        preset, lam, alpha, landmarks, restarts, affine: As in `arm_jax.cluster`. By default, lam
-            and the graph are chosen from the data.
+        preset, lam, alpha, landmarks, restarts, affine, wider_search: As in `arm_jax.cluster`. By
+            default, lam and the graph are chosen from the data.
         missing: Take NaN as a gap, in `fit` and `predict`. Otherwise it is an error.
         solver_options: A dict of further arguments for `arm_jax.solve`, such as loss or max_rank.
         random_state: A seed, a NumPy RandomState, or None for NumPy's global one.
@@ -49,6 +49,7 @@ class ARMClustering(ClusterMixin, Estimator):
     # For estimators that were pickled before these options existed.
     missing = False
     affine: bool | None = None
+    wider_search: bool | None = None
 
     def __init__(
         self,
@@ -64,6 +65,7 @@ class ARMClustering(ClusterMixin, Estimator):
         verbose: bool = False,
         missing: bool = False,
         affine: bool | None = None,
+        wider_search: bool | None = None,
     ) -> None:
         self.n_clusters = n_clusters
         self.preset = preset
@@ -76,6 +78,7 @@ class ARMClustering(ClusterMixin, Estimator):
         self.verbose = verbose
         self.missing = missing
         self.affine = affine
+        self.wider_search = wider_search
 
     @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -101,6 +104,7 @@ class ARMClustering(ClusterMixin, Estimator):
             progress=bool(self.verbose),
             observed=~np.isnan(rows.T) if self.missing else None,
             affine=self.affine,
+            wider_search=self.wider_search,
             **(self.solver_options or {}),
         )
         self._subspaces = subspaces_of(result)

@@ -45,7 +45,7 @@ def origin(coordinates: Coordinates) -> Point:
 
 
 def as_optimizer(optimizer: Any, steps: int) -> "optax.GradientTransformation":
-    import optax  # Slow to import.
+    import optax  # It is slow to import.
 
     if optimizer is None:
         return optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.7, b2=0.9)

@@ -22,7 +22,7 @@ _CHOICES = ("surrogate", "loss", "penalty")
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    axes: dict[str, np.ndarray]  # For choices, their names.
+    axes: dict[str, np.ndarray]  # An axis of surrogates or penalties holds their names.
     choices: dict[str, list[Any]]
     models: dict[Choice, Settings]  # With the numbers of the first cell.
     alphas: np.ndarray  # 0-D if alpha is not swept.
@@ -78,7 +78,8 @@ def make_grid(
                 axes[name] = _as_axis(numbers[name], name, np.ndim(default))
             check_range(numbers[name], name, allowed, *RANGES.get(name, ())[1:])
             first[name] = np.asarray(axes[name][0] if name in axes else numbers[name], dtype)
-    make_settings(dtype, 1.0, **{k: v for k, v in numbers.items() if k not in first})  # Refuses.
+    # This raises if a number is out of range, or its name unknown.
+    make_settings(dtype, 1.0, **{k: v for k, v in numbers.items() if k not in first})
 
     if as_real(alpha, "alpha").ndim:
         check_range(alpha, "alpha", *RANGES["alpha"])

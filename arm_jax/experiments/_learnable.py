@@ -16,8 +16,8 @@ class Learnable(NamedTuple):
 
     origin: Any
     span: Any
-    limit: Any  # The largest value.
-    lowest: Any  # The bounds on t.
+    limit: Any  # The parameter may not exceed it.
+    lowest: Any  # This and the next bound t.
     highest: Any
 
     def value(self, t: Array) -> Array:

@@ -47,7 +47,7 @@ class Sweep:
     ari: Float[np.ndarray, "*grid"] | None = None
     _fingerprint: str = ""
     _probes: np.ndarray | None = None
-    _choices: dict[str, list[Any]] = dataclasses.field(default_factory=dict)  # Not saved.
+    _choices: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -105,7 +105,7 @@ class Sweep:
 
     def plot(self, measure: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Curves or a heat map; see `arm_jax.plot.sweep`."""
-        from arm_jax import plot  # Loads Matplotlib.
+        from arm_jax import plot  # It loads Matplotlib, which is slow.
 
         return plot.sweep(self, measure, ax=ax)
 

@@ -117,7 +117,7 @@ class Table:
 
 
 def as_dataset(axes: Arrays, measures: Arrays) -> "xr.Dataset":
-    import xarray as xr  # Slow to import.
+    import xarray as xr  # It is slow to import.
 
     return xr.Dataset({key: (tuple(axes), values) for key, values in measures.items()}, axes)
 

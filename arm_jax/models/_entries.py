@@ -109,7 +109,7 @@ class Segments(NamedTuple):
     """
 
     entry: Int[np.ndarray, "devices chunks segments length"]  # -1 in padding.
-    line: Int[np.ndarray, "devices chunks segments"]  # Counted within the chunk.
+    line: Int[np.ndarray, "devices chunks segments"]  # It counts from the chunk's start.
     carried: Int[np.ndarray, "devices chunks"]  # Which of those goes on in the next chunk, or -1.
     held: Int[np.ndarray, "devices chunks lines"]  # Their numbers in the matrix.
     place: Int[np.ndarray, " all_lines"]  # Where each line ends, in `held` flattened.

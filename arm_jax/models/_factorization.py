@@ -267,7 +267,7 @@ class _Factorizer(Model[Factorization]):
 
     surrogate: Surrogate
     lam: Scalar
-    stretch: Scalar  # The argument `scale`.
+    stretch: Scalar  # This is the argument `scale`, whose name a method has.
     rank: int = dataclasses.field(metadata={"static": True})
     name = "factorize"
 

@@ -25,7 +25,7 @@ class _Search(NamedTuple):
     best: Any
     high: Any
     error: Any
-    exact_error: Any  # At level zero.
+    exact_error: Any  # This is the error at noise level zero.
     tried: Any
 
 

@@ -16,7 +16,7 @@ R = TypeVar("R")
 class Scaled(NamedTuple):
     M: Matrix  # In the unit, and zero where unobserved.
     observed: Bool[Array, "m n"]
-    shape: Float[Array, " 2"]  # Without padding.
+    shape: Float[Array, " 2"]  # It does not count the padding.
     unit: Scalar
     radius: Scalar  # The largest norm of the dense error E.
     centre: Any = None  # Of the entries, if the model starts there.

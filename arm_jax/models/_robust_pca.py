@@ -194,7 +194,7 @@ class _Separator(Recovery[Separation]):
         S goes first, so that J never sees the size of a gross error.
         """
         J, _, E, Y, mu, lam, warm, loss_warm = state
-        unit = jnp.sqrt(problem.shape.max())  # Of singular values.
+        unit = jnp.sqrt(problem.shape.max())  # The surrogate sees singular values in this unit.
         misfit = jnp.where(problem.observed, problem.M - J - E + Y / mu, 0)
         S, loss_warm = self.loss.warm_prox(misfit, lam * unit / mu, loss_warm)
         S = jnp.where(problem.observed, S, 0)

@@ -2,10 +2,12 @@
 
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from arm_jax._core import computed_once, is_complex, namespace
+from arm_jax._core import is_complex, namespace
 from arm_jax.prox import Matrix, Scalar
 
 _GAUSSIAN_MAD = 0.6745  # The median of |x| for a standard normal x.
@@ -41,7 +43,27 @@ def _quantile(values: Any, among: Any, share: float = 0.5) -> Any:
     xp = namespace(values)
     count = among.sum(axis=-1, keepdims=True)
     index = (xp.maximum(count - 1, 0).astype(values.dtype) * share).astype(np.int32)
-    # XLA would otherwise sort a constant matrix while it compiles, which takes seconds.
-    ordered = xp.sort(computed_once(xp.where(among, values, np.inf)))
-    found = xp.take_along_axis(ordered, index, axis=-1)
+    values = xp.where(among, values, np.inf)
+    if xp is np:
+        found = np.take_along_axis(np.sort(values), index, axis=-1)
+    else:
+        found = jnp.take_along_axis(values, _place_of_rank(values, index), axis=-1)
     return xp.where(count > 0, found, 0)[..., 0]
+
+
+def _place_of_rank(values: Array, index: Array) -> Array:
+    """Where the value lies that sorting would put at `index`, found one bit at a time.
+
+    XLA's sort takes several times as long on a CPU, and would gather a sharded matrix.
+    """
+    unsigned, width = np.dtype(f"u{values.dtype.itemsize}"), 8 * values.dtype.itemsize
+    bits = np.left_shift(1, np.arange(width, dtype=unsigned)[::-1], dtype=unsigned)
+    raw = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values), unsigned)
+    keys = jnp.where(raw >= bits[0], ~raw, raw | bits[0])  # They have the order of the values.
+
+    def with_bit(key: Array, bit: Array) -> tuple[Array, None]:
+        below = jnp.sum(keys < (key | bit), axis=-1, keepdims=True, dtype=index.dtype)
+        return jnp.where(below <= index, key | bit, key), None
+
+    key, _ = jax.lax.scan(with_bit, jnp.zeros(index.shape, unsigned), bits)
+    return jnp.argmax(keys == key, axis=-1, keepdims=True)

@@ -12,6 +12,7 @@ from arm_jax.solver import has_failed
 Columns = Float[np.ndarray, " m"]
 
 _NEIGHBOURS = 10
+_FILLED = 0.1  # The weight of a neighbour's filled value, beside 1.1 for a known one.
 _MOST_EXAMPLES = 2000  # Rows among which neighbours are sought, so that the time stays linear.
 _BLOCK = 2**10  # Rows that are predicted at once.
 _FOLDS, _ENOUGH_HELD_OUT = 10, 2000  # Tenths of the entries take turns until so many had theirs.
@@ -28,6 +29,7 @@ class TableModel(NamedTuple):
     scale: Columns
     gaussians: tuple[Gaussian, ...]  # The first has the completion's rank.
     examples: Rows | None = None  # Standardised training rows, with their gaps filled.
+    known: Mask | None = None  # It marks their entries that were no gaps.
     weights: Float[np.ndarray, " predictions"] | None = None
 
     def expected(self, rows: Rows) -> Rows:
@@ -46,14 +48,14 @@ class TableModel(NamedTuple):
         self, rows: Rows, seen: Mask, own: Int[np.ndarray, " n"] | None = None
     ) -> Float[np.ndarray, "n m predictions"]:
         """Rows that are examples give their numbers as `own`, and are not their own neighbours."""
-        assert self.examples is not None
+        assert self.examples is not None and self.known is not None
         distances = seen @ self.examples.T**2 - 2 * rows @ self.examples.T
         if own is not None:
             distances[np.arange(len(rows)), own] = np.inf
         nearest = np.argsort(distances, axis=1)[:, :_NEIGHBOURS]
-        shares = 1 / np.arange(2, _NEIGHBOURS + 2)
-        local = sum(
-            self.examples[i] * x for i, x in zip(nearest.T, shares / shares.sum(), strict=True)
+        shares = [known / (rank + 2) for rank, known in enumerate(self.known[nearest.T] + _FILLED)]
+        local = sum(self.examples[i] * x for i, x in zip(nearest.T, shares, strict=True)) / sum(
+            shares
         )
         found = []
         for gaussian in self.gaussians:
@@ -97,7 +99,7 @@ def fit_table(rows: Rows, noise: Any = "auto", **options: Any) -> tuple[TableMod
         gaussians = tuple(fit_gaussian(known, mask[lines], start, d, True) for d in sizes)
         known, mask = (standard * mask)[picked], mask[picked]
         filled = np.mean([each.expected(known, mask)[0] for each in gaussians], axis=0)
-        return TableModel(centre, scale, gaussians, np.where(mask, known, filled))
+        return TableModel(centre, scale, gaussians, np.where(mask, known, filled), mask)
 
     folds = np.random.default_rng(1).integers(_FOLDS, size=seen.shape)
     errors: list[np.ndarray] = []

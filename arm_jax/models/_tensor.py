@@ -43,7 +43,7 @@ Tensor = Inexact[Array, "..."]
 
 _NORM = 100.0  # To which the entries' variation about their mean is scaled.
 _SCHEDULE = {"start": 100.0, "rate": 0.93}
-_LIVE_TENSORS = 5  # For each axis.
+_LIVE_TENSORS = 5  # A run holds so many copies for each axis.
 
 
 @jax.tree_util.register_dataclass
@@ -148,7 +148,7 @@ class _State(NamedTuple):
 
 
 class _TensorCompleter(Recovery[TensorCompletion]):
-    axes: str = dataclasses.field(metadata={"static": True})  # A letter for each.
+    axes: str = dataclasses.field(metadata={"static": True})  # It has a letter for each axis.
     name = "complete_tensor"
 
     def scale(self, M: Tensor, observed: Bool[Array, "..."], shape: Array) -> Scaled:  # type: ignore[override]

@@ -66,7 +66,7 @@ def sweep(result: Sweep, measure: str | None = None, ax: Axes | None = None) -> 
     if getattr(result, measure) is None:
         cure = "Run it with labels" if result.error is None else "It has only errors: run it again"
         raise ValueError(f"This sweep has no {measure} to draw. {cure}.")
-    missing = has_failed(result.status)  # Or not reached.
+    missing = has_failed(result.status)  # Cells that were not reached count too.
     values = np.where(
         missing, np.nan, getattr(result, measure) * (100 if measure == "error" else 1)
     )

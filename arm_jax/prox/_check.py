@@ -223,7 +223,7 @@ class _Checker:
         first, second = (case.scale * self.direction(A) for _ in range(2))
         values = self.penalties(np.stack([A + s * first + t * second for s, t in _STENCIL]))
         if not np.isfinite(values).all():
-            return None  # Outside a constraint.
+            return None  # The point lies outside a constraint.
         found = _inner(self.gradients(A[None])[0], first)
         return self.mismatch(found, values, abs(values).max())
 

@@ -24,7 +24,7 @@ from arm_jax.prox._snapshot import Numbers, Snapshot, shapes_of
 _GRID = np.union1d(np.linspace(0, 1, 257), np.geomspace(1e-12, 0.1, 128))
 _REFINED = 4
 _MOST_AT_ONCE = 2048  # Values whose grids are held together; an entrywise prox has millions.
-_CHECKED = np.concatenate([[0], np.geomspace(1e-4, 1e4, 65)])  # Where f must increase.
+_CHECKED = np.concatenate([[0], np.geomspace(1e-4, 1e4, 65)])  # f must increase on these.
 
 
 class _FromFunction(Surrogate):

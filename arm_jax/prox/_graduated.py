@@ -131,7 +131,7 @@ def at_first_step(surrogate: Surrogate) -> Surrogate:
 class Stage(NamedTuple):
     """How far a graduated surrogate has come, around the rest of a warm start."""
 
-    c: Scalar  # In the last step.
+    c: Scalar  # The last step used this value.
     upcoming: Scalar
     rate: Scalar
     rest: Any

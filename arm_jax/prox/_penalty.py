@@ -1,5 +1,6 @@
 """What a penalty is: a function of a matrix, with its prox."""
 
+import math
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -16,17 +17,22 @@ from arm_jax._core import (
     check_range,
     for_each_matrix,
     full_precision,
+    inside_jit,
     is_traced,
+    map_in_flight,
     nan_unless,
     real_dtype,
     tuned_jit,
     warn,
+    worker_count,
 )
 from arm_jax.prox._parametrised import Parametrised
 from arm_jax.prox._scalar import Number, Scalar
 from arm_jax.prox._spectral import Matrix
 
 W = TypeVar("W")
+
+_SHARED_FROM = 2**18  # Numbers in a stack, from which threads save more than they cost.
 
 
 class Traits(NamedTuple):
@@ -62,7 +68,10 @@ class Penalty(Parametrised):
         A is real or complex, of shape (..., m, n), and tau broadcasts to its leading axes.
         """
         penalty, stack = self._prepared_for(A, "A")
-        return _prox(penalty, stack, _as_weights(tau, stack))
+        weights = _as_weights(tau, stack)
+        if self.traits.spectral and stack.ndim > 2 and stack.size >= _SHARED_FROM:
+            return _prox_on_all_cores(penalty, stack, weights)
+        return _prox(penalty, stack, weights)
 
     def warm_start(self, A: ArrayLike) -> Any:
         """The first `warm` of `warm_prox`, for matrices like A: an opaque pytree."""
@@ -147,6 +156,24 @@ def _as_weights(tau: ArrayLike, stack: Matrix) -> Array:
         )
     check_range(tau, "tau", NON_NEGATIVE)
     return weights.astype(real_dtype(stack.dtype))
+
+
+def _prox_on_all_cores(penalty: Penalty, stack: Matrix, tau: Array) -> Matrix:
+    """One program takes a CPU's matrices one at a time, so outside `jit` each core gets a part."""
+    count = min(worker_count(), math.prod(stack.shape[:-2]))
+    if count == 1 or jax.device_count() > 1 or is_traced((penalty, stack, tau)) or inside_jit():
+        return _prox(penalty, stack, tau)
+    flat = np.asarray(stack).reshape(-1, *stack.shape[-2:])
+    taus, size = np.broadcast_to(tau, stack.shape[:-2]).ravel(), -(-len(flat) // count)
+    # The parts overlap where they must, so that all have one shape and share a program.
+    starts = np.linspace(0, len(flat) - size, count).round().astype(int)
+    result = np.empty_like(flat)
+
+    def fill(part: slice) -> None:
+        result[part] = _prox(penalty, flat[part], taus[part])
+
+    list(map_in_flight(fill, [slice(start, start + size) for start in starts], count))
+    return jax.device_put(result.reshape(stack.shape))
 
 
 @jax.jit

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike
 from arm_jax._core import Formula, bound_programs, identify, is_traced, warn
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # Each parameter's name and shape.
-Numbers = tuple[tuple[Any, ...], ...]  # Those of each formula.
+Numbers = tuple[tuple[Any, ...], ...]  # There is a tuple for each formula.
 
 
 @dataclasses.dataclass(frozen=True)

@@ -9,7 +9,7 @@ class Work(NamedTuple):
     """The number of steps that a run may take, and what each of them does."""
 
     steps: float
-    multiplications: Any  # In products of matrices.
+    multiplications: Any  # Only those in products of matrices count.
     entries: Any  # Of the iterate, which a step passes over about twenty times.
     factorised: Any = 0  # The side of a symmetric matrix whose eigenvectors are found.
 

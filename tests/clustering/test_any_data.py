@@ -43,6 +43,14 @@ class TestWiderSearch:
             alone = aj.cluster(X, 3, surrogate=aj.surrogates.arctan())
         assert alone.vote is None and aj.clustering_error(truth, alone.labels) > 0.3
         assert aj.clustering_error(truth, result.labels) < 0.03
+        assert alone.winners == {"ARM": 1} and "since you passed surrogate" in repr(alone)
+        asked = aj.cluster(X, 3, surrogate=aj.surrogates.arctan(), wider_search=True)
+        np.testing.assert_array_equal(asked.labels, result.labels)
+
+    def test_can_be_switched_off_but_not_added_to_a_preset(self, draw):
+        assert "since wider_search is False" in repr(aj.cluster(draw()[0], 3, wider_search=False))
+        with pytest.raises(ValueError, match="Drop one or the other"):
+            aj.cluster(draw()[0], 3, preset="motion", wider_search=True)
 
     def test_shows_its_vote(self, topics):
         _, truth, result = topics
@@ -51,6 +59,7 @@ class TestWiderSearch:
         assert np.sum(~np.isnan(vote.lam)) == len(result.candidates.lam)
         assert np.all(np.diff(vote.weight) <= 0) and vote.weight.sum() == pytest.approx(1)
         assert vote.table(2) in str(result) and "SVD" in vote.table(1)
+        assert result.winners == {"SVD": pytest.approx(1)} and "that had none" in repr(result)
         assert result.lam == np.float32(result.candidates.lam[0])
         assert aj.clustering_error(truth, aj.spectral_clustering(result.affinity, 3)) < 0.05
 

@@ -29,7 +29,7 @@ class Arrays(NamedTuple):
     samples: Orientation | None = None
     stack_axis_is_open: bool = False  # MATLAB's users stack images along the first or last axis.
     main: str | None = None  # The data, if the format says which array that is.
-    names: list[str] | None = None  # Of its samples.
+    names: list[str] | None = None  # They name its samples.
 
 
 def choose_samples(file: str, found: Arrays, options: Options) -> tuple[Samples, Layout]:

@@ -111,7 +111,7 @@ def _read_picture(file: Path, size: tuple[int, int] | None) -> _Picture:
     if size is not None:
         resized = Image.fromarray(grey.astype(np.float32)).resize(size, Image.Resampling.BICUBIC)
         limits = np.nanmin(grey, initial=0), np.nanmax(grey, initial=white)
-        grey = np.asarray(resized, dtype=np.float64).clip(*limits)  # Edges overshoot.
+        grey = np.asarray(resized, dtype=np.float64).clip(*limits)  # Resizing overshoots.
     return _Picture(grey / white, image.mode in ("I", "F"), remarks)
 
 

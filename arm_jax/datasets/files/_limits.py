@@ -7,7 +7,7 @@ import numpy as np
 
 from arm_jax._core import check_fits
 
-MOST_NUMBERS = 2**30  # In one dense array.
+MOST_NUMBERS = 2**30  # One dense array may hold so many.
 MOST_CELLS = 2**27  # In a table, whose cells are held as text.
 MOST_COLUMNS = 2**18  # That a Parquet row's lists may spread over.
 _FREELY_EXPANDED = 2**25  # Beyond so many numbers, an array must have contents to match:
