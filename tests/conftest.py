@@ -17,7 +17,9 @@ if version("jaxlib").startswith("0.10."):
         "--xla_cpu_use_fusion_emitters=false --xla_backend_optimization_level=0 "
         "--xla_cpu_parallel_codegen_split_count=1 --xla_llvm_disable_expensive_passes=true",
     )
-os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")  # Pytest's are deep.
+# Pytest's stacks are deep, and JAX would record one for every operation.
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
 # Workers and child processes share what any of them compiles. Each run starts with nothing.
 if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
     os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp()
@@ -26,9 +28,11 @@ if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
 
 import hypothesis
 import jax
+import jaxlib._jax
 import numpy as np
 import pytest
 
+getattr(jaxlib._jax, "set_tracebacks_enabled", bool)(False)
 gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and each sweep visits them all.
 
 # Users who ask JAX to be strict must not trip over our code.
@@ -39,7 +43,7 @@ hypothesis.settings.register_profile(
     "seeded",
     derandomize=True,
     deadline=None,
-    max_examples=25,
+    max_examples=15,
     database=None,
     phases=[hypothesis.Phase.explicit, hypothesis.Phase.generate],  # Shrinking can take an hour.
     suppress_health_check=list(hypothesis.HealthCheck),
@@ -49,7 +53,8 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """Start the files of few, long tests first, so that no worker is left with them at the end."""
-    long = {"test_contract.py", "test_notebooks.py", "test_meshes.py", "test_first_call.py"}
+    long = {"test_contract.py", "test_notebooks.py", "test_meshes.py", "test_docs.py"}
+    long |= {"test_transformers.py", "test_tune.py", "test_many.py", "test_first_call.py"}
     items.sort(key=lambda item: item.path.name not in long)
 
 

@@ -184,9 +184,10 @@ class TestDebugNans:
 
     def test_the_operation_in_the_users_surrogate_is_named(self):
         def shifted_root(s, shift):
-            return -jnp.sqrt(shift - s)  # Undefined only beyond the values that are checked.
+            """It is undefined only between two of the points that `from_function` checks."""
+            return s + jnp.sqrt(abs(s - shift[0]) - 0.11) / 1000
 
-        loss = aj.penalties.entrywise(aj.surrogates.from_function(shifted_root, shift=2e4))
+        surrogate = aj.surrogates.from_function(shifted_root, shift=np.array([0.87]))
         with jax.debug_nans(True), pytest.raises(FloatingPointError, match="sqrt") as caught:
-            aj.robust_pca(SMALL + 1e9 * np.eye(*SMALL.shape), 0.1, loss, max_iter=1)
+            aj.solve(SMALL, 1.0, surrogate=surrogate, dc_steps=1, max_iter=10)
         assert "shifted_root" in "".join(caught.value.__notes__)

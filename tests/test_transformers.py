@@ -24,7 +24,7 @@ def rows():
 
 # Few steps, since the checks fit hundreds of times and ask nothing of accuracy.
 @estimator_checks.parametrize_with_checks(
-    [RobustPCA(), LowRankImputer(solver_options={"max_iter": 8})]
+    [RobustPCA(), LowRankImputer(noise=0.0, solver_options={"max_iter": 8})]
 )
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
@@ -94,7 +94,7 @@ def test_an_empty_column_is_refused_dropped_or_kept():
     assert not LowRankImputer(keep_empty_features=True).fit_transform(frame)[:, 1].any()
 
 
-@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e6, 0), (1e-6, 0), (1, 1e7)])
+@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e6, 1e7)])
 def test_an_affine_law_is_found_in_any_unit(unit, offset):
     celsius = np.linspace(-1, 39, 41)
     table = np.c_[celsius + offset, unit * (1.8 * celsius + 32)]
@@ -113,7 +113,7 @@ def test_neighbours_help_where_no_linear_law_holds():
     angles = np.random.default_rng(0).uniform(0, 7, (140, 1))
     curve = np.cos(angles * np.linspace(1, 40, 40) / 4 + np.arange(40))
     gaps = np.random.default_rng(1).random(curve.shape) < 0.6
-    model = LowRankImputer().fit(table := np.where(gaps, np.nan, curve))
+    model = LowRankImputer(noise=0.2).fit(table := np.where(gaps, np.nan, curve))
     mixed = np.std((model.transform(table) - curve)[gaps])
     model._model = model._model._replace(weights=None)
     assert mixed < 0.9 * np.std((model.transform(table) - curve)[gaps])

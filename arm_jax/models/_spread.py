@@ -45,9 +45,9 @@ def _quantile(values: Any, among: Any, share: float = 0.5) -> Any:
     index = (xp.maximum(count - 1, 0).astype(values.dtype) * share).astype(np.int32)
     values = xp.where(among, values, np.inf)
     if xp is np:
-        found = np.take_along_axis(np.sort(values), index, axis=-1)
+        found = xp.take_along_axis(np.sort(values), index, axis=-1)
     else:
-        found = jnp.take_along_axis(values, _place_of_rank(values, index), axis=-1)
+        found = xp.take_along_axis(values, _place_of_rank(values, index), axis=-1)
     return xp.where(count > 0, found, 0)[..., 0]
 
 

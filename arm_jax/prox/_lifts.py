@@ -132,8 +132,8 @@ def entrywise(surrogate: Surrogate = ARCTAN) -> Penalty:
         A `Penalty`, which has the `surrogate` and its parameters.
 
     >>> import arm_jax as aj
-    >>> print(entrywise(aj.surrogates.mcp()).prox([[9.0, -0.5, -2.0]], 1.0))
-    [[ 9.   0.  -1.5]]
+    >>> print(entrywise(aj.surrogates.mcp()).prox([[9.0, -0.5, -4.0]], 1.0))
+    [[ 9.  0. -4.]]
     """
     check_surrogate(surrogate)
     if surrogate.by_position:

@@ -163,8 +163,9 @@ def _prox_on_all_cores(penalty: Penalty, stack: Matrix, tau: Array) -> Matrix:
     count = min(worker_count(), math.prod(stack.shape[:-2]))
     if count == 1 or jax.device_count() > 1 or is_traced((penalty, stack, tau)) or inside_jit():
         return _prox(penalty, stack, tau)
-    flat = np.asarray(stack).reshape(-1, *stack.shape[-2:])
-    taus, size = np.broadcast_to(tau, stack.shape[:-2]).ravel(), -(-len(flat) // count)
+    flat: Any = np.asarray(stack).reshape(-1, *stack.shape[-2:])
+    taus: Any = np.broadcast_to(tau, stack.shape[:-2]).ravel()
+    size = -(-len(flat) // count)
     # The parts overlap where they must, so that all have one shape and share a program.
     starts = np.linspace(0, len(flat) - size, count).round().astype(int)
     result = np.empty_like(flat)

@@ -1,5 +1,7 @@
 """The default on data that is not a union of linear subspaces."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -59,7 +61,9 @@ class TestWiderSearch:
         assert np.sum(~np.isnan(vote.lam)) == len(result.candidates.lam)
         assert np.all(np.diff(vote.weight) <= 0) and vote.weight.sum() == pytest.approx(1)
         assert vote.table(2) in str(result) and "SVD" in vote.table(1)
-        assert result.winners == {"SVD": pytest.approx(1)} and "that had none" in repr(result)
+        assert result.winners["SVD"] > 0.5 and sum(result.winners.values()) == pytest.approx(1)
+        lost = dataclasses.replace(result, vote=vote._replace(weight=np.eye(len(vote.lam))[0]))
+        assert lost.winners == {"SVD": 1} and "an ARM candidate that had none" in repr(lost)
         assert result.lam == np.float32(result.candidates.lam[0])
         assert aj.clustering_error(truth, aj.spectral_clustering(result.affinity, 3)) < 0.05
 

@@ -41,7 +41,8 @@ def recover(mesh):
     M = data(6, 201)[0]
     completed = aj.complete(M.T, np.sin(M.T * 99) < 0.8, mesh=mesh, max_iter=20, progress=True)
     seen, options = np.sin(M * 99) < 0.8, {"mesh": mesh, "max_iter": 20}
-    tensor = aj.complete_tensor(M.reshape(2, 3, -1), seen.reshape(2, 3, -1), **options)
+    quick = {"surrogate": aj.surrogates.nuclear()}  # It compiles soonest.
+    tensor = aj.complete_tensor(M.reshape(2, 3, -1), seen.reshape(2, 3, -1), **options, **quick)
     return {
         "sparse": aj.robust_pca(M, **options).sparse,
         "matrix": completed.matrix,
@@ -120,7 +121,7 @@ def join_hosts(port, process_id):
         process_id=int(process_id),
         cluster_detection_method="deactivate",
         coordinator_bind_address=address,
-        heartbeat_timeout_seconds=10,
+        heartbeat_timeout_seconds=7,
     )
 
 

@@ -90,12 +90,6 @@ def test_own_penalties_in_lanes_and_with_their_parameters():
     assert cores.objective[1, 0] > 1.5 * cores.objective[0, 0]
 
 
-def test_tune_learns_the_parameter_of_a_loss():
-    result = aj.tune([X], [LABELS], lam=1.0, loss=LOSSES[1], learn="delta", steps=3, max_iter=20)
-    assert len(set(result.path["delta"])) == 4
-    assert result.options["loss"].delta == result.parameters["delta"]
-
-
 def test_an_empty_list_is_refused():
     with pytest.raises(ValueError, match="surrogate is empty"):
         aj.sweep(X, LAMS, surrogate=[])

@@ -72,3 +72,9 @@ def test_a_useless_gradient_is_reported(objective, message):
 def test_mistakes_are_named(objective, start, message):
     with pytest.raises((TypeError, ValueError), match=message):
         aj.learn(objective, start)
+
+
+def test_an_optimiser_with_a_line_search():
+    optimizer = optax.chain(optax.sgd(50.0), optax.scale_by_backtracking_linesearch(30))
+    fit = aj.learn(lambda x: (x - 3) ** 2, 1.0, optimizer=optimizer, steps=3)
+    assert np.all(np.diff(fit.losses) < 0)

@@ -97,13 +97,6 @@ def test_batches_follow_the_key():
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
 
-def test_an_optimiser_with_a_line_search():
-    Xs, labels = TRAINING
-    optimizer = optax.chain(optax.sgd(5.0), optax.scale_by_backtracking_linesearch(8))
-    result = aj.tune(Xs[:1], labels[:1], optimizer=optimizer, steps=3, **START)
-    assert np.all(np.diff(result.losses) < 0)
-
-
 def test_divergence_keeps_the_best_finite_parameters():
     with pytest.warns(RuntimeWarning, match="not finite at step 1"):
         result = aj.tune(*TRAINING, optimizer=optax.sgd(1e12), **START)
@@ -120,10 +113,16 @@ def test_many_parameters_of_a_custom_surrogate_and_the_schedule():
         return alpha @ jax.numpy.tanh(s * np.geomspace(0.3, 3, 6))
 
     surrogate = aj.surrogates.from_function(mixture, alpha=np.full(6, 0.2))
-    names = ["surrogate__alpha", "rho", "graph__alpha"]
-    options = START | {"lam": 1.0, "surrogate": surrogate, "learn": names}
+    names = ["surrogate__alpha", "rho", "graph__alpha", "delta"]
+    options = START | {
+        "lam": 1.0,
+        "surrogate": surrogate,
+        "learn": names,
+        "loss": aj.penalties.huber(0.0625),
+    }
     result = aj.tune(TRAINING[0][:1], TRAINING[1][:1], steps=5, **options)
     assert result.losses[-1] < result.losses[0] and result.options["lam"] == 1
+    assert result.options["loss"].delta == result.parameters["delta"] != 0.0625
     assert result.options["rho"] != 1.05 and result.options["alpha"] > 2
     assert np.all(result.options["surrogate"].parameters["alpha"] != 0.2)
 

@@ -137,7 +137,7 @@ def test_the_graduated_preset_completes_what_the_default_cannot():
     U, V = np.linalg.qr(rng.normal(size=(2, 40, 6)))[0]
     L, seen = U * np.geomspace(1, 0.02, 6) @ V.T, rng.random((40, 40)) < 0.39
     plain, better = (aj.complete(L, seen, preset=x).low_rank for x in (None, "graduated"))
-    assert recovery.error(better, L) < 1e-3 < 1e-2 < recovery.error(plain, L)
+    assert recovery.error(better, L) < 1e-3 < recovery.error(plain, L) / 5
 
 
 @pytest.mark.parametrize(

@@ -60,7 +60,7 @@ MODELS = {
     "robust_pca": lambda M, x: part(aj.robust_pca(M + GAPS, x, noise=x / 9, **STOP), "low_rank"),
     "complete_tensor": lambda M, x: part(
         aj.complete_tensor(
-            (M + GAPS).reshape(4, 2, 3), surrogate=BRIEF, noise=x / 9, rho=1.3, **STOP
+            (M + GAPS).reshape(4, 2, 3), surrogate=BRIEF, noise=x / 9, mu0=0.003, rho=1.3, **STOP
         ),
         "low_rank",
     ),
@@ -98,10 +98,12 @@ def vmap(function):
     return jax.vmap(function, (None, 0, 0))
 
 
-def nested(function):
+def in_rows(function):
+    """A function of two rows of two lanes, as one of four lanes."""
+
     def over_rows(shift, *lanes):
-        results = vmap(vmap(function))(shift, *(x.reshape(2, 2, *x.shape[1:]) for x in lanes))
-        return jax.tree.map(lambda x: x.reshape(4, *x.shape[2:]), results)
+        results = function(shift, *(x.reshape(2, 2, *x.shape[1:]) for x in lanes))
+        return jax.tree.map(lambda x: x.reshape(-1), results)
 
     return over_rows
 
@@ -134,11 +136,11 @@ def jvp(function):
 
 ORDERS = {
     "vmap": vmap,
-    "jit(vmap(vmap))": lambda f: jax.jit(nested(f)),
-    "jit(grad(vmap(vmap(jit))))": lambda f: jax.jit(grad(nested(jax.jit(f)))),
-    "jit(vmap(grad))": lambda f: jax.jit(vmap(grad(f))),
     "jvp(vmap)": lambda f: jvp(vmap(f)),
-    "jit(grad(scan(checkpoint)))": lambda f: jax.jit(grad(scan(jax.checkpoint(f)))),
+    "jit(grad(vmap(vmap(jit))))": lambda f: jax.jit(grad(in_rows(vmap(vmap(jax.jit(f)))))),
+    "jit(vmap(grad(scan(checkpoint))))": lambda f: jax.jit(
+        in_rows(vmap(grad(scan(jax.checkpoint(f)))))
+    ),
 }
 
 
@@ -167,7 +169,7 @@ def test_each_order_equals_a_python_loop(name, order):
         np.testing.assert_allclose(found[:3], losses, rtol=1e-9)
         assert (n_iter.tolist(), status.tolist()) == ([*steps, 0], [*statuses, failure])
         for each in slope:
-            expected = [*slopes, 0] if each.ndim else slopes.sum()
+            expected = np.append(slopes, 0).reshape(each.size, -1).sum(axis=1)
             np.testing.assert_allclose(each, expected, rtol=1e-5, atol=1e-7)
 
 
