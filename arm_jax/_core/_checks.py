@@ -49,6 +49,10 @@ def as_scalar(
     value: Any, name: str, dtype: Any, allowed: Range = POSITIVE, cure: str = ""
 ) -> Float[Array, ""]:
     """One real number in `allowed`, strongly typed so that its Python type causes no retrace."""
+    if type(value) in (int, float) and abs(value) < 1e30:  # The usual case needs no conversions.
+        rounded: Any = np.array(value, real_dtype(dtype))
+        if allowed.holds(float(rounded)):
+            return rounded
     array = as_real(value, name)
     if array.ndim:
         raise ValueError(

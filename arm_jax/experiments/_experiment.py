@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 Trial = Callable[..., Mapping[str, Any]]
 
 _FIRST_CELLS = 5  # If these all raise, the fault lies with the trial and not with some values.
+_CHUNK_WITHOUT_SAVING = 1000
 _NUMBERS = jax.Array, np.ndarray, np.number, int, float, complex
 
 
@@ -76,8 +77,10 @@ def experiment(
     size = math.prod(table.shape)
     most = math.prod(len(table.axes[name].values) for name in traced) if traced else size
     engine = make_engine(chunk_size, most, workers, bool(vectorize), mesh)
-    if chunk_size is None and not engine.vectorize:  # Saving must not outweigh many quick cells.
-        engine = engine._replace(chunk_size=max(engine.chunk_size, size // 100))
+    if chunk_size is None and not engine.vectorize:
+        # Cores fall idle at the end of a chunk, and saving must not outweigh many quick cells.
+        least = _CHUNK_WITHOUT_SAVING if checkpoint is None else engine.chunk_size
+        engine = engine._replace(chunk_size=max(least, size // 100))
     if checkpoint is not None:
         table.resume(checkpoint, engine.across_hosts)
 

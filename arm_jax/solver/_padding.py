@@ -88,7 +88,7 @@ def _round_up(sizes: Shapes, per_doubling: float) -> Shapes:
 def _coarsest(exact: Shapes, rounded: Shapes, seconds: Seconds) -> Shapes:
     """Each side from a grid of its own, as coarse in sum as the waste allows."""
     choices, sides = np.vstack([rounded, exact]), np.arange(len(exact))
-    grids = np.array(list(np.ndindex((len(choices),) * len(exact))))
+    grids = np.indices((len(choices),) * len(exact)).reshape(len(exact), -1).T
     waste = seconds(choices[grids, sides]) - seconds(exact)
     best = np.lexsort((waste, grids.sum(axis=1), waste > _ROUNDING_SECONDS))[0]
     return choices[grids[best], sides]
