@@ -113,27 +113,6 @@ def faces_end_to_end(method: str) -> Figures:
     return _end_to_end(method, trial.X, trial.labels)
 
 
-def spectral_proxes() -> Figures:
-    """Warm, in float64, for the two surrogates whose exact prox both libraries have."""
-    import pyproximal
-
-    jax.config.update("jax_enable_x64", True)
-    times = {}
-    for side in (50, 500):
-        A = np.random.default_rng(0).normal(size=(side, side)) / side**0.5
-        logarithm = pyproximal.SingularValuePenalty(A.shape, pyproximal.Log(np.log(2), 1.0))
-        for name, theirs in {"nuclear": pyproximal.Nuclear(A.shape), "log_det": logarithm}.items():
-            surrogate = getattr(aj.surrogates, name)()
-            calls = [
-                functools.partial(theirs.prox, A.ravel(), 0.5),
-                functools.partial(aj.prox_spectral, A, 0.5, surrogate),
-            ]
-            (peer, expected), (ours, found) = (_cold_and_warm(call, 15) for call in calls)
-            np.testing.assert_allclose(found.ravel(), expected, atol=1e-8)
-            times[f"The prox of `{name}`, {side} × {side}, warm"] = peer["warm"], ours["warm"]
-    return {"times": times}
-
-
 def faces(dtype: str) -> Figures:
     jax.config.update("jax_enable_x64", dtype == "float64")
     trial = _ten_faces()

@@ -67,8 +67,6 @@ def peer_rows() -> Rows:
     ours, peer = (_measure("faces_end_to_end", method) for method in ("ours", "spectral"))
     work = "`cluster(X, 10)` on ten faces, first call"
     yield _row(work, "`SpectralClustering`", peer["seconds"], ours["seconds"], ours, peer)
-    for work, (theirs, seconds) in _measure("spectral_proxes")["times"].items():
-        yield _row(work, "PyProximal", theirs, seconds)
 
 
 def sweep_rows() -> Rows:

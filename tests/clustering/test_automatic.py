@@ -65,6 +65,8 @@ def test_shows_its_choice(draw, dtype):
     np.testing.assert_allclose(table.score, table.gap * table.fit**8 * table.balance)
     assert np.all(np.diff(table.score) <= 0)
     assert table.table(2) in str(result)
+    wide = table._replace(gap=1e9 * table.gap).table()
+    assert {len(line.split()) for line in wide.splitlines()} == {len(table)}
     assert len(table.table().splitlines()) == len(table.lam) + 1
     assert result.affinity.dtype == result.solution.E.dtype == dtype
     np.testing.assert_array_equal(aj.spectral_clustering(result.affinity, 3), truth)

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from arm_jax._core import _cgroups, check_fits, memory_limit, worker_count
+from arm_jax._core import _cgroups, _memory, check_fits, memory_limit, worker_count
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="the limits are those of Linux")
 
@@ -107,3 +107,11 @@ def test_ulimit_counts_without_what_is_only_reserved(host, monkeypatch, name, le
     used = SimpleNamespace(rss=100 * MB, data=300 * MB, vms=600 * MB)
     monkeypatch.setattr(psutil.Process, "memory_info", lambda _: used)
     assert memory_limit() == left * MB
+
+
+def test_an_accelerators_memory_bounds_only_what_goes_onto_it(monkeypatch):
+    monkeypatch.setattr(_memory, "memory_limit", lambda: 2**28)
+    monkeypatch.setattr(_memory, "_host_memory", lambda: 2**40)
+    _memory.check_fits("X", (2**14, 2**14), float, "")
+    with pytest.raises(MemoryError, match="2.1 GB"):
+        _memory.check_fits("X", (2**14, 2**14), float, "", on_device=True)

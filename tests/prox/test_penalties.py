@@ -118,3 +118,10 @@ def test_a_stack_that_the_cores_share_comes_back_in_order(monkeypatch):
     monkeypatch.setattr("arm_jax.prox._penalty._SHARED_FROM", 1)
     monkeypatch.setattr("arm_jax.prox._penalty.worker_count", lambda: 2)
     np.testing.assert_allclose(penalties.spectral().prox(stack, taus), expected, atol=1e-6)
+
+
+def test_own_products_keep_their_precision_on_accelerators():
+    own = penalties.from_prox(lambda Z: (Z @ Z.T).sum(), lambda A, tau: A @ (tau * A.T @ A))
+    for function in (own, lambda A: own.prox(A, 1.0)):
+        program = str(jax.make_jaxpr(function)(A))
+        assert program.count("dot_general") == program.count("precision=(Precision.HIGHEST") > 0
