@@ -97,7 +97,8 @@ def test_an_empty_column_is_refused_dropped_or_kept():
 @pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e6, 1e7)])
 def test_an_affine_law_is_found_in_any_unit(unit, offset):
     celsius = np.linspace(-1, 39, 41)
-    table = np.c_[celsius + offset, unit * (1.8 * celsius + 32)]
+    unrelated = np.random.default_rng(0).normal(size=41)
+    table = np.c_[celsius + offset, unit * (1.8 * celsius + 32), unrelated]
     table[1, 1] = np.nan
     assert LowRankImputer().fit_transform(table)[1, 1] / unit == pytest.approx(32, abs=0.01)
 

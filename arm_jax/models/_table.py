@@ -14,6 +14,7 @@ Columns = Float[np.ndarray, " m"]
 _NEIGHBOURS = 10
 _FILLED = 0.1  # The weight of a neighbour's filled value, beside 1.1 for a known one.
 _MOST_EXAMPLES = 2000  # Rows among which neighbours are sought, so that the time stays linear.
+_LAW, _LEAST_FOR_A_LAW = 10, 5  # A law predicts so many times better, on so many entries or more.
 _BLOCK = 2**10  # Rows that are predicted at once.
 _FOLDS, _ENOUGH_HELD_OUT = 10, 2000  # Tenths of the entries take turns until so many had theirs.
 
@@ -30,7 +31,7 @@ class TableModel(NamedTuple):
     gaussians: tuple[Gaussian, ...]  # The first has the completion's rank.
     examples: Rows | None = None  # Standardised training rows, with their gaps filled.
     known: Mask | None = None  # It marks their entries that were no gaps.
-    weights: Float[np.ndarray, " predictions"] | None = None
+    weights: Float[np.ndarray, "m predictions"] | None = None
 
     def expected(self, rows: Rows) -> Rows:
         """Each row's values without noise, given those of its entries that are not NaN."""
@@ -40,7 +41,7 @@ class TableModel(NamedTuple):
         if self.weights is not None:
             needed = np.flatnonzero(seen.any(axis=1) & ~seen.all(axis=1))
             for part in (needed[i : i + _BLOCK] for i in range(0, len(needed), _BLOCK)):
-                mixed = self.predictions(rows[part], seen[part]) @ self.weights
+                mixed = np.sum(self.predictions(rows[part], seen[part]) * self.weights, axis=-1)
                 values[part] = np.where(seen[part], values[part], mixed)
         return self.centre + values * self.scale
 
@@ -103,12 +104,15 @@ def fit_table(rows: Rows, noise: Any = "auto", **options: Any) -> tuple[TableMod
 
     folds = np.random.default_rng(1).integers(_FOLDS, size=seen.shape)
     errors: list[np.ndarray] = []
+    columns = []
     while len(errors) < _FOLDS and sum(map(len, errors)) < _ENOUGH_HELD_OUT:
         kept = seen & (folds != len(errors))
         model, known = fitted(picked, kept), (standard * kept)[picked]
         found = model.predictions(known, kept[picked], np.arange(len(picked)))
-        errors.append((found - standard[picked, :, None])[(seen & ~kept)[picked]])
-    weights = _best_mixture(np.concatenate(errors))
+        hidden = (seen & ~kept)[picked]
+        errors.append((found - standard[picked, :, None])[hidden])
+        columns.append(np.nonzero(hidden)[1])
+    weights = _weights(np.concatenate(errors), np.concatenate(columns), len(scale))
     return fitted(slice(None), seen)._replace(weights=weights), result
 
 
@@ -117,6 +121,19 @@ def _centre_and_scale(rows: Rows, seen: Mask) -> tuple[Columns, Columns]:
     peak = np.max(abs(rows), axis=0, where=seen, initial=np.finfo(float).tiny)
     centre, scale = np.nanmean(rows / peak, axis=0), np.nanstd(rows / peak, axis=0)
     return centre * peak, np.maximum(scale, 1e-9) * peak
+
+
+def _weights(
+    errors: Float[np.ndarray, "entries k"], columns: Int[np.ndarray, " entries"], m: int
+) -> Float[np.ndarray, "m k"]:
+    """One mixture for all columns, except those that obey a linear law, which it would blur."""
+    weights = np.tile(_best_mixture(errors), (m, 1))
+    for j in np.unique(columns):
+        own = errors[columns == j]
+        plain = np.median(abs(own[:, :-1:2]), axis=0)
+        if len(own) >= _LEAST_FOR_A_LAW and _LAW * plain.min() < np.median(abs(own @ weights[j])):
+            weights[j] = np.arange(errors.shape[1]) == 2 * plain.argmin()
+    return weights
 
 
 def _best_mixture(errors: Float[np.ndarray, "entries k"]) -> Float[np.ndarray, " k"]:
