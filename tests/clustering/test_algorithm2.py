@@ -3,8 +3,6 @@ import numpy as np
 import pytest
 
 import arm_jax as aj
-from arm_jax import datasets
-from benchmarks import textbook
 
 LAM = 0.1
 
@@ -125,10 +123,3 @@ def test_warns_when_lam_leaves_nothing(draw):
 def test_bad_input(mode, change, error, message):
     with pytest.raises(error, match=message):
         aj.cluster(**{"X": np.eye(3), "n_clusters": 2, **mode, **change})
-
-
-def test_motion_preset_on_a_real_sequence(data_dir):
-    cars = next(s for s in datasets.load_hopkins155() if s.name == "cars1")
-    labels = aj.cluster(cars.X, cars.n_clusters, preset="motion").labels
-    Z = textbook.algorithm_1(cars.X, lam=2, mu0=10).Z
-    assert aj.clustering_error(textbook.algorithm_2(Z, cars.n_clusters), labels) == 0

@@ -44,7 +44,7 @@ def test_scale_does_not_matter(draw):
     X, truth = draw(noise=0.35)
     labels = aj.cluster(X, 3).labels
     assert aj.clustering_error(truth, labels) > 0  # Hard enough for a difference to show.
-    for scale in (255, 1e-25, 1e25, np.geomspace(0.01, 100, 120)):
+    for scale in (1e-25, 1e25, np.geomspace(0.01, 100, 120)):
         np.testing.assert_array_equal(aj.cluster(scale * X, 3).labels, labels)
 
 

@@ -21,6 +21,8 @@ PATIENCE = 400  # Seconds; it only turns a hang into a failure.
 @contextlib.contextmanager
 def started(folder, *commands):
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
+    if len(commands) > 1:  # Hosts that share a compilation cache can wait for each other for ever.
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
     processes = [
         subprocess.Popen([sys.executable, worker.__file__, *command], cwd=folder, env=environment)
         for command in commands

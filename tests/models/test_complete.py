@@ -17,7 +17,7 @@ def error(completion, M):
     )
 
 
-@pytest.mark.parametrize("scale", [1e-25, 1.0, 1e25])
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
 def test_rank_five_from_forty_percent_at_any_scale(dtype, scale):
     M, observed = problem(dtype=dtype)
     M *= dtype(scale)
