@@ -43,11 +43,15 @@ def figure2(study: Study) -> list[Path]:
 def figure3(study: Study) -> list[Path]:
     """affinities for five and ten subjects"""
     figure = Figure(figsize=(10, 4.4), layout="constrained")
-    for ax, count in zip(figure.subplots(1, 2), (5, 10), strict=True):
+    panels = figure.subplots(1, 2)
+    for ax, count in zip(panels, (5, 10), strict=True):
         trial, result = first_subjects(count, study.dtypes_for("faces")[0])
         plot.affinity(result.affinity, trial.labels, ax)
         error = float(aj.clustering_error(trial.labels, result.labels))
         ax.set_title(f"The first {count} subjects: {100 * error:.2f} % error")
+    top = min(ax.images[0].get_clim()[1] for ax in panels)
+    for ax in panels:
+        ax.images[0].set_clim(0, top)
     return study.write_figure("figure3", figure)
 
 

@@ -50,8 +50,8 @@ def figure8(study: Study) -> list[Path]:
     ax.plot(_LAMS, means, "o-", label=f"measured, {run.dtype}")
     which = f"all {total}" if count == total else f"a sample of {count} of the {total}"
     ax.set(xlabel="λ", ylabel="mean error, %", title=f"ARM on {which} Hopkins sequences")
-    ax.set_ylim(0, 1.15 * max(*means, *quoted.ERROR_RANGE))
-    ax.legend(loc="best")
+    ax.margins(y=0.3)
+    ax.legend(loc="upper center", ncols=2, frameon=False, fontsize="small")
     rows = "".join(f"{lam:g},{count},{mean:.2f}\n" for lam, mean in zip(_LAMS, means, strict=True))
     table = study.write_text("figure8.csv", "lam,sequences,mean_error\n" + rows)
     return [*study.write_figure("figure8", figure), table]

@@ -67,18 +67,23 @@ def _draw_separation(row: SubFigure) -> None:
     row.suptitle("aj.robust_pca", family="monospace", weight="bold")
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    parser = argparse.ArgumentParser(prog="python -m paper_figures.opening", description=__doc__)
-    parser.add_argument("file", type=Path, nargs="?", default=Path("docs/images/opening.png"))
-    path, full = parser.parse_args(argv).file, io.BytesIO()
-    with matplotlib.rc_context(dict(plot.STYLE)):
-        draw().savefig(full, dpi=120)
+def save(figure: Figure, path: Path, dpi: int) -> None:
+    full = io.BytesIO()
+    figure.savefig(full, dpi=dpi)
     path.parent.mkdir(parents=True, exist_ok=True)
     with Image.open(full) as image, atomic_path(path) as temporary:
         # A palette makes the file much smaller.
         image.convert("RGB").quantize(
             256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE
         ).save(temporary, optimize=True)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(prog="python -m paper_figures.opening", description=__doc__)
+    parser.add_argument("file", type=Path, nargs="?", default=Path("docs/images/opening.png"))
+    path = parser.parse_args(argv).file
+    with matplotlib.rc_context(dict(plot.STYLE)):
+        save(draw(), path, dpi=120)
 
 
 if __name__ == "__main__":

@@ -13,13 +13,14 @@ from paper_figures.study import Study
 
 def figure1(study: Study) -> list[Path]:
     """the nuclear norm and arctan against the true rank"""
-    figure = Figure(figsize=(9, 4.2), layout="constrained")
+    figure = Figure(figsize=(9, 3.9), layout="constrained")
     left, right = figure.subplots(1, 2, subplot_kw={"projection": "3d"})
-    plot.rank_surface(aj.surrogates.nuclear(), left).set_title("Nuclear norm: σ₁ + σ₂")
+    plot.rank_surface(aj.surrogates.nuclear(), left)
     plot.rank_surface(aj.surrogates.arctan(), right, weight=2 / np.pi)
-    right.set_title("Arctangent: (2/π) (arctan σ₁ + arctan σ₂)")
-    for ax in (left, right):
-        ax.set_box_aspect(None, zoom=0.88)
+    titles = "Nuclear norm: σ₁ + σ₂", "Arctangent: (2/π) (arctan σ₁ + arctan σ₂)"
+    for ax, title in zip((left, right), titles, strict=True):
+        ax.set_box_aspect(None, zoom=0.92)
+        ax.set_title(title, y=0.92)  # Three-dimensional axes leave their top empty.
     figure.legend(*right.get_legend_handles_labels(), loc="lower center", frameon=False)
     return study.write_figure("figure1", figure)
 

@@ -104,13 +104,12 @@ def _markdown(rows: pd.DataFrame, benchmark: str, title: str) -> str:
     ]
     if sampled.any():
         notes.append(
-            f"Where fewer trials ran than the paper has, they are a sample (seed {protocol.SEED}), "
-            "and ± gives a 95 % interval for the mean of all.\nThe difference from ARM is taken on "
-            "the same trials. The quoted figures cover all trials."
+            f"± is a 95 % interval, where a sample of the trials ran (seed {protocol.SEED}). "
+            "Differences are on the same trials."
         )
     notes += [note for method, note in _NOTES.items() if method in set(rows.method)]
     table = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    return f"**{title}**\n\n{table}\n\n" + "\n".join(notes) + "\n"
+    return f"**{title}**\n\n{table}\n\n" + "\n".join(f"- {note}" for note in notes) + "\n"
 
 
 def _plus_minus(margin: float) -> str:

@@ -34,14 +34,14 @@ def figure6(study: Study) -> list[Path]:
         [line] = ax.plot(counts, means, marker=marker, markersize=4, label=method)
         spread = abs(np.stack([low, high]) - means)
         ax.errorbar(counts, means, spread, fmt="none", color=line.get_color(), capsize=4)
-    ax.set(
-        xlabel="subjects (trials timed)", ylabel="seconds a trial, without compiling", yscale="log"
-    )
-    ax.set_xticks(counts, [f"{k} ({len(group)})" for k, group in zip(counts, groups, strict=True)])
+    ax.set(xlabel="subjects", xticks=counts, yscale="log")
+    ax.set_ylabel("seconds a trial, without compiling\n(logarithmic)")
     ax.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
     ax.yaxis.set_major_formatter("{x:g}")
     ax.minorticks_off()
-    ax.set_title(f"Time on Extended Yale B in {dtype}: mean and range")
+    ax.grid(axis="y", color="0.9")
+    trials = min(map(len, groups))
+    ax.set_title(f"Extended Yale B in {dtype}: mean and range of {trials} trial{'s' * (trials > 1)}")
     ax.legend()
     return study.write_figure("figure6", figure)
 

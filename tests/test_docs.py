@@ -5,34 +5,25 @@ import tomllib
 from pathlib import Path
 
 import jax
-import matplotlib.pyplot as plt
 import pytest
 from manual.names import public_names
 
 import arm_jax as aj
+from paper_figures.examples import examples, run
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
-def examples(page):
-    """Each ```python block, on its own line numbers. A ```py block needs data or a cluster."""
-    text = page.read_text(encoding="utf-8")
-    blocks = re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
-    return ["\n" * text.count("\n", 0, block.start(1)) + block[1] for block in blocks]
-
-
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
-def test_examples_run(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_examples_run_and_their_pictures_are_shown(page, monkeypatch):
     monkeypatch.delenv("ARM_JAX_DATA", raising=False)
-    namespace = {"__name__": "__main__"}
     try:
-        for example in examples(page):
-            exec(compile(example, str(page), "exec"), namespace)
+        pictures = [name for name, _ in run(page)]
     finally:
         jax.config.update("jax_enable_x64", False)
-        plt.close("all")
+    if page.parent.name == "docs":
+        assert pictures == re.findall(rf"images/{page.stem}-\d+\.png", page.read_text("utf-8"))
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -34,11 +34,16 @@ def rank_surface(
     axes = axes_or_new(ax, "3d")
     axes.computed_zorder = False
     shades = ListedColormap(colormaps["Blues"](np.linspace(0.25, 0.7, 64)))  # Black shows on all.
-    axes.plot_surface(first, second, height, cmap=shades, linewidth=0.1, edgecolor="white")
+    axes.plot_surface(first, second, height, cmap=shades, lw=0.1, edgecolor="white", zorder=2)
     # The rank is 2 inside the square, 1 along its two axes, and 0 at the origin.
-    square = top * np.array([[0, 1, 1, 0, 0], [0, 0, 1, 1, 0]])
-    axes.plot(*square, 2, color=_RANK_COLOUR, linestyle="--", label="true rank", zorder=3)
-    axes.plot([top, 0, 0], [0, 0, top], 1, color=_RANK_COLOUR, linestyle="--", zorder=3)
+    grids, style = np.stack([first, second, height]), {"color": _RANK_COLOUR, "linestyle": "--"}
+    near = np.hstack([grids[:, 0, ::-1], grids[:, :, 0]])
+    around = np.hstack([near, grids[:, -1, :], grids[:, ::-1, -1]])
+    for rank, (x, y, surface) in ((1, near), (2, around)):
+        # The surface hides the outline where it lies above it.
+        for shown, zorder in ((surface > rank, 1), (surface <= rank, 3)):
+            [line] = axes.plot(x, y, np.where(shown, rank, np.nan), zorder=zorder, **style)
+    line.set_label("true rank")
     axes.plot(0, 0, 0, color=_RANK_COLOUR, marker="o", markersize=4, zorder=3)
     axes.set(xlabel="σ₁", ylabel="σ₂", zlim=(0, max(2, height.max())))
     axes.zaxis.set_rotate_label(False)  # Left to itself, it would read downwards.
