@@ -10,7 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+import arm_jax as aj
 from arm_jax import datasets
+from benchmarks import _packaged
 
 Labelled = tuple[np.ndarray, np.ndarray]  # Features x samples, and the true labels.
 
@@ -23,6 +25,15 @@ class Row(NamedTuple):
     kind: str
     load: Callable[[], list[Labelled]]
     options: dict[str, Any] = {}
+
+
+def error(truth: np.ndarray, labels: Any) -> float:
+    """In per cent, without the generated outliers, whose label is -1."""
+    return 100 * float(aj.clustering_error(truth[truth != -1], np.asarray(labels)[truth != -1]))
+
+
+def count_of(truth: np.ndarray) -> int:
+    return len(np.unique(truth[truth != -1]))
 
 
 def _folder() -> Path:
@@ -78,13 +89,22 @@ def _hopkins() -> list[Labelled]:
 
 
 def _generated(**options: Any) -> Row:
-    options |= {"n_subspaces": 5, "dim": 5, "n_features": 40, "n_per_subspace": 50, "noise": 0.05}
+    options |= {"n_subspaces": 5, "dim": 5, "n_features": 40, "n_per_subspace": 50}
+    options.setdefault("noise", 0.05)
 
     def load() -> list[Labelled]:
         draws = [datasets.union_of_subspaces(seed, **options) for seed in range(100, 105)]
         return [(np.asarray(draw.X), np.asarray(draw.labels)) for draw in draws]
 
     return Row("generated", load)
+
+
+def _alike_outliers() -> list[Labelled]:
+    """Every tenth sample is replaced by positive numbers, so that these resemble each other."""
+    sets = [(np.array(X), np.array(truth)) for X, truth in _generated(noise=0.01).load()]
+    for X, truth in sets:
+        X[:, ::10], truth[::10] = np.random.default_rng(0).random(X[:, ::10].shape), -1
+    return sets
 
 
 def _noise() -> list[Labelled]:
@@ -120,12 +140,17 @@ GROUPS = {
         **_arrays("genes", "suite", "lymphoma", "glioma"),
     },
     "embeddings": _arrays("embeddings", "embeddings", "banking", "fashion_dino"),
+    "others": {name: Row(*entry) for name, entry in _packaged.OTHERS.items()},
+    "unseen": {name: Row(*entry) for name, entry in _packaged.UNSEEN.items()},
     "subspaces": {
         "hopkins": Row("motion", _hopkins),
         "hopkins-motion-auto": Row("motion", _hopkins, {"preset": "motion", "lam": "auto"}),
         "yale-21-30": _faces(20, 10),
         "yale-all": _faces(0, 38),
+    },
+    "generated": {
         "generated-outliers": _generated(outliers=0.1),
+        "generated-alike-outliers": Row("generated", _alike_outliers),
         "generated-corrupted": _generated(corruption=0.1),
         "generated-close": _generated(angle=0.4),
     },

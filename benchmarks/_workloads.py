@@ -103,8 +103,6 @@ def command_line() -> Figures:
 
 def large(method: str) -> Figures:
     X, truth = scale.draw(10_000)
-    if method == "unscreened":
-        sys.modules["arm_jax.clustering._search"]._SCREENED_FROM = np.inf  # type: ignore[attr-defined]  # noqa: SLF001
     return _end_to_end(method, X, truth)
 
 

@@ -2,8 +2,8 @@
 
     python -m benchmarks.automatic [GROUP or NAME ...]
 
-ARM_JAX_DATA must name a folder with the files that docs/suite.md lists. A data set that is missing
-is reported and left out.
+ARM_JAX_DATA and ARM_JAX_WHEELS must name folders with the files that docs/suite.md lists. A data
+set that is missing is reported and left out.
 """
 
 import argparse
@@ -11,7 +11,7 @@ import functools
 import time
 import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.stats
@@ -20,26 +20,14 @@ import sklearn.metrics
 import sklearn.preprocessing
 
 import arm_jax as aj
-from benchmarks import _leave_out
-from benchmarks._sets import GROUPS, Labelled, Row, recorded_peers
+from benchmarks._sets import GROUPS, Labelled, Row, count_of, error, recorded_peers
+
+Cells = dict[str, Any]
 
 _NEIGHBOURS = (5, 10, 20)
 _NEAR = 1.5  # An estimate of k within this factor counts as right.
+_REAL = ("suite", "embeddings", "others", "unseen")
 _ROWS = {name: row for group in GROUPS.values() for name, row in group.items()}
-
-
-class Measured(NamedTuple):
-    cells: dict[str, Any]
-    losses: _leave_out.Losses | None
-
-
-def error(truth: np.ndarray, labels: Any) -> float:
-    """In per cent, without the generated outliers, whose label is -1."""
-    return 100 * float(aj.clustering_error(truth[truth != -1], np.asarray(labels)[truth != -1]))
-
-
-def _count(truth: np.ndarray) -> int:
-    return len(np.unique(truth[truth != -1]))
 
 
 def _best_of(sets: list[Labelled], makers: list[Callable[..., Any]]) -> float:
@@ -47,7 +35,7 @@ def _best_of(sets: list[Labelled], makers: list[Callable[..., Any]]) -> float:
 
     def run(make: Callable[..., Any], scale: Callable[..., Any], X: Any, truth: Any) -> float:
         rows = scale(np.ascontiguousarray(X.T, np.float32))
-        return error(truth, make(_count(truth), random_state=0).fit_predict(rows))
+        return error(truth, make(count_of(truth), random_state=0).fit_predict(rows))
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Neighbour graphs are often disconnected.
@@ -65,9 +53,9 @@ def _baselines(sets: list[Labelled]) -> dict[str, float]:
     return {"k-means": _best_of(sets, [kmeans]), "kNN spectral": _best_of(sets, [*graphs])}
 
 
-def _errors(sets: list[Labelled], row: Row, args: argparse.Namespace) -> Measured:
-    Xs, counts = [X for X, _ in sets], [_count(truth) for _, truth in sets]
-    with _leave_out.widenings() as seen, warnings.catch_warnings(record=True) as caught:
+def _errors(sets: list[Labelled], row: Row, args: argparse.Namespace) -> Cells:
+    Xs, counts = [X for X, _ in sets], [count_of(truth) for _, truth in sets]
+    with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         start = time.process_time()
         results = aj.cluster_many(Xs, counts, key=args.seed, progress=False, **row.options)
@@ -84,34 +72,26 @@ def _errors(sets: list[Labelled], row: Row, args: argparse.Namespace) -> Measure
         "Warned": sum("not to be trusted" in str(each.message) for each in caught),
         "CPU seconds": seconds / len(sets),
     }
-    if not args.leave_out or len(sets) > 1:
-        return Measured(cells, None)
-    by_rule = _leave_out.errors_by_rule(seen, sets[0][1], ours)
-    return Measured(cells, _leave_out.Losses(row.kind, ours, by_rule))
+    return cells
 
 
-def _counts(sets: list[Labelled], row: Row, args: argparse.Namespace) -> Measured:
-    with _leave_out.widenings() as seen, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*not to be trusted")
+def _counts(sets: list[Labelled], row: Row, args: argparse.Namespace) -> Cells:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
         results = aj.cluster_many([X for X, _ in sets], None, key=args.seed, **row.options)
-    found, true = np.array([r.n_clusters for r in results]), [_count(truth) for _, truth in sets]
-
-    def missed(counts: Any) -> Any:
-        return 1.0 * (np.maximum(counts, true) > _NEAR * np.minimum(counts, true))
-
-    cells = {
+    found, true = np.array([r.n_clusters for r in results]), [count_of(truth) for _, truth in sets]
+    return {
         "True": " ".join(map(str, sorted(set(true)))),
         "Likeliest": " ".join(map(str, np.asarray(results[0].likely_counts)))
         if len(sets) == 1
         else None,
         "Exact": int(np.sum(found == true)),
-        f"Within {_NEAR} ×": int(np.sum(1 - missed(found))),
+        f"Within {_NEAR} ×": int(
+            np.sum(np.maximum(found, true) <= _NEAR * np.minimum(found, true))
+        ),
+        "Warned": sum("number of clusters" in str(each.message) for each in caught),
         "Of": len(sets),
     }
-    if not args.leave_out or len(sets) > 1:
-        return Measured(cells, None)
-    by_leaning = missed(_leave_out.counts_by_leaning(seen, found[0]))
-    return Measured(cells, _leave_out.Losses(row.kind, missed(found)[0], by_leaning))
 
 
 def _text(heading: str, value: Any) -> str:
@@ -121,8 +101,8 @@ def _text(heading: str, value: Any) -> str:
     )
 
 
-def _table(title: str, names: list[str], args: argparse.Namespace) -> list[Measured]:
-    measured: list[Measured] = []
+def _table(title: str, names: list[str], args: argparse.Namespace) -> list[Cells]:
+    measured: list[Cells] = []
     peers = {} if args.count else recorded_peers()
     for name in names:
         try:
@@ -130,15 +110,15 @@ def _table(title: str, names: list[str], args: argparse.Namespace) -> list[Measu
         except FileNotFoundError as missing:
             print(f"{name} is left out: {missing}")
             continue
-        cells, losses = (_counts if args.count else _errors)(sets, _ROWS[name], args)
+        cells = (_counts if args.count else _errors)(sets, _ROWS[name], args)
         cells = {"Kind": _ROWS[name].kind, "Best recorded peer": peers.get(name), **cells}
         if not measured:
             headings = list(cells)
             print(f"\n| {title} | {' | '.join(headings)} |\n" + "|---" * (len(cells) + 1) + "|")
         print(f"| {name} | {' | '.join(_text(h, cells.get(h)) for h in headings)} |", flush=True)
-        measured.append(Measured(cells, losses))
-    if title == "suite" and measured:
-        columns: dict[str, Any] = {h: [each.cells.get(h) for each in measured] for h in headings}
+        measured.append(cells)
+    if title in _REAL and measured:
+        columns: dict[str, Any] = {h: [each.get(h) for each in measured] for h in headings}
         totals = {
             h: sum(c) if isinstance(c[0], int) else np.mean(c)
             for h, c in columns.items()
@@ -154,25 +134,19 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {known}")
     parser.add_argument("--no-baselines", action="store_true")
     parser.add_argument("--count", action="store_true", help="estimate the number of clusters")
-    parser.add_argument("--leave-out", action="store_true", help="refit without each kind of data")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
     if unknown := set(args.names) - set(GROUPS | _ROWS):
         parser.error(f"unknown: {', '.join(unknown)}. Choose from {known}.")
-    real: list[Measured] = []
+    real: list[Cells] = []
     for title, group in GROUPS.items():
         names = [name for name in group if not args.names or {title, name} & set(args.names)]
         measured = _table(title, names, args)
-        real += measured if title in ("suite", "embeddings") else []
+        real += measured if title in _REAL else []
     if len(real) > 2 and not args.count:
-        sides = ([each.cells[name] for each in real] for name in ("Agreement", "Ours"))
+        sides = ([each[name] for each in real] for name in ("Agreement", "Ours"))
         correlation = scipy.stats.spearmanr(*sides).statistic
         print(f"\nRank correlation of agreement and error, {len(real)} sets: {correlation:.2f}")
-    losses = [each.losses for each in real if each.losses]
-    if len({each.kind for each in losses}) > 1 and args.count:
-        _leave_out.report("Estimates missed", _leave_out.LEANINGS, losses, np.sum)
-    elif len({each.kind for each in losses}) > 1:
-        _leave_out.report("Mean error, %", _leave_out.RULES, losses, np.mean)
 
 
 if __name__ == "__main__":

@@ -57,10 +57,6 @@ def large_rows() -> Rows:
     ours, peer = (_measure("large", method) for method in ("ours", "spectral"))
     work = "`cluster(X, 8)` on 10,000 generated samples, first call"
     yield _row(work, "`SpectralClustering`", peer["seconds"], ours["seconds"], ours, peer)
-    whole = _measure("large", "unscreened")
-    yield _row(
-        "the same", "the search without screening", whole["seconds"], ours["seconds"], ours, whole
-    )
 
 
 def peer_rows() -> Rows:

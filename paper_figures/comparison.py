@@ -171,6 +171,8 @@ def _figure(rows: pd.DataFrame) -> Figure:
         ax.set_yticks(range(len(shown)), shown.surrogate)
         ax.set_ylim(len(shown) - 0.5, -0.5)
         ax.set_title(f"{_TITLES[benchmark]}, {shown.trials.max()} {_UNITS[benchmark]}")
-        ax.set_xlabel("error minus the nuclear norm's, points\n(linear within ±1, logarithmic where shaded)")
+        ax.set_xlabel(
+            "error minus the nuclear norm's, points\n(linear within ±1, logarithmic where shaded)"
+        )
     figure.suptitle("Paired 95 % intervals. Left of the line, a surrogate beats the nuclear norm")
     return figure

@@ -41,7 +41,9 @@ def figure6(study: Study) -> list[Path]:
     ax.minorticks_off()
     ax.grid(axis="y", color="0.9")
     trials = min(map(len, groups))
-    ax.set_title(f"Extended Yale B in {dtype}: mean and range of {trials} trial{'s' * (trials > 1)}")
+    ax.set_title(
+        f"Extended Yale B in {dtype}: mean and range of {trials} trial{'s' * (trials > 1)}"
+    )
     ax.legend()
     return study.write_figure("figure6", figure)
 

@@ -51,20 +51,6 @@ def test_nothing_is_padded_under_the_users_jit():
     assert "f32[7,33]" in program and "[16,40]" not in program
 
 
-@pytest.mark.parametrize(("noise", "few"), [(0.05, True), (0.35, False)], ids=["clear", "hard"])
-def test_screening_keeps_the_answer_and_drops_most_candidates_of_clear_data(
-    noise, few, monkeypatch
-):
-    X = aj.datasets.union_of_subspaces(0, noise=noise).X
-    whole = aj.cluster(X, 3)
-    monkeypatch.setattr("arm_jax.clustering._search._SCREENED_FROM", 100)
-    monkeypatch.setattr("arm_jax.clustering._search._SCREENING_NODES", 75)
-    screened = aj.cluster(X, 3)
-    assert aj.clustering_error(screened.labels, whole.labels) <= (0 if few else 0.05)
-    assert (len(screened.candidates.lam) == 5) == few
-    assert len(screened.candidates.lam) < len(whole.candidates.lam)
-
-
 def test_the_command_stores_programs_and_mends_damage(tmp_path):
     np.save(tmp_path / "X.npy", np.kron(np.eye(2), [[1.0], [2.0], [3.0]]))
     env = os.environ | {"XDG_CACHE_HOME": str(tmp_path / "cache"), "ARM_JAX_NO_CACHE": "0"}

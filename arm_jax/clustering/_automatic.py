@@ -1,41 +1,68 @@
-"""Clustering with parameters chosen from the data alone."""
+"""Clustering with parameters chosen from the data alone: prepare, propose, score, combine."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from arm_jax._core import divide, noise_floor
-from arm_jax.clustering._count import Counts, Leaning
+from arm_jax.clustering._agreement import agreement
+from arm_jax.clustering._combine import Weights, combine
+from arm_jax.clustering._count import TYPICAL_CLUSTERS, Spectra
+from arm_jax.clustering._doubts import warn_of_rival_counts
+from arm_jax.clustering._jumps import Estimate
 from arm_jax.clustering._kmeans import in_order_of_appearance
 from arm_jax.clustering._lambdas import Representations
 from arm_jax.clustering._landmarks import attach, attach_by_vote
+from arm_jax.clustering._prepare import Nodes, prepare, without
+from arm_jax.clustering._propose import AllRunsFailed, Candidate, from_solver, from_svds
 from arm_jax.clustering._recipe import Recipe, Route
-from arm_jax.clustering._representation import embedding
-from arm_jax.clustering._result import Clustering, clustering_of
-from arm_jax.clustering._search import TYPICAL_CLUSTERS, AllRunsFailed, Candidate, Choice, Search
-from arm_jax.clustering._stability import agreement
-from arm_jax.clustering._subspaces import Rows, fit_subspaces
-from arm_jax.clustering._views import View
-from arm_jax.clustering._vote import Rule
-from arm_jax.clustering._wider import LEAST_NODES, Rival, widen
-
-# Outliers that resemble each other can take a cluster, and force two real ones to merge.
-_FAR, _FAR_FACTOR = 0.15, 2.0  # An outlier's least distance: a sine, and times the median.
-_MOST_OUTLIERS = 0.3  # A larger share is a cluster that fits badly.
-_TIGHT, _SEPARATED = 0.05, 2.5  # Without such a median distance or gap, no gap is to be regained.
-_CLEAR_GAP = 10.0  # Leaving out hard samples widens any gap a little, so ask for a clear one.
+from arm_jax.clustering._representation import embedding, rank_of
+from arm_jax.clustering._result import Candidates, Clustering, clustering_of
+from arm_jax.clustering._score import Judge, Ranking
+from arm_jax.clustering._subspaces import HostLabels, Rows, fit_subspaces
+from arm_jax.clustering._views import Plain, View
+from arm_jax.clustering._vote import Vote
 
 _FLAT = 0.006  # Of their spread: samples this near their subspaces need no other model.
-_EVEN = 0.95  # With such a balance, a wide gap is not the work of tiny clusters.
+_WIDE_GAP, _EVEN = 10.0, 0.95  # With such a balance, such a gap is not the work of tiny clusters.
+_FAR, _FAR_FACTOR = 0.15, 2.0  # An outlier's least distance: a sine, and times the median.
 _NO_AGREEMENT = 0.2  # Clusterings of pure noise reach about this much.
+_LEAST_NODES = 20  # With fewer, everyone is everyone's neighbour.
 
 
-class _Outcome(NamedTuple):
-    search: Search
-    choice: Choice
-    counts: Counts | None  # None if the number of clusters was given.
-    clear: bool  # Whether there is no reason to look beyond the solver's candidates.
+class _Choice(NamedTuple):
+    """The outcome of the four steps."""
+
+    nodes: Nodes
+    k: int
+    judge: Judge
+    ranking: Ranking
+    labels: HostLabels  # They label the nodes, not the samples.
+    weights: Weights
+
+
+class _Look(NamedTuple):
+    """The choice among the solver's candidates, and what it says of the data."""
+
+    choice: _Choice
+    spectra: Spectra
+    estimate: Estimate
+    outliers: Bool[np.ndarray, " nodes"]
+    clear: bool  # Whether the clusters are plainly subspaces.
+
+
+def _among_the_solvers(nodes: Nodes, k: int) -> _Choice:
+    judge = Judge.of(nodes, k)
+    ranking = judge.rank(from_solver(nodes, k))
+    return _Choice(nodes, k, judge, ranking, *combine(ranking, nodes.recipe, k))
+
+
+def _widened(choice: _Choice) -> _Choice:
+    nodes, k, judge, ranking, *_ = choice
+    rivals, neighbours = from_svds(nodes, k)
+    ranking = judge.rank([*ranking.candidates, *rivals], neighbours)
+    return _Choice(nodes, k, judge, ranking, *combine(ranking, nodes.recipe, k))
 
 
 def choose_and_cluster(
@@ -51,85 +78,124 @@ def choose_and_cluster(
     samples = unit.T if automatic else X[:, slice(None) if landmarks is None else landmarks]
     solved = Representations(samples, recipe, n_clusters or TYPICAL_CLUSTERS)
     try:
-        search, choice, counts, clear = _search(unit, solved, n_clusters, recipe, progress)
+        own, _, estimate, _, clear = _best_look(prepare(unit, solved, recipe, progress), n_clusters)
     except AllRunsFailed as failure:
         [lam], labels = failure.args, np.full(X.shape[1], -1, np.int32)
         return clustering_of(labels, solved.at(lam), recipe.alpha or np.nan, lam, X)
 
-    labels, k, best = choice.labels, choice.k, choice.found[0]
-    ranked: list[Candidate | Rival] = list(choice.found)
-    vote, narrowed_by = None, recipe.narrowed_by
-    if not narrowed_by and clear:
-        narrowed_by = "the clusters are plainly subspaces"
-    if not narrowed_by and (k == 1 or len(labels) < max(LEAST_NODES, 2 * k)):
-        narrowed_by = "there are too few samples or clusters for one"
-    if not narrowed_by:
-        pool = widen(search, choice.found, k, progress).weighed(Rule())
-        labels, ranked, vote = pool.elect(search, k), pool.candidates, pool.table
+    narrowed_by = recipe.narrowed_by or ("the clusters are plainly subspaces" if clear else None)
+    if own.k == 1 or len(own.labels) < max(_LEAST_NODES, 2 * own.k):
+        narrowed_by = narrowed_by or "there are too few samples or clusters for one"
+    nodes, k, judge, ranking, labels, weights = own if narrowed_by else _widened(own)
     resample = not clear and not any(recipe.stages)
-    trust = agreement(search, ranked, labels, resample) if automatic else None
-    if counts is not None:
-        # Of labels that do not hold at all, a good fit is luck, and any candidate will do.
-        doubtful = trust is not None and trust < _NO_AGREEMENT
-        judged = [labels, *(each.labels for each in choice.found if doubtful)]
-        if any(map(search.judge(k).one_subspace_beats, judged)):
-            labels, counts, trust = 0 * labels, np.append(1, counts[counts > 1][:-1]), None
-    labels, leader = labels[search.node_of], ranked[0]
+    trust = agreement(nodes, ranking.candidates, labels, resample) if automatic else None
+    counts = estimate.counts if n_clusters is None else None
+    if counts is not None and _is_one_cluster(own, labels, trust):
+        labels, counts, trust = 0 * labels, np.append(1, counts[counts > 1][:-1]), None
+    else:
+        warn_of_rival_counts(estimate)
 
-    view = None
-    if isinstance(leader, Rival):
-        view = leader.source.view
-    elif landmarks is not None or leader.lam != best.lam:
-        view = _view_of(solved, leader.lam)
-    if view and landmarks is not None:
-        points = view.directions(X.T, progress)
-        if isinstance(leader, Rival):
-            labels = attach_by_vote(points, landmarks, labels, leader.graph.links)
-        else:
-            labels = attach(points, landmarks, labels)
-    labels = in_order_of_appearance(labels, X.any(axis=0), k)
+    best: Any = own.ranking.candidates[0]
+    labels, view = _for_all_samples(labels, nodes, ranking.candidates[0], best, X, landmarks)
     return clustering_of(
-        labels,
-        solved.at(best.lam),
+        in_order_of_appearance(labels, X.any(axis=0), k),
+        solved.at(best.source),
         best.graph.alpha,
-        best.lam,
+        best.source,
         X,
         landmarks,
-        candidates=choice.table,
-        vote=vote,
+        candidates=_as_candidates(own.ranking, solved),
+        vote=None if narrowed_by else _as_vote(ranking, weights, solved),
         agreement=trust,
         likely_counts=counts,
         _view=view,
         _narrowed_by=narrowed_by,
-        _graph=recipe.stages.graph or leader.graph,
+        _graph=recipe.stages.graph or ranking.candidates[0].graph,
     )
 
 
-def _search(
-    unit: Rows, solved: Representations, k: int | None, recipe: Recipe, progress: bool | None
-) -> _Outcome:
-    """Among the solver's candidates."""
+def _look(nodes: Nodes, k: int | None) -> _Look:
+    spectra = Spectra(nodes)
+    estimate = spectra.estimate() if k is None else Estimate.certain(k)
+    choice = _among_the_solvers(nodes, int(estimate.counts[0]))
+    if nodes.recipe.route is not Route.AUTOMATIC:
+        return _Look(choice, spectra, estimate, np.zeros(len(nodes.rows), bool), clear=True)
+    distances = _distances(choice)
+    outliers = _clustered_outliers(choice, distances)
+    return _Look(choice, spectra, estimate, outliers, _are_subspaces(choice, distances))
 
-    def run(search: Search) -> _Outcome:
-        counts = search.counts() if k is None else None
-        return _Outcome(search, search.best(k or int(counts[0])), counts, clear=True)  # type: ignore[index]
 
-    first = search, choice, counts, _ = run(Search(unit, solved, recipe, progress))
-    if recipe.route is not Route.AUTOMATIC:
-        return first
-    rows = search.rows.astype(float)
-    subspaces = fit_subspaces(rows, choice.labels, choice.labels.max() + 1)
-    distances = subspaces.distances(rows, choice.labels)
-    if (outliers := _clustered_outliers(choice, distances)).any():
-        second = run(Search(unit, solved, recipe, progress, left_out=outliers[search.node_of]))
-        if second.choice.table.gap[0] >= _CLEAR_GAP:
-            return second
-    if _are_subspaces(choice, rows, distances):
-        return first
-    if k is None:
-        counts = search.counts(Leaning())
-        choice = choice if counts[0] == choice.k else search.best(int(counts[0]))
-    return _Outcome(search, choice, counts, clear=False)
+def _best_look(nodes: Nodes, k: int | None) -> _Look:
+    """With or without the outliers, and with k estimated anew if the clusters touch."""
+    look = _look(nodes, k)
+    if look.outliers.any():
+        lam: Any = look.choice.ranking.candidates[0].source
+        second = _look(without(nodes, look.outliers, lam), k)
+        look = second if second.clear or _scores_higher(second.choice, look.choice) else look
+    if k is None and not look.clear:
+        look = look._replace(estimate=look.spectra.estimate(touching=True))
+        if (count := int(look.estimate.counts[0])) != look.choice.k:
+            look = look._replace(choice=_among_the_solvers(look.choice.nodes, count))
+    return look
+
+
+def _distances(choice: _Choice) -> Float[np.ndarray, " n"]:
+    """The sine of each node's angle to its cluster's subspace."""
+    rows, labels = choice.nodes.rows.astype(float), choice.labels
+    return fit_subspaces(rows, labels, labels.max() + 1).distances(rows, labels)
+
+
+def _are_subspaces(choice: _Choice, distances: Float[np.ndarray, " n"]) -> bool:
+    """Whether the samples lie flat on the clusters' subspaces, or their graph falls apart."""
+    flat = np.median(distances) <= _FLAT * np.sqrt(choice.nodes.rows.var(axis=0).sum())
+    return bool(flat or (choice.ranking.gap[0] >= _WIDE_GAP and choice.ranking.balance[0] >= _EVEN))
+
+
+def _scores_higher(second: _Choice, first: _Choice) -> bool:
+    """Whether the choice without the outliers is the better one for all samples."""
+    labels = second.labels[second.nodes.of_sample][first.nodes.samples]
+    rivals = [
+        second.ranking.candidates[0]._replace(labels=labels),
+        first.ranking.candidates[0]._replace(labels=first.labels),
+    ]
+    return second.k == first.k and first.judge.rank(rivals).candidates[0] is rivals[0]
+
+
+def _clustered_outliers(
+    choice: _Choice, distances: Float[np.ndarray, " n"]
+) -> Bool[np.ndarray, " n"]:
+    """The nodes far from their cluster's subspace, if a candidate makes a cluster of them.
+
+    Outliers that resemble each other can take a cluster, and force two real ones to merge.
+    """
+    far = distances > max(_FAR, _FAR_FACTOR * np.median(distances))
+    labellings = (each.labels for each in choice.ranking.candidates)
+    return far & any(np.any(2 * np.bincount(x, far) > np.bincount(x)) for x in labellings)
+
+
+def _is_one_cluster(own: _Choice, labels: HostLabels, trust: float | None) -> bool:
+    """Whether the split does not hold, and one subspace explains the samples better."""
+    if trust is None:
+        return own.judge.one_subspace_beats(labels)
+    # Of labels that do not hold, a good fit is luck, and any candidate will do.
+    splits = [labels, *(each.labels for each in own.ranking.candidates)]
+    return trust < _NO_AGREEMENT and any(map(own.judge.one_subspace_beats, splits))
+
+
+def _for_all_samples(
+    labels: HostLabels, nodes: Nodes, leader: Candidate, best: Candidate, X: Any, landmarks: Any
+) -> tuple[HostLabels, View | None]:
+    """From the nodes' labels; and the leader's directions, unless the solution holds them."""
+    labels, source = labels[nodes.of_sample], leader.source
+    if landmarks is None and source is best.source:
+        return labels, None
+    view = source.view if isinstance(source, Plain) else _view_of(nodes.solved, source)
+    if landmarks is None:
+        return labels, view
+    points = view.directions(X.T, nodes.progress)
+    if isinstance(source, Plain):
+        return attach_by_vote(points, landmarks, labels, leader.graph.links), view
+    return attach(points, landmarks, labels), view
 
 
 def _view_of(solved: Representations, lam: float) -> View:
@@ -138,18 +204,24 @@ def _view_of(solved: Representations, lam: float) -> View:
     return View(U * divide(1, s * (s > noise_floor(s))) @ (Vt @ embedding(solved.at(lam))))
 
 
-def _are_subspaces(choice: Choice, rows: Rows, distances: Float[np.ndarray, " n"]) -> bool:
-    """Whether the samples lie flat on the clusters' subspaces, or their graph falls apart."""
-    flat = np.median(distances) <= _FLAT * np.sqrt(rows.var(axis=0).sum())
-    gap, balance = choice.table.gap[0], choice.table.balance[0]
-    return bool(flat or (gap * balance >= _CLEAR_GAP and (balance >= _EVEN or choice.unanimous)))
+def _settings(ranking: Ranking, solved: Representations) -> list[Any]:
+    """The columns lam, rank, power, rescaled, alpha and links."""
+
+    def row(source: float | Plain, graph: Any) -> tuple[float, ...]:
+        if isinstance(source, Plain):
+            rank = source.points.shape[1]
+            return np.nan, rank, source.power, source.rescaled, np.nan, graph.links
+        return source, rank_of(solved.at(source)), np.nan, False, graph.alpha, graph.links
+
+    rows = (row(each.source, each.graph) for each in ranking.candidates)
+    return [np.array(column) for column in zip(*rows, strict=True)]
 
 
-def _clustered_outliers(
-    choice: Choice, distances: Float[np.ndarray, " n"]
-) -> Bool[np.ndarray, " n"]:
-    """The nodes far from their cluster's subspace, if they are most of some cluster."""
-    far = distances > max(_FAR, _FAR_FACTOR * np.median(distances))
-    own_a_cluster = np.any(2 * np.bincount(choice.labels, far) > np.bincount(choice.labels))
-    is_clean = np.median(distances) < _TIGHT or choice.table.gap[0] > _SEPARATED
-    return far & (own_a_cluster and is_clean and far.mean() <= _MOST_OUTLIERS)
+def _as_candidates(ranking: Ranking, solved: Representations) -> Candidates:
+    lam, rank, _, _, alpha, links = _settings(ranking, solved)
+    _, gap, fit, balance, _, score = ranking
+    return Candidates(lam, rank, alpha, links, gap, fit, balance, score)
+
+
+def _as_vote(ranking: Ranking, weights: Weights, solved: Representations) -> Vote:
+    return Vote(*_settings(ranking, solved), ranking.cut, ranking.fit, ranking.balance, weights)  # type: ignore[call-arg]

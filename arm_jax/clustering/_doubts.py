@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from arm_jax._core import is_traced, on_host, warn
+from arm_jax.clustering._jumps import Estimate
 from arm_jax.clustering._subspaces import distinct_directions, unit_rows
 
 _EXAMINED = 2000  # Samples, evenly spread. They show a feature's scale well enough.
@@ -13,6 +14,7 @@ _PRESET_PEAKS = 0.02, 10.0  # Beyond these largest entries, a preset's lam is of
 _SWAMPING = 20  # Times the energy of all other features, which then move directions by under 13°.
 _MOST_SWAMPING = 3  # So many features; a larger group carries structure of its own.
 _LEAST_AGREEMENT = 0.4  # Noise stays below it, and clusterings that are mostly right lie above.
+_CLOSE_MERIT, _FAR_COUNT = 0.6, 2  # A rival count has this share of the merit, and this factor.
 
 
 def warn_of_doubts(X: Any, k: int | None, preset: str | None = None, name: str = "X") -> None:
@@ -50,6 +52,15 @@ def warn_of_low_agreement(agreement: float | None, name: str) -> None:
             f"The labels of {name} are not to be trusted: their agreement is {agreement:.2f}, "
             "where 1 means that other graphs and subsets of the samples give the same clusters. "
             "The data may have none, or another number. Try another n_clusters, or other features."
+        )
+
+
+def warn_of_rival_counts(estimate: Estimate) -> None:
+    close = estimate.counts[estimate.merits >= _CLOSE_MERIT * estimate.merits[0]]
+    if len(close) and close.max() > _FAR_COUNT * close.min():
+        warn(
+            f"The number of clusters is uncertain: {close[0]} was taken, but the runners-up "
+            f"{close[1:].tolist()} are far apart and almost as likely. Pass n_clusters if you can."
         )
 
 

@@ -24,7 +24,12 @@ def kmeans(key: PRNGKeyArray, points: Points, weights: Weights, k: int, restarts
     draws = stream[: k * restarts].reshape(k, restarts).astype(points.dtype)
     xp = namespace(points, draws)
     points, weights, draws = map(xp.asarray, (points, weights, draws))
-    costs = _costs(points, _lloyd(points, weights, _seed(points, weights, draws)))
+    return kmeans_from(_seed(points, weights, draws), points, weights)
+
+
+def kmeans_from(starts: Centres, points: Points, weights: Weights) -> Labels:
+    """The labels of the best of the runs from these centres."""
+    xp, costs = namespace(points), _costs(points, _lloyd(points, weights, starts))
     return costs[xp.argmin(costs.min(axis=1) @ weights)].argmin(axis=0).astype(xp.int32)
 
 

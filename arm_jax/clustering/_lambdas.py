@@ -10,7 +10,7 @@ from jaxtyping import Float
 from arm_jax.clustering._recipe import Recipe, Route
 from arm_jax.clustering._representation import Representation, as_representation
 from arm_jax.models import Settings, make_settings
-from arm_jax.prox import Penalty
+from arm_jax.prox import Penalty, without_blocks
 from arm_jax.solver import prepare, warn_if_failed
 
 _PRESET_FACTORS = (1, 0.5, 2, 0.25, 4, 8)  # The preset's own first, so that it wins a tie.
@@ -35,6 +35,8 @@ class Representations:
         settings = make_settings(X.dtype, **{"lam": 1.0} | recipe.options).for_data(X.shape)
         if recipe.route is Route.AUTOMATIC and settings.reduce and settings.in_row_space:
             settings = dataclasses.replace(settings, max_rank=settings.max_rank or rank_cap(k))
+        if recipe.route is Route.AUTOMATIC:
+            settings = dataclasses.replace(settings, penalty=without_blocks(settings.penalty))
         self._prepared = prepare(settings, {"X": X}, runs=_RANKS_TRIED)
         # The cap is applied by now, and as a setting it would only make for another program.
         self._settings = dataclasses.replace(settings, max_rank=None)

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import PRNGKeyArray
 
 from arm_jax._core import is_traced, namespace
-from arm_jax.clustering._count import MOST_CLUSTERS, counts_by_gap
 from arm_jax.clustering._cut import as_graph, cut_graph
 from arm_jax.clustering._graph import AngularGraph, NeighbourGraph, squared_cosines
+from arm_jax.clustering._jumps import MOST_CLUSTERS, counts_by_gap
 from arm_jax.clustering._kmeans import Labels, in_order_of_appearance
 from arm_jax.clustering._landmarks import attach
 from arm_jax.clustering._metrics import as_classes
@@ -60,7 +60,8 @@ def labels_of(
     nodes = slice(None) if landmarks is None else landmarks
     if k is None:
         [W] = graphs_of(coefficients, [NeighbourGraph(float(alpha), 0)], nodes, stages)
-        k = int(counts_by_gap([spectrum(np.nan_to_num(W), MOST_CLUSTERS + 1, roughly=True)])[0])
+        found = spectrum(np.nan_to_num(W), MOST_CLUSTERS + 1, roughly=True)
+        k = int(counts_by_gap([found]).counts[0])
     [W] = graphs_of(coefficients, [AngularGraph(alpha)], nodes, stages)
     labels = user_cut(W, k, stages.cut) if stages.cut else cut_graph(W, k, key, restarts)
     if landmarks is None:

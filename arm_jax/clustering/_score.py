@@ -1,28 +1,49 @@
-"""The fourth stage: how good a clustering is, judged without labels.
+"""Step 3 of the automatic choice: how good each candidate is, judged without labels.
 
-Its three signs fail in different ways: a graph can fall apart cleanly into meaningless or tiny
+The score's signs fail in different ways: a graph can fall apart cleanly into meaningless or tiny
 pieces, and flat subspaces can fit best when curved clusters are split.
 """
 
-import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import ArrayLike, Float
 
 from arm_jax._core import as_samples
 from arm_jax.clustering._cut import as_graph
+from arm_jax.clustering._graph import NearestGraph, Neighbours
 from arm_jax.clustering._lambdas import rank_cap
 from arm_jax.clustering._metrics import as_classes
+from arm_jax.clustering._prepare import Nodes
+from arm_jax.clustering._propose import Candidate
 from arm_jax.clustering._spectrum import spectrum
 from arm_jax.clustering._subspaces import HostLabels, Rows, log_likelihood, unit_rows
 
-_FIT_POWER = 8  # Fits differ by a few per cent, and gaps by factors; this evens their weight.
+Signs = Float[np.ndarray, " c"]
+
+# Fits differ by a few per cent, and gaps by factors; the powers even their weight.
+_POWERS = {"gap": 1, "fit": 8, "balance": 1, "cut": -2}
+
+_JUDGING_LINKS = 10  # Fewer would favour the graphs that have as few.
+_SETTLING_STEPS = 6  # Enough for stray samples, and too few to move a border far.
+_INERTIA = 0.1  # The weight of a sample's own label, which breaks ties.
+_LEAST_CUT = 0.01  # Cuts below it all count as clean.
+
+
+class Ranking(NamedTuple):
+    """The candidates, best first, with one entry each in every field."""
+
+    candidates: list[Candidate]
+    gap: Signs
+    fit: Signs
+    balance: Signs
+    cut: Signs  # 1 without the wider search's neighbours.
+    score: Signs
 
 
 def score(X: ArrayLike, W: ArrayLike, labels: Any) -> float:
-    """Judge a graph and its cut on the host, as `cluster` does when it chooses.
+    """Judge a graph and its cut on the host, as `cluster` does among the solver's candidates.
 
     The score is fit * (gap * balance) ** (1 / 8): how much better one subspace a cluster explains
     the samples than with arbitrary labels, W's relative eigengap, and the evenness of the sizes.
@@ -39,54 +60,72 @@ def score(X: ArrayLike, W: ArrayLike, labels: Any) -> float:
         )
     k = classes.max() + 1
     judge = Judge(rows @ np.linalg.svd(rows, full_matrices=False)[2][: rank_cap(k)].T, k)
-    signs = spectrum(graph, k + 1).gap(k) * judge.balance(classes)
-    return max(judge.likelihood(classes) - judge.chance(), 0) * signs ** (1 / _FIT_POWER)
+    signs = spectrum(graph, k + 1).gap(k) * _balance(classes, k)
+    return max(judge.likelihood(classes) - judge.chance(), 0) * signs ** (1 / _POWERS["fit"])
 
 
 class Judge:
     """Scores labellings of one data set, given as coordinates of its samples at unit length."""
 
     def __init__(self, coordinates: Rows, k: int) -> None:
-        self._rows, self.k = coordinates, k
+        self._rows, self._k = coordinates, k
         self._known: dict[bytes, float] = {}
 
-    def compare(
-        self, gaps: Sequence[float], labellings: Sequence[HostLabels]
-    ) -> tuple[Float[np.ndarray, " c"], ...]:
-        """The fit, the balance and the score of each."""
-        fits, balances = self.signs(labellings)
-        return fits, balances, np.array(gaps) * fits**_FIT_POWER * balances
+    @classmethod
+    def of(cls, nodes: Nodes, k: int) -> "Judge":
+        return cls(nodes.rows.astype(float) @ nodes.solved.factors.U, k)
 
-    def signs(self, labellings: Sequence[HostLabels]) -> tuple[Float[np.ndarray, " c"], ...]:
-        """The fit of each, relative to the best one, and the balance."""
+    def rank(self, candidates: Sequence[Candidate], nears: Sequence[Neighbours] = ()) -> Ranking:
+        labellings = [each.labels for each in candidates]
         likelihoods = np.array([self.likelihood(labels) for labels in labellings])
         floor = min(self.chance(), likelihoods.min()) - 1e-6
-        fits = (likelihoods - floor) / (likelihoods.max() - floor)
-        return fits, np.array([self.balance(labels) for labels in labellings])
+        signs = {
+            "gap": np.array([each.gap for each in candidates]),
+            "fit": (likelihoods - floor) / (likelihoods.max() - floor),
+            "balance": np.array([_balance(labels, self._k) for labels in labellings]),
+            "cut": near_cuts(labellings, nears, self._k) if nears else np.ones(len(labellings)),
+        }
+        scores = np.prod([signs[name] ** power for name, power in _POWERS.items()], axis=0)
+        if candidates[0].users_score is not None:
+            scores = np.array([each.users_score for each in candidates])
+        order = np.lexsort((-signs["fit"], -scores))
+        columns = (column[order] for column in (*signs.values(), scores))
+        return Ranking([candidates[i] for i in order], *columns)
 
     def likelihood(self, labels: HostLabels) -> float:
         if (name := labels.tobytes()) not in self._known:
-            self._known[name] = log_likelihood(self._rows, labels, self.k)
+            self._known[name] = log_likelihood(self._rows, labels, self._k)
         return self._known[name]
 
     def chance(self) -> float:
-        return self.likelihood(np.random.default_rng(0).permutation(len(self._rows)) % self.k)
+        return self.likelihood(np.random.default_rng(0).permutation(len(self._rows)) % self._k)
 
     def one_subspace_beats(self, labels: HostLabels) -> bool:
-        return self._single >= self.likelihood(labels)
+        return log_likelihood(self._rows, np.zeros_like(labels), 1) >= self.likelihood(labels)
 
-    def flatness(self, labels: HostLabels) -> float:
-        """Their gain over one subspace, as a share of that over arbitrary labels: from 0 to 1."""
-        if self.one_subspace_beats(labels):
-            return 0.0
-        own = self.likelihood(labels)
-        return (own - self._single) / (own - min(self.chance(), self._single))
 
-    @functools.cached_property
-    def _single(self) -> float:
-        return log_likelihood(self._rows, np.zeros(len(self._rows), np.int32), 1)
+def _balance(labels: HostLabels, k: int) -> float:
+    """The geometric mean of the clusters' sizes, over their arithmetic mean."""
+    sizes = np.maximum(np.bincount(labels, minlength=k), 1)
+    return float(np.exp(np.log(sizes).mean()) / sizes.mean())
 
-    def balance(self, labels: HostLabels) -> float:
-        """The geometric mean of the clusters' sizes, over their arithmetic mean."""
-        sizes = np.maximum(np.bincount(labels, minlength=self.k), 1)
-        return float(np.exp(np.log(sizes).mean()) / sizes.mean())
+
+def near_cuts(labellings: Sequence[HostLabels], nears: Sequence[Neighbours], k: int) -> Signs:
+    """The share of the links to nearest neighbours that each labelling cuts, relative to chance.
+
+    Nearest neighbours belong together in almost any kind of data. Stray samples first join their
+    neighbours, so that a labelling is judged on its clusters and not on its borders.
+    """
+    graphs = [NearestGraph(_JUDGING_LINKS).among(near) for near in nears]
+    pooled, links = sum(graphs[1:], graphs[0]).tocoo(), [graph.tocoo() for graph in graphs]
+    n, cuts = pooled.shape[0], []
+    for labels in labellings:
+        for _ in range(_SETTLING_STEPS):
+            places = pooled.row.astype(int) * k + labels[pooled.col]
+            support = np.bincount(places, pooled.data / len(graphs), n * k).reshape(n, k)
+            support[np.arange(n), labels] += _INERTIA
+            labels = support.argmax(axis=1)
+        chance = 1 - np.sum((np.bincount(labels) / n) ** 2)
+        shares = np.array([(labels[W.row] != labels[W.col]) @ W.data / n for W in links])
+        cuts.append(np.exp(np.log(shares / chance + _LEAST_CUT).mean()) if chance else 1.0)
+    return np.array(cuts)

@@ -14,6 +14,10 @@ _GRAM_SIDE = 2000  # Up to here the Gram matrix is faster than a randomised SVD.
 _POWER_STEPS = 3  # The randomised SVD takes so many.
 _LEAST_SPREAD = 1e-3  # Times the mean spread. A feature below it is constant, not rare.
 
+# Each is (a, b, power), for a k + b directions. The more there are, the more weak ones are damped.
+_SHAPES = ((2, 4, 0.0), (4, 16, 0.5), (0, MOST_DIRECTIONS, 1.0))
+_RESCALED = (False, True)
+
 
 class View(NamedTuple):
     """A map from samples, in rows, to directions."""
@@ -44,20 +48,21 @@ class Plain(NamedTuple):
 
 
 def plain_views(unit: Rows, k: int) -> list[Plain]:
-    """Six views for k clusters. The more directions one has, the more it damps the weak ones."""
+    """The sets of directions in which the wider search looks for k clusters."""
     views = []
-    for scales in (None, feature_scales(unit.std(axis=0))):
+    for rescaled in _RESCALED:
+        scales = feature_scales(unit.std(axis=0)) if rescaled else None
         rows = unit if scales is None else unit_rows(unit * scales).astype(unit.dtype)
         basis = leading_directions(rows)
         coordinates = (rows @ basis).astype(float)
-        centre = coordinates.mean(axis=0) * (scales is not None)
+        centre = coordinates.mean(axis=0) * rescaled
         coordinates = (coordinates - centre).astype(unit.dtype)
         s, Vt = singular_pairs(coordinates)
-        for rank, power in ((2 * k + 4, 0.0), (4 * k + 16, 0.5), (MOST_DIRECTIONS, 1.0)):
-            turn = to_powers(s, Vt, rank, power)
+        for per_cluster, extra, power in _SHAPES:
+            turn = to_powers(s, Vt, per_cluster * k + extra, power)
             points = unit_rows(coordinates @ turn).astype(unit.dtype)
             view = View(basis @ turn, scales, centre @ turn)
-            views.append(Plain(view, points, coordinates, power, scales is not None))
+            views.append(Plain(view, points, coordinates, power, rescaled))
     return views
 
 

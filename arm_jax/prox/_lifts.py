@@ -48,6 +48,7 @@ class _Lift(Penalty):
 
 class Spectral(_Lift):
     dc_steps: int | None = dataclasses.field(default=None, metadata=STATIC)
+    _blocks: bool = dataclasses.field(default=True, metadata=STATIC)
     _name = "spectral"
     traits = Traits(spectral=True, ignores_rotations=True)
 
@@ -62,7 +63,8 @@ class Spectral(_Lift):
         return low_rank_prox(self.dc_steps, A, tau, self.surrogate, None)[0]
 
     def _warm_start(self, like: Matrix) -> Any:
-        return first_stage(self.surrogate, like.dtype, cold_start(like.shape, like.dtype))
+        start = cold_start(like.shape, like.dtype, self._blocks)
+        return first_stage(self.surrogate, like.dtype, start)
 
     def _warm_prox(self, A: Matrix, tau: Scalar, warm: Any) -> tuple[Matrix, Any]:
         warm = next_stage(warm)
@@ -92,6 +94,11 @@ def spectral(surrogate: Surrogate = ARCTAN, *, dc_steps: int | None = None) -> P
     """
     check_surrogate(surrogate)
     return Spectral(surrogate, None if dc_steps is None else as_count(dc_steps, "dc_steps"))
+
+
+def without_blocks(penalty: Penalty) -> Penalty:
+    """The same penalty, for brief runs at a high rank. Its program compiles in half the time."""
+    return dataclasses.replace(penalty, _blocks=False) if isinstance(penalty, Spectral) else penalty
 
 
 class _Entrywise(_Lift):

@@ -57,9 +57,10 @@ class Warm(NamedTuple):
     rung: Any = np.int32(0)  # Which of the block sizes to try.
 
 
-def cold_start(shape: tuple[int, ...], dtype: DTypeLike) -> Warm:
+def cold_start(shape: tuple[int, ...], dtype: DTypeLike, blocks: bool = True) -> Warm:
+    """A block without columns leaves route 1 out of the program."""
     r = min(shape)
-    block = jnp.zeros((r, max(_block.block_sizes(r), default=0)), dtype)
+    block = jnp.zeros((r, blocks * max(_block.block_sizes(r), default=0)), dtype)
     return Warm(jnp.ones(r, real_dtype(dtype)), block, jnp.int32(1), jnp.int32(0))
 
 
@@ -87,7 +88,7 @@ def low_rank_prox(
         fast = (lambda: A @ factor.T) if m > n else (lambda: factor @ A)
         return either(accurate, fast, lambda: _by_svd(dc_steps, A, tau, surrogate, None)[0]), None
     G = (wide / unit) @ adjoint(wide / unit) if len(wide) <= _LARGEST_FORMED_GRAM else None
-    if _block.block_sizes(len(wide)):
+    if warm.block.shape[1]:
         (tried, factors, certified), rung = _try_block(wide, G, g, unit, warm), warm.rung
 
         def product(U: Array) -> Matrix:

@@ -11,10 +11,10 @@ import sklearn.metrics
 
 import arm_jax as aj
 from arm_jax import cli
-from arm_jax.clustering._graph import NearestGraph, nearest
+from arm_jax.clustering._graph import nearest
 from arm_jax.clustering._metrics import adjusted_rand
+from arm_jax.clustering._score import near_cuts
 from arm_jax.clustering._subspaces import unit_rows
-from arm_jax.clustering._vote import Rule, Vote, near_cuts, weigh
 
 
 def documents(n=300, words=2000, length=40, topical=0.3, k=3):
@@ -94,40 +94,12 @@ class TestWiderSearch:
         assert len(set(result.likely_counts)) == 5
         assert aj.clustering_error(truth, result.labels) < 0.05
 
-
-class TestVote:
-    @pytest.mark.parametrize(
-        ("cut", "fit", "strays", "plain_wins"),
-        [(0.07, 1.0, 0, True), (0.04, 1.0, 0, False), (0.1, 1.1, 0, False), (0.07, 1.0, 9, False)],
-        ids=["a little better", "less cut", "better fit", "steadier"],
-    )
-    def test_the_plain_cosine_stands_unless_clearly_beaten(self, cut, fit, strays, plain_wins):
-        halves, plain = np.arange(100) // 50, np.arange(8) >= 6
-        table = Vote(*np.ones((10, 8)))._replace(
-            links=np.where(plain, 30, 5), cut=np.where(plain, 0.1, cut), fit=np.where(plain, 1, fit)
-        )
-        weights = weigh(table, [halves] * 7 + [np.roll(halves, strays)], 0.0, Rule())
-        assert weights[plain].sum() == pytest.approx(float(plain_wins), abs=0.02)
-
-    @pytest.mark.parametrize(
-        ("plain_fit", "flatness", "winner"), [(0.97, 0.8, 0), (0.6, 0.8, 1), (0.6, 0.0, 0)]
-    )
-    def test_the_cut_loses_its_say_where_neighbours_cross_subspaces(
-        self, plain_fit, flatness, winner
-    ):
-        table = Vote(*np.ones((10, 3)))._replace(
-            power=np.array([0, 0, 1]),
-            cut=np.array([0.065, 0.08, 0.2]),
-            fit=np.array([0.95, 1, plain_fit]),
-        )
-        assert weigh(table, [np.arange(10) // 5] * 3, flatness, Rule())[winner] > 0.7
-
     def test_stray_samples_count_less_than_a_split_cluster(self):
         X, truth = blobs(k=2, spread=0.3)
-        graph = NearestGraph(3).among(nearest(unit_rows(X.T), 3))
+        near = nearest(unit_rows(X.T), 10)
         strays = np.where(np.arange(240) < 6, 1 - truth, truth)
         split = (truth == 1) & (X[0] > np.median(X[0, truth == 1]))
-        right, strayed, wrong = near_cuts([truth, strays, split.astype(int)], [graph], 2)
+        right, strayed, wrong = near_cuts([truth, strays, split.astype(int)], [near], 2)
         assert right == pytest.approx(0.01) and strayed < 0.03 and wrong > 0.3
 
 

@@ -6,11 +6,10 @@ import sklearn.metrics
 
 import arm_jax as aj
 from arm_jax import datasets
-from arm_jax.clustering._cut import label_rows
+from arm_jax.clustering._combine import vote
 from arm_jax.clustering._graph import NeighbourGraph, squared_cosines
 from arm_jax.clustering._spectrum import spectrum
 from arm_jax.clustering._subspaces import unit_rows
-from arm_jax.clustering._vote import consensus
 
 
 def union(dims, sizes, noise=0.01, m=30):
@@ -138,9 +137,7 @@ def test_close_runners_up_outvote_the_best_candidate():
     mistaken = np.where(np.arange(30) < 3, 1, truth)
     labellings = [mistaken, (truth + 1) % 3, (truth + 2) % 3]
     for scores, winner in [([1, 0.9, 0.8], truth), ([1, 0.2, 0.1], mistaken)]:
-        votes = consensus(labellings, np.array(scores), 3)
-        labels = label_rows(votes, np.ones(30, bool), 3, jax.random.key(0), 32)
-        assert aj.clustering_error(winner, labels) == 0
+        assert aj.clustering_error(winner, vote(labellings, np.array(scores), 3)) == 0
 
 
 def test_bases_have_each_clusters_dimension_and_assign_new_samples():

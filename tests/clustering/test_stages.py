@@ -58,7 +58,7 @@ def test_the_users_cut_and_score_have_the_last_word(draw):
     stripes = aj.cluster(X, 3, cut=lambda W, k: np.arange(len(W)) % k)
     np.testing.assert_array_equal(stripes.labels, np.arange(120) % 3)
     sparsest = aj.cluster(X, 3, score=lambda X, W, labels: -np.count_nonzero(W))
-    assert sparsest.candidates.links[0] == 4
+    assert sparsest.candidates.links[0] == 7
 
 
 def test_a_replaced_graph_works_under_jit_and_in_batches(draw):

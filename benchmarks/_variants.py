@@ -1,0 +1,55 @@
+"""The automatic choice with one thing changed: new values for names in `arm_jax.clustering`."""
+
+import math
+from typing import Any
+
+from arm_jax.clustering._propose import _SOLVER_GRAPHS, _SVD_LINKS
+from arm_jax.clustering._score import _POWERS
+from arm_jax.clustering._views import _SHAPES
+
+DEFAULT = "The default"
+
+
+def _without(values: tuple[Any, ...], left_out: Any) -> tuple[Any, ...]:
+    return tuple(each for each in values if each != left_out)
+
+
+def _power(sign: str, power: float) -> dict[str, Any]:
+    return {"_score._POWERS": _POWERS | {sign: power}}
+
+
+VARIANTS: dict[str, dict[str, Any]] = {
+    DEFAULT: {},
+    "Prepare: no second look without outliers": {"_automatic._FAR": 2},
+    "Propose: 4 values of λ": {"_lambdas._RANKS_TRIED": 4},
+    **{
+        f"Propose: no graph with α = {alpha}, {links or 'all'} links": {
+            "_propose._SOLVER_GRAPHS": _without(_SOLVER_GRAPHS, (alpha, links))
+        }
+        for alpha, links in _SOLVER_GRAPHS
+    },
+    "Propose: one run of k-means": {"_prepare._ROUGH_RESTARTS": 1},
+    "Wider search: never": {"_automatic._LEAST_NODES": math.inf},
+    "Wider search: also for flat clusters": {"_automatic._FLAT": -1},
+    "Wider search: also after a wide gap": {"_automatic._WIDE_GAP": math.inf},
+    "Wider search: not after a wide gap, however uneven": {"_automatic._EVEN": 0},
+    "Wider search: no rescaled SVD": {"_views._RESCALED": (False,)},
+    "Wider search: no plain SVD": {"_views._RESCALED": (True,)},
+    **{
+        f"Wider search: no power {shape[2]:g}": {"_views._SHAPES": _without(_SHAPES, shape)}
+        for shape in _SHAPES
+    },
+    **{
+        f"Wider search: no graph with {links} links": {
+            "_propose._SVD_LINKS": _without(_SVD_LINKS, links)
+        }
+        for links in _SVD_LINKS
+    },
+    **{f"Score: no {sign}": _power(sign, 0) for sign in _POWERS},
+    **{f"Score: twice the power of {x}": _power(x, 2 * power) for x, power in _POWERS.items()},
+    "Score: strays do not settle": {"_score._SETTLING_STEPS": 0},
+    "Score: 3 neighbours in the cut": {"_score._JUDGING_LINKS": 3},
+    "Score: cuts under 0.1 count as clean": {"_score._LEAST_CUT": 0.1},
+    "Combine: the best alone": {"_combine.voters": lambda ranking: [0]},
+    "Combine: the ten best, of any source": {"_combine.voters": lambda ranking: list(range(10))},
+}

@@ -1,0 +1,146 @@
+"""What each stage, rule and constant of the automatic choice is worth: `cluster` without it.
+
+    python -m benchmarks.ablation [--only TEXT ...] [GROUP or NAME ...]
+
+The data sets are those of `benchmarks.automatic`. All of them take about half an hour on two cores.
+"""
+
+import argparse
+import concurrent.futures
+import contextlib
+import functools
+import hashlib
+import multiprocessing
+import pickle
+import pkgutil
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+
+import arm_jax as aj
+from arm_jax._core import worker_count
+from benchmarks._sets import GROUPS, count_of, error
+from benchmarks._variants import DEFAULT, VARIANTS
+
+_PACKAGE = "arm_jax.clustering"
+_ROWS = {name: (title, row) for title, group in GROUPS.items() for name, row in group.items()}
+_REAL = ("suite", "embeddings", "others")
+_USUAL = (*_REAL, "hopkins", "yale-all", "generated")
+
+# Most variants repeat most of the work. So these functions remember their results, unless a variant
+# changes a name that starts as listed.
+_COSTLY = {
+    "_lambdas.prepare": (),
+    "_lambdas.Representations._solve": (),
+    "_automatic.from_solver": ("_lambdas", "_prepare", "_propose._SOLVER"),
+    "_automatic.from_svds": ("_views", "_prepare", "_propose._SVD"),
+    "_automatic.fit_subspaces": (),
+    "_views.leading_directions": (),
+    "_propose.spectrum": (),
+    "_prepare.label_rows": (),
+    "_score.log_likelihood": (),
+    "_score.near_cuts": ("_score",),
+}
+
+
+def _digest(value: Any) -> Any:
+    """The nodes are known by their rows, and their solutions by the spectrum."""
+    if hasattr(value, "solved"):
+        value = value.rows
+    elif hasattr(value, "factors"):
+        value = value.factors.s
+    return hashlib.sha1(pickle.dumps(value)).digest()
+
+
+def _remembering(function: Callable[..., Any]) -> Callable[..., Any]:
+    known: dict[Any, Any] = {}
+
+    def call(*arguments: Any, **keywords: Any) -> Any:
+        if (key := tuple(map(_digest, (*arguments, keywords)))) not in known:
+            known[key] = function(*arguments, **keywords)
+        return known[key]
+
+    return call
+
+
+@contextlib.contextmanager
+def _patched(changes: dict[str, Any]) -> Iterator[None]:
+    with contextlib.ExitStack() as stack:
+        for name, value in changes.items():
+            stack.enter_context(mock.patch(f"{_PACKAGE}.{name}", value))
+        yield
+
+
+def errors(name: str, variants: list[str]) -> dict[str, float]:
+    """Of each variant on one row of the benchmark; none if its data is missing."""
+    try:
+        sets = _ROWS[name][1].load()
+    except FileNotFoundError as missing:
+        print(f"{name} is left out: {missing}")
+        return {}
+    found = []
+    for X, truth in sets:
+        costly = {x: _remembering(pkgutil.resolve_name(f"{_PACKAGE}.{x}")) for x in _COSTLY}
+        with warnings.catch_warnings(), _patched({"_automatic.agreement": lambda *_: 1.0}):
+            warnings.simplefilter("ignore")
+            for variant in variants:
+                changes = VARIANTS[variant]
+                stale = [x for x in costly for each in changes if each.startswith(_COSTLY[x])]
+                with _patched({x: costly[x] for x in costly if x not in stale} | changes):
+                    labels = aj.cluster(X, count_of(truth), progress=False).labels
+                found.append(error(truth, labels))
+    return dict(zip(variants, np.reshape(found, (len(sets), -1)).mean(axis=0), strict=True))
+
+
+def report(table: pd.DataFrame) -> str:
+    """From the errors, with a row for each variant and a column for each data set."""
+    titles = {name: name if _ROWS[name][0] == "subspaces" else _ROWS[name][0] for name in table}
+    means = table.T.groupby(titles, sort=False).mean().T
+    real = table[[name for name in table if titles[name] in _REAL]]
+    cells = (means - means.loc[DEFAULT]).map("{:+.1f}".format).astype(object)
+    cells.loc[DEFAULT] = means.loc[DEFAULT].map("{:.1f}".format)
+    if len(real.columns) > 1:
+        changes = real.sub(real.loc[DEFAULT]).drop(DEFAULT).T
+        both = changes.mean().map("{:+.1f}".format) + changes.sem().map(" ± {:.1f}".format)
+        cells[f"first {len(real.columns)} sets"] = both.reindex(cells.index, fill_value="")
+    lines = [["Error, %", *cells], ["---", *["--:"] * cells.shape[1]], *cells.itertuples()]
+    text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
+    kinds = pd.Series({name: _ROWS[name][1].kind for name in real})
+    if kinds.nunique() > 1:
+        held_out = [
+            real.loc[real.loc[:, kinds != kind].mean(axis=1).idxmin(), name]
+            for name, kind in kinds.items()
+        ]
+        text += (
+            f"\n\nThe best variant on the other kinds of data has {np.mean(held_out):.1f} %, "
+            f"and the default {real.loc[DEFAULT].mean():.1f} %."
+        )
+    return text
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", metavar="NAME", default=_USUAL)
+    parser.add_argument("--only", nargs="+", metavar="TEXT", help="variants with this in the name")
+    parser.add_argument("--csv", metavar="FILE", help="also write every set's errors")
+    args = parser.parse_args()
+    if unknown := set(args.names) - set(GROUPS | _ROWS):
+        parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(GROUPS | _ROWS)}.")
+    names = [name for name, (title, _) in _ROWS.items() if {name, title} & set(args.names)]
+    asked = [x for x in VARIANTS if x == DEFAULT or any(part in x for part in args.only or [""])]
+    context = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(worker_count(), context) as pool:
+        columns = pool.map(functools.partial(errors, variants=asked), names)
+        table = pd.DataFrame({x: found for x, found in zip(names, columns, strict=True) if found})
+    if args.csv:
+        table.to_csv(args.csv, float_format="%.2f")
+    if not table.empty:
+        print(report(table))
+
+
+if __name__ == "__main__":
+    main()
