@@ -7,20 +7,20 @@ from jaxtyping import Bool, Float, Int
 
 from arm_jax._core import divide, noise_floor
 from arm_jax.clustering._agreement import agreement
-from arm_jax.clustering._combine import Weights, combine
+from arm_jax.clustering._combine import Weights, combine, voters
 from arm_jax.clustering._count import TYPICAL_CLUSTERS, Spectra
 from arm_jax.clustering._doubts import warn_of_rival_counts
 from arm_jax.clustering._jumps import Estimate
 from arm_jax.clustering._kmeans import in_order_of_appearance
 from arm_jax.clustering._lambdas import Representations
 from arm_jax.clustering._landmarks import attach, attach_by_vote
-from arm_jax.clustering._prepare import Nodes, prepare, without
+from arm_jax.clustering._prepare import Nodes, prepare, some_of, without
 from arm_jax.clustering._propose import AllRunsFailed, Candidate, from_solver, from_svds
 from arm_jax.clustering._recipe import Recipe, Route
 from arm_jax.clustering._representation import embedding, rank_of
 from arm_jax.clustering._result import Candidates, Clustering, clustering_of
 from arm_jax.clustering._score import Judge, Ranking
-from arm_jax.clustering._subspaces import HostLabels, Rows, fit_subspaces
+from arm_jax.clustering._subspaces import HostLabels, Rows, fit_subspaces, unit_rows
 from arm_jax.clustering._views import Plain, View
 from arm_jax.clustering._vote import Vote
 
@@ -28,6 +28,7 @@ _FLAT = 0.006  # Of their spread: samples this near their subspaces need no othe
 _WIDE_GAP, _EVEN = 10.0, 0.95  # With such a balance, such a gap is not the work of tiny clusters.
 _FAR, _FAR_FACTOR = 0.15, 2.0  # An outlier's least distance: a sine, and times the median.
 _NO_AGREEMENT = 0.2  # Clusterings of pure noise reach about this much.
+_MANY_NODES, _GLANCED_NODES = 2500, 1000  # Among so many, a part can settle lam at little cost.
 _LEAST_NODES = 20  # With fewer, everyone is everyone's neighbour.
 
 
@@ -40,6 +41,11 @@ class _Choice(NamedTuple):
     ranking: Ranking
     labels: HostLabels  # They label the nodes, not the samples.
     weights: Weights
+
+    @property
+    def lam(self) -> Any:
+        """Of the best candidate, among the solver's."""
+        return self.ranking.candidates[0].source
 
 
 class _Look(NamedTuple):
@@ -88,7 +94,9 @@ def choose_and_cluster(
         narrowed_by = narrowed_by or "there are too few samples or clusters for one"
     nodes, k, judge, ranking, labels, weights = own if narrowed_by else _widened(own)
     resample = not clear and not any(recipe.stages)
-    trust = agreement(nodes, ranking.candidates, labels, resample) if automatic else None
+    # Among so many candidates the best few are alike, so each source is asked only once.
+    asked = ranking.candidates if narrowed_by else [ranking.candidates[i] for i in voters(ranking)]
+    trust = agreement(nodes, asked, labels, resample) if automatic else None
     counts = estimate.counts if n_clusters is None else None
     if counts is not None and _is_one_cluster(own, labels, trust):
         labels, counts, trust = 0 * labels, np.append(1, counts[counts > 1][:-1]), None
@@ -127,10 +135,13 @@ def _look(nodes: Nodes, k: int | None) -> _Look:
 
 def _best_look(nodes: Nodes, k: int | None) -> _Look:
     """With or without the outliers, and with k estimated anew if the clusters touch."""
+    own_stages = nodes.recipe.route is Route.AUTOMATIC and not any(nodes.recipe.stages)
+    if own_stages and len(nodes.rows) > _MANY_NODES:
+        glance = _look(some_of(nodes, _GLANCED_NODES), k)
+        nodes = nodes._replace(lam=glance.choice.lam if glance.clear else None)
     look = _look(nodes, k)
     if look.outliers.any():
-        lam: Any = look.choice.ranking.candidates[0].source
-        second = _look(without(nodes, look.outliers, lam), k)
+        second = _look(without(nodes, look.outliers, look.choice.lam), k)
         look = second if second.clear or _scores_higher(second.choice, look.choice) else look
     if k is None and not look.clear:
         look = look._replace(estimate=look.spectra.estimate(touching=True))
@@ -141,8 +152,10 @@ def _best_look(nodes: Nodes, k: int | None) -> _Look:
 
 def _distances(choice: _Choice) -> Float[np.ndarray, " n"]:
     """The sine of each node's angle to its cluster's subspace."""
-    rows, labels = choice.nodes.rows.astype(float), choice.labels
-    return fit_subspaces(rows, labels, labels.max() + 1).distances(rows, labels)
+    rows, labels = choice.judge.rows, choice.labels
+    sines = fit_subspaces(unit_rows(rows), labels, labels.max() + 1).distances(rows, labels)
+    # The rows hold only the leading directions; whatever else a node has is off its subspace.
+    return np.sqrt(np.maximum(1 - np.sum(rows * rows, axis=1) * (1 - sines**2), 0))
 
 
 def _are_subspaces(choice: _Choice, distances: Float[np.ndarray, " n"]) -> bool:
@@ -224,4 +237,5 @@ def _as_candidates(ranking: Ranking, solved: Representations) -> Candidates:
 
 
 def _as_vote(ranking: Ranking, weights: Weights, solved: Representations) -> Vote:
-    return Vote(*_settings(ranking, solved), ranking.cut, ranking.fit, ranking.balance, weights)  # type: ignore[call-arg]
+    columns = *_settings(ranking, solved), ranking.cut, ranking.fit, ranking.balance, weights
+    return Vote._make(column[np.argsort(-weights, kind="stable")] for column in columns)

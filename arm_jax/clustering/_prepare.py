@@ -26,6 +26,7 @@ class Nodes(NamedTuple):
     solved: Representations
     recipe: Recipe
     progress: bool | None
+    lam: float | None = None  # The only value to try, if one is known to suffice.
 
     @property
     def graph_bytes(self) -> int:
@@ -44,6 +45,13 @@ def prepare(unit: Rows, solved: Representations, recipe: Recipe, progress: bool 
     """Copies share a node."""
     first, of_sample = distinct_directions(unit)
     return Nodes(unit[first], first, of_sample, solved, recipe, progress)
+
+
+def some_of(nodes: Nodes, count: int) -> Nodes:
+    """A random part, as if it were all the data."""
+    some = np.random.default_rng(0).permutation(len(nodes.rows))[:count]
+    rows, samples = nodes.rows[some], nodes.samples[some]
+    return nodes._replace(rows=rows, samples=samples, of_sample=np.arange(count))
 
 
 def without(nodes: Nodes, outliers: Bool[np.ndarray, " nodes"], lam: float) -> Nodes:

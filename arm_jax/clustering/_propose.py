@@ -77,7 +77,8 @@ def for_solver_graphs(
 
     `more` adds graphs, each as (alpha, links).
     """
-    recipe, lams = nodes.recipe, nodes.solved.lams(k, len(nodes.rows))
+    recipe = nodes.recipe
+    lams = [nodes.lam] if nodes.lam else nodes.solved.lams(k, len(nodes.rows))
     kinds: list[Graph] = [AngularGraph(recipe.alpha)]
     if recipe.route is Route.AUTOMATIC:
         pairs = (*_SOLVER_GRAPHS, *more)

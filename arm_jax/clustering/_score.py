@@ -68,7 +68,7 @@ class Judge:
     """Scores labellings of one data set, given as coordinates of its samples at unit length."""
 
     def __init__(self, coordinates: Rows, k: int) -> None:
-        self._rows, self._k = coordinates, k
+        self.rows, self._k = coordinates, k
         self._known: dict[bytes, float] = {}
 
     @classmethod
@@ -94,14 +94,14 @@ class Judge:
 
     def likelihood(self, labels: HostLabels) -> float:
         if (name := labels.tobytes()) not in self._known:
-            self._known[name] = log_likelihood(self._rows, labels, self._k)
+            self._known[name] = log_likelihood(self.rows, labels, self._k)
         return self._known[name]
 
     def chance(self) -> float:
-        return self.likelihood(np.random.default_rng(0).permutation(len(self._rows)) % self._k)
+        return self.likelihood(np.random.default_rng(0).permutation(len(self.rows)) % self._k)
 
     def one_subspace_beats(self, labels: HostLabels) -> bool:
-        return log_likelihood(self._rows, np.zeros_like(labels), 1) >= self.likelihood(labels)
+        return log_likelihood(self.rows, np.zeros_like(labels), 1) >= self.likelihood(labels)
 
 
 def _balance(labels: HostLabels, k: int) -> float:

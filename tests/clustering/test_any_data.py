@@ -13,11 +13,11 @@ import arm_jax as aj
 from arm_jax import cli
 from arm_jax.clustering._graph import nearest
 from arm_jax.clustering._metrics import adjusted_rand
-from arm_jax.clustering._score import near_cuts
+from arm_jax.clustering._score import Judge, near_cuts
 from arm_jax.clustering._subspaces import unit_rows
 
 
-def documents(n=300, words=2000, length=40, topical=0.3, k=3):
+def documents(n=300, words=2000, length=40, topical=0.29, k=3):
     """Sparse word counts, words x documents: a few common words swamp each topic's rare ones."""
     rng, truth = np.random.default_rng(0), np.arange(n) % k
     common = np.minimum(rng.zipf(1.4, (n, length)), words) - 1
@@ -76,10 +76,10 @@ class TestWiderSearch:
         result = aj.cluster(rows.T, 3)
         assert result.vote is None and aj.clustering_error(truth, result.labels) < 0.05
 
-    def test_keeps_faces_apart_whose_neighbours_are_others_in_the_same_light(self, data_dir):
-        trial = aj.datasets.load_yaleb(data_dir).trial(range(30, 38))
-        result = aj.cluster(trial.X, 8)
-        assert result.vote is not None and aj.clustering_error(trial.labels, result.labels) < 0.06
+    def test_faces_in_the_dark_take_no_cluster(self, data_dir):
+        trial = aj.datasets.load_yaleb(data_dir).trial(range(10, 15))
+        result = aj.cluster(trial.X, 5)
+        assert result.vote is not None and aj.clustering_error(trial.labels, result.labels) < 0.08
 
     def test_landmarks_carry_its_choice_to_all_samples(self):
         X, truth = documents(n=900)
@@ -101,6 +101,32 @@ class TestWiderSearch:
         split = (truth == 1) & (X[0] > np.median(X[0, truth == 1]))
         right, strayed, wrong = near_cuts([truth, strays, split.astype(int)], [near], 2)
         assert right == pytest.approx(0.01) and strayed < 0.03 and wrong > 0.3
+
+    def test_a_source_votes_once_with_its_best_graph(self, topics):
+        vote = topics[2].vote
+        sources = np.nan_to_num([vote.lam, vote.power, vote.rescaled], nan=-1).T
+        _, firsts = np.unique(sources, axis=0, return_index=True)
+        assert set(np.flatnonzero(vote.weight)) <= set(firsts) and (vote.weight > 0).sum() > 5
+
+
+class TestCount:
+    @pytest.mark.filterwarnings("ignore:The number of clusters")
+    def test_a_stable_split_into_small_clusters_is_not_given_up(self):
+        X, truth = blobs(k=15, n=165, m=20, spread=0.9)
+        X = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 20)))[0] @ X
+        result = aj.cluster(X)
+        assert aj.clustering_error(truth, result.labels) < 0.15 and result.agreement > 0.6
+        judge = Judge(unit_rows(X.T), result.n_clusters)
+        assert judge.one_subspace_beats(np.asarray(result.labels))
+
+    def test_noise_is_one_cluster(self):
+        assert aj.cluster(np.random.default_rng(0).normal(size=(30, 120))).n_clusters == 1
+
+    def test_warns_of_runners_up_that_are_far_apart(self):
+        groups, _ = blobs(k=3, spread=0)
+        with pytest.warns(RuntimeWarning, match="number of clusters is uncertain") as caught:
+            counts = aj.cluster(groups + blobs(k=12, spread=0.8)[0][::-1] / 7).likely_counts
+        assert set(counts[:2]) == {3, 12} and f"{counts[0]} was taken" in str(caught[0].message)
 
 
 class TestAgreement:

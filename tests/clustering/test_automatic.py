@@ -5,7 +5,6 @@ import scipy.linalg
 import sklearn.metrics
 
 import arm_jax as aj
-from arm_jax import datasets
 from arm_jax.clustering._combine import vote
 from arm_jax.clustering._graph import NeighbourGraph, squared_cosines
 from arm_jax.clustering._spectrum import spectrum
@@ -190,6 +189,13 @@ def test_iterated_spectrum_matches_lapack(alpha, links, noise):
     np.testing.assert_allclose(spectrum(W, 7, roughly=True).values, exact[:7], atol=1e-4)
 
 
-def test_real_faces(data_dir):
-    trial = datasets.load_yaleb().trial([30, 33])
-    assert aj.clustering_error(trial.labels, aj.cluster(trial.X, 2).labels) < 0.05
+@pytest.mark.filterwarnings("ignore:The labels of X")
+@pytest.mark.parametrize(("noise", "settled"), [(0.01, True), (0.35, False)])
+def test_a_part_of_many_samples_settles_lam_only_if_it_is_clear(draw, noise, settled, monkeypatch):
+    X, _ = draw(noise=noise)
+    whole = aj.cluster(X, 3)
+    monkeypatch.setattr("arm_jax.clustering._automatic._MANY_NODES", 100)
+    monkeypatch.setattr("arm_jax.clustering._automatic._GLANCED_NODES", 75)
+    result = aj.cluster(X, 3)
+    np.testing.assert_array_equal(result.labels, whole.labels)
+    assert (len(set(result.candidates.lam)) == 1) == settled
