@@ -21,6 +21,7 @@ def _power(sign: str, power: float) -> dict[str, Any]:
 VARIANTS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
     "Prepare: no second look without outliers": {"_automatic._FAR": 2},
+    "Prepare: outliers from 3 times the median": {"_automatic._FAR_FACTOR": 3},
     "Propose: 4 values of λ": {"_lambdas._RANKS_TRIED": 4},
     **{
         f"Propose: no graph with α = {alpha}, {links or 'all'} links": {
@@ -28,6 +29,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
         }
         for alpha, links in _SOLVER_GRAPHS
     },
+    "Propose: all 50 steps": {"_lambdas._LEAST_STEPS": 50},
     "Propose: one run of k-means": {"_prepare._ROUGH_RESTARTS": 1},
     "Wider search: never": {"_automatic._LEAST_NODES": math.inf},
     "Wider search: also for flat clusters": {"_automatic._FLAT": -1},

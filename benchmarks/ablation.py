@@ -35,7 +35,7 @@ _USUAL = (*_REAL, "hopkins", "yale-all", "generated")
 # changes a name that starts as listed.
 _COSTLY = {
     "_lambdas.prepare": (),
-    "_lambdas.Representations._solve": (),
+    "_lambdas.Representations._solve": ("_lambdas._LEAST",),
     "_automatic.from_solver": ("_lambdas", "_prepare", "_propose._SOLVER"),
     "_automatic.from_svds": ("_views", "_prepare", "_propose._SVD"),
     "_automatic.fit_subspaces": (),

@@ -64,8 +64,9 @@ def cluster(
     `vmap`. With neither, lam and the graph are chosen from the data; print the result to see how.
     A large sparse X stays sparse on that route.
 
-    The search solves with mu0=0.3, rho=1.2, max_iter=50 and tol=0. These belong together: if you
-    pass rho, the other three default to those of `solve`.
+    The search solves with mu0=0.3, rho=1.2, max_iter=50 and, from step 20 on, tol=0.003. These
+    belong together: if you pass rho, the other three default to those of `solve`, and if you pass
+    max_iter, tol defaults to 0.
 
     Args:
         X: The data, features x samples.
@@ -76,7 +77,7 @@ def cluster(
         landmarks: Cut the graph of only this many samples, and attach the others to them. True
             picks a number and False uses all samples. By default, True above 5,000 samples.
         key: A seed or a JAX random key, for k-means and the landmarks.
-        restarts: The number of k-means runs.
+        restarts: The number of k-means runs. The automatic choice takes at most four a graph.
         progress: Show progress bars. By default, long runs show them.
         observed: A Boolean mask of X's known entries. The others may hold anything, and are filled
             in first, on the host. Without it, NaN is an error.

@@ -25,7 +25,7 @@ PAPERS_ALPHA = 2.0
 RESTARTS = 32  # Of k-means. With ten clusters, fewer often miss the best run.
 
 # A small mu0 lets lam alone decide the rank, however many samples there are.
-_SEARCH_SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
+_SEARCH_SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 3e-3}
 
 
 class Route(enum.Enum):
@@ -136,9 +136,12 @@ def _reason_to_narrow(
 def _schedule_for(options: dict[str, Any]) -> dict[str, Any]:
     """The search's schedule is one whole: its small mu0 and few steps need its fast growth.
 
-    So whoever sets rho gets the schedule of `solve` to go with it, as `cluster` documents.
+    So whoever sets rho gets the schedule of `solve` to go with it, as `cluster` documents. And
+    whoever sets max_iter gets that many steps.
     """
-    return {} if "rho" in options else _SEARCH_SCHEDULE
+    if "rho" in options:
+        return {}
+    return _SEARCH_SCHEDULE | ({"tol": 0.0} if "max_iter" in options else {})
 
 
 def _check_stages(stages: Stages, route: Route, solver_options: dict[str, Any]) -> None:

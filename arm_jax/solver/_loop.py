@@ -19,7 +19,6 @@ from arm_jax.solver._status import Status, has_failed
 
 Count = Int[Array, ""]
 
-_FIRST_TESTED_STEP = 4  # ARM's first step returns Z = I exactly, so an earlier test would stop.
 
 
 def relative_change(new: Inexact[Array, "..."], old: Inexact[Array, "..."]) -> Scalar:
@@ -103,7 +102,7 @@ def _take_step(model: Model[Any], problem: Any, run: Run) -> Run:
     state, record = _step(model, problem, run.state)
     history = jax.tree.map(lambda past, new: past.at[run.n_iter].set(new), run.history, record)
     n_iter = run.n_iter + 1
-    converged = (n_iter >= _FIRST_TESTED_STEP) & (record.change < model.tol) & has_graduated(state)
+    converged = (n_iter >= model.min_iter) & (record.change < model.tol) & has_graduated(state)
     status = jnp.where(converged, Status.CONVERGED.value, run.status)
     status = jnp.where(jnp.isfinite(jnp.stack(record)).all(), status, Status.NONFINITE.value)
     return Run(state, n_iter, status, history)

@@ -60,7 +60,7 @@ class TestWiderSearch:
         assert np.isnan(vote.lam[0]) and vote.rescaled[0]
         assert np.sum(~np.isnan(vote.lam)) == len(result.candidates.lam)
         assert np.all(np.diff(vote.weight) <= 0) and vote.weight.sum() == pytest.approx(1)
-        assert vote.table(2) in str(result) and "SVD" in vote.table(1)
+        assert vote.table(5) in str(result) and "SVD" in vote.table(1)
         assert result.winners["SVD"] > 0.5 and sum(result.winners.values()) == pytest.approx(1)
         lost = dataclasses.replace(result, vote=vote._replace(weight=np.eye(len(vote.lam))[0]))
         assert lost.winners == {"SVD": 1} and "an ARM candidate that had none" in repr(lost)
