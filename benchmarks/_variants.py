@@ -20,8 +20,8 @@ def _power(sign: str, power: float) -> dict[str, Any]:
 
 VARIANTS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
-    "Prepare: no second look without outliers": {"_automatic._FAR": 2},
-    "Prepare: outliers from 3 times the median": {"_automatic._FAR_FACTOR": 3},
+    "Prepare: no second look without outliers": {"_search._FAR": 2},
+    "Prepare: outliers from 3 times the median": {"_search._FAR_FACTOR": 3},
     "Propose: 4 values of λ": {"_lambdas._RANKS_TRIED": 4},
     **{
         f"Propose: no graph with α = {alpha}, {links or 'all'} links": {
@@ -32,9 +32,9 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "Propose: all 50 steps": {"_lambdas._LEAST_STEPS": 50},
     "Propose: one run of k-means": {"_prepare._ROUGH_RESTARTS": 1},
     "Wider search: never": {"_automatic._LEAST_NODES": math.inf},
-    "Wider search: also for flat clusters": {"_automatic._FLAT": -1},
-    "Wider search: also after a wide gap": {"_automatic._WIDE_GAP": math.inf},
-    "Wider search: not after a wide gap, however uneven": {"_automatic._EVEN": 0},
+    "Wider search: also for flat clusters": {"_search._FLAT": -1},
+    "Wider search: also after a wide gap": {"_search._WIDE_GAP": math.inf},
+    "Wider search: not after a wide gap between uneven clusters": {"_search._EVEN": 0},
     "Wider search: no rescaled SVD": {"_views._RESCALED": (False,)},
     "Wider search: no plain SVD": {"_views._RESCALED": (True,)},
     **{

@@ -2,7 +2,7 @@
 
     python -m benchmarks.ablation [--only TEXT ...] [GROUP or NAME ...]
 
-The data sets are those of `benchmarks.automatic`. All of them take about half an hour on two cores.
+The data sets are those of `benchmarks.automatic`. The usual ones take ten minutes on two cores.
 """
 
 import argparse
@@ -29,16 +29,16 @@ from benchmarks._variants import DEFAULT, VARIANTS
 _PACKAGE = "arm_jax.clustering"
 _ROWS = {name: (title, row) for title, group in GROUPS.items() for name, row in group.items()}
 _REAL = ("suite", "embeddings", "others")
-_USUAL = (*_REAL, "hopkins", "yale-all", "generated")
+_USUAL = ("suite", "others", "generated")
 
 # Most variants repeat most of the work. So these functions remember their results, unless a variant
 # changes a name that starts as listed.
 _COSTLY = {
     "_lambdas.prepare": (),
     "_lambdas.Representations._solve": ("_lambdas._LEAST",),
-    "_automatic.from_solver": ("_lambdas", "_prepare", "_propose._SOLVER"),
-    "_automatic.from_svds": ("_views", "_prepare", "_propose._SVD"),
-    "_automatic.fit_subspaces": (),
+    "_search.from_solver": ("_lambdas", "_prepare", "_propose._SOLVER"),
+    "_search.from_svds": ("_views", "_prepare", "_propose._SVD"),
+    "_search.fit_subspaces": (),
     "_views.leading_directions": (),
     "_propose.spectrum": (),
     "_prepare.label_rows": (),
@@ -106,7 +106,7 @@ def report(table: pd.DataFrame) -> str:
     if len(real.columns) > 1:
         changes = real.sub(real.loc[DEFAULT]).drop(DEFAULT).T
         both = changes.mean().map("{:+.1f}".format) + changes.sem().map(" ± {:.1f}".format)
-        cells[f"first {len(real.columns)} sets"] = both.reindex(cells.index, fill_value="")
+        cells[f"All {len(real.columns)} real sets"] = both.reindex(cells.index, fill_value="")
     lines = [["Error, %", *cells], ["---", *["--:"] * cells.shape[1]], *cells.itertuples()]
     text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
     kinds = pd.Series({name: _ROWS[name][1].kind for name in real})

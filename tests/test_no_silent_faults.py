@@ -86,8 +86,6 @@ class TestNumbers:
         assert expected < 0.05
         for labels in (y, y.astype(float), np.where(y < 0, -1, y + 1)):
             assert aj.sweep(data.X, [0.1], labels=labels).error[0] == expected
-        tuned = aj.tune([data.X], [y], lam=0.1, steps=1, search=False, held_out=([data.X], [y]))
-        assert tuned.held_out_error.before[0] == expected
 
     def test_minus_one_and_plus_one_are_two_classes(self):
         assert aj.sweep(X[:, :80], [0.1], labels=2 * TRUTH[:80] - 1).error[0] == 0

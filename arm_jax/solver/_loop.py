@@ -20,7 +20,6 @@ from arm_jax.solver._status import Status, has_failed
 Count = Int[Array, ""]
 
 
-
 def relative_change(new: Inexact[Array, "..."], old: Inexact[Array, "..."]) -> Scalar:
     """||new - old|| / ||old||, finite also where old is zero: the usual `change` of a record.
 

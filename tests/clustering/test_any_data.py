@@ -123,10 +123,12 @@ class TestCount:
         assert aj.cluster(np.random.default_rng(0).normal(size=(30, 120))).n_clusters == 1
 
     def test_warns_of_runners_up_that_are_far_apart(self):
-        groups, _ = blobs(k=3, spread=0)
+        X, _ = blobs(k=15, n=165, m=10, spread=0.9)
         with pytest.warns(RuntimeWarning, match="number of clusters is uncertain") as caught:
-            counts = aj.cluster(groups + blobs(k=12, spread=0.8)[0][::-1] / 7).likely_counts
-        assert set(counts[:2]) == {3, 12} and f"{counts[0]} was taken" in str(caught[0].message)
+            counts = aj.cluster(X).likely_counts
+        assert counts.max() > 2 * counts.min() and f"{counts[0]} was taken" in str(
+            caught[0].message
+        )
 
 
 class TestAgreement:

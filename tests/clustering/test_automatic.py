@@ -194,8 +194,8 @@ def test_iterated_spectrum_matches_lapack(alpha, links, noise):
 def test_a_part_of_many_samples_settles_lam_only_if_it_is_clear(draw, noise, settled, monkeypatch):
     X, _ = draw(noise=noise)
     whole = aj.cluster(X, 3)
-    monkeypatch.setattr("arm_jax.clustering._automatic._MANY_NODES", 100)
-    monkeypatch.setattr("arm_jax.clustering._automatic._GLANCED_NODES", 75)
+    monkeypatch.setattr("arm_jax.clustering._search._MANY_NODES", 100)
+    monkeypatch.setattr("arm_jax.clustering._search._GLANCED_NODES", 75)
     result = aj.cluster(X, 3)
     np.testing.assert_array_equal(result.labels, whole.labels)
     assert (len(set(result.candidates.lam)) == 1) == settled

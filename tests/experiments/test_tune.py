@@ -39,6 +39,14 @@ def test_learning_lowers_the_error_on_other_sets():
     np.testing.assert_array_equal(aj.tune(*TRAINING, **START).losses, result.losses)
 
 
+def test_outliers_are_neither_a_class_nor_scored():
+    X, truth = HELD_OUT[0][0], np.where(np.arange(24) % 8, np.arange(24) // 8, -1)
+    result = aj.tune(*TRAINING, steps=1, held_out=([X], [truth]), **START)
+    found = np.asarray(aj.cluster(X, 3, lam=3.0, max_iter=40).labels)
+    expected = aj.clustering_error(truth[truth >= 0], found[truth >= 0])
+    assert result.held_out_error.before[0] == expected
+
+
 def test_the_search_leaves_a_plateau():
     result = aj.tune(*TRAINING, held_out=HELD_OUT, **START | {"lam": 30.0, "search": True})
     before, after = result.held_out_error

@@ -84,16 +84,17 @@ def test_mistakes_are_named(step, options, message):
 
 
 def test_the_solver_as_users_get_it_follows_the_textbook():
-    """The suite compiles without optimising. This process has none of its settings."""
+    """The suite compiles without optimising. This process has XLA's defaults.
+
+    The test on Hopkins 155 does the same for the library's own compiler options.
+    """
     code = """
 import jax, numpy as np, arm_jax as aj
 from benchmarks import textbook
 X = np.asarray(aj.datasets.union_of_subspaces(0, n_features=40, n_per_subspace=12, noise=0.02).X)
-for loss, lam in [("l21", 0.5), ("l1", 0.1)]:
-    expected = textbook.algorithm_1(X.astype(float), lam, loss, tol=0, dc_steps=10).Z
-    solve = lambda X: aj.solve(X, lam, loss, tol=0).Z
-    Z = jax.jit(solve)(X) if loss == "l1" else solve(X)  # The compiler's options differ.
-    np.testing.assert_allclose(Z, expected, atol=1e-3)
+expected = textbook.algorithm_1(X.astype(float), 0.1, "l1", tol=0, dc_steps=10).Z
+Z = jax.jit(lambda X: aj.solve(X, 0.1, "l1", tol=0).Z)(X)
+np.testing.assert_allclose(Z, expected, atol=1e-3)
 """
     plain = {
         k: v for k, v in os.environ.items() if not k.startswith(("XLA_", "JAX_", "OPENBLAS_N"))
