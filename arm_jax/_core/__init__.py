@@ -15,6 +15,7 @@ from arm_jax._core._compile import (
     batched_like,
     computed_once,
     inside_jit,
+    is_abstract,
     most_of_any_lane,
     tuned_jit,
 )

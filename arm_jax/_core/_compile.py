@@ -43,7 +43,7 @@ def tuned_jit(
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        nested = is_traced((args, kwargs)) or inside_jit()
+        nested = is_abstract(args, kwargs)
         # Loops are traced differently under `jax.debug_nans`, which JAX's caches do not tell apart.
         if (kind := (nested, jax.debug_nans.value)) not in programs:
             traced = functools.partial(function) if jax.debug_nans.value else function
@@ -95,6 +95,11 @@ def batched_like(sources: Any, tree: T) -> T:
     flags = [jnp.any(jnp.ravel(leaf)[:1] == 0) for leaf in jax.tree.leaves(sources)]
     either = jnp.stack(flags).any()
     return jax.tree.map(lambda leaf: jax.lax.select(either, leaf, leaf), tree)
+
+
+def is_abstract(*trees: Any) -> bool:
+    """Whether work on these has to become part of a program that is being traced."""
+    return is_traced(trees) or inside_jit()
 
 
 def inside_jit() -> bool:

@@ -12,6 +12,7 @@ from arm_jax._core import (
     as_samples,
     as_sparse,
     check_fits,
+    is_abstract,
     is_traced,
     on_host,
     one_blas_thread,
@@ -33,7 +34,7 @@ from arm_jax.clustering._result import Clustering, clustering_of, with_filled
 from arm_jax.clustering._subspaces import unit_rows
 from arm_jax.models import Solution, as_observed, solve, solve_each
 from arm_jax.prox import Number
-from arm_jax.solver import as_data_sets, as_numbers, is_abstract, one_each, warn_if_failed
+from arm_jax.solver import as_data_sets, as_numbers, one_each, warn_if_failed
 
 Stage = Callable[..., Any] | None
 

@@ -23,7 +23,7 @@ from arm_jax._core import (
 )
 from arm_jax.models._noise import choose_noise, count_fits
 from arm_jax.models._observed import as_observed, with_gaps
-from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data
+from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data, in_peaks
 from arm_jax.prox import ARCTAN, Matrix, Number, Scalar, Surrogate, as_graduated, spectral
 from arm_jax.solver import (
     Data,
@@ -162,7 +162,7 @@ class Completer(Recovery[Completion]):
 
     def scale(self, M: Matrix, observed: Bool[Array, "m n"], shape: Array) -> Scaled:  # type: ignore[override]
         xp, count = namespace(M), observed.sum().astype(shape.dtype)
-        M, peak = _in_peaks(M, observed)
+        M, peak = in_peaks(M, observed)
         size = norm(M) * xp.sqrt(divide(shape.prod(), count)) / self.norm
         radius = divide(divide(self.noise, peak) * xp.sqrt(count), size)
         return Scaled(divide(M, size), observed, shape, size * peak, radius)
@@ -199,7 +199,7 @@ class Completer(Recovery[Completion]):
 @on_host_or_compiled
 def _best_level(model: Completer, data: Data, progress: bool | None, runs: int) -> Scalar:
     model, data = without_derivative((model, data))
-    M, peak = _in_peaks(data["M"], data["observed"])
+    M, peak = in_peaks(data["M"], data["observed"])
     tol = namespace(M).maximum(model.tol, _TRIAL_TOL)
     hasty = dataclasses.replace(model, rho=model.rho**_TRIAL_HASTE, tol=tol)
     show = False if is_traced(M) else progress
@@ -212,10 +212,3 @@ def _best_level(model: Completer, data: Data, progress: bool | None, runs: int) 
             return on_host(result.matrix)
 
         return choose_noise(fit, M, data["observed"]) * peak
-
-
-def _in_peaks(M: Matrix, observed: Bool[Array, "m n"]) -> tuple[Matrix, Scalar]:
-    """M over its largest entry, so that squares can neither overflow nor vanish, and that entry."""
-    M = namespace(M).where(observed, M, 0)
-    peak = without_derivative(abs(M).max())
-    return divide(M, peak), peak

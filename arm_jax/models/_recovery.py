@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from arm_jax._core import divide, norm, real_dtype
+from arm_jax._core import divide, namespace, norm, real_dtype, without_derivative
 from arm_jax.prox import Matrix, Penalty, Scalar
 from arm_jax.solver import Data, Model, Work
 
@@ -62,3 +62,10 @@ class Recovery(Model[R]):
 def as_data(M: Matrix, observed: Bool[Array, "m n"]) -> Data:
     """The shape goes along, since on a mesh the matrices are padded before they are scaled."""
     return {"M": M, "observed": observed, "shape": np.array(M.shape, real_dtype(M.dtype))}
+
+
+def in_peaks(M: Matrix, observed: Bool[Array, "..."]) -> tuple[Matrix, Scalar]:
+    """M over its largest entry, so that squares can neither overflow nor vanish, and that entry."""
+    M = namespace(M).where(observed, M, 0)
+    peak = without_derivative(abs(M).max())
+    return divide(M, peak), peak

@@ -20,10 +20,9 @@ from arm_jax._core import (
     namespace,
     norm,
     warn,
-    without_derivative,
 )
 from arm_jax.models._observed import as_mask
-from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data
+from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data, in_peaks
 from arm_jax.prox import ARCTAN, Number, Scalar, Surrogate, as_graduated, spectral
 from arm_jax.solver import (
     Result,
@@ -153,9 +152,7 @@ class _TensorCompleter(Recovery[TensorCompletion]):
 
     def scale(self, M: Tensor, observed: Bool[Array, "..."], shape: Array) -> Scaled:  # type: ignore[override]
         xp, count = namespace(M), observed.sum().astype(shape.dtype)
-        M = xp.where(observed, M, 0)
-        peak = without_derivative(abs(M).max())  # Squares of the entries may overflow.
-        M = divide(M, peak)
+        M, peak = in_peaks(M, observed)
         mean = divide(M.sum(), count.astype(M.dtype))
         variation = norm(xp.where(observed, M - mean, 0))
         # Variation at the level of rounding is none, and would set no usable unit.

@@ -17,7 +17,7 @@ from arm_jax._core import (
     check_range,
     for_each_matrix,
     full_precision,
-    inside_jit,
+    is_abstract,
     is_traced,
     map_in_flight,
     nan_unless,
@@ -161,7 +161,7 @@ def _as_weights(tau: ArrayLike, stack: Matrix) -> Array:
 def _prox_on_all_cores(penalty: Penalty, stack: Matrix, tau: Array) -> Matrix:
     """One program takes a CPU's matrices one at a time, so outside `jit` each core gets a part."""
     count = min(worker_count(), math.prod(stack.shape[:-2]))
-    if count == 1 or jax.device_count() > 1 or is_traced((penalty, stack, tau)) or inside_jit():
+    if count == 1 or jax.device_count() > 1 or is_abstract(penalty, stack, tau):
         return _prox(penalty, stack, tau)
     flat: Any = np.asarray(stack).reshape(-1, *stack.shape[-2:])
     taus: Any = np.broadcast_to(tau, stack.shape[:-2]).ravel()

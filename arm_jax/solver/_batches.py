@@ -10,13 +10,14 @@ from arm_jax._core import (
     as_count,
     as_samples,
     as_sparse,
+    is_abstract,
     map_in_flight,
     memory_limit,
     progress_bar,
     stays_sparse,
 )
 from arm_jax.solver._model import Data, Model
-from arm_jax.solver._runner import Prepared, is_abstract, plan_sizes
+from arm_jax.solver._runner import Prepared, plan_sizes
 
 R = TypeVar("R")
 S = TypeVar("S")

@@ -9,8 +9,7 @@ import numpy as np
 
 from arm_jax._core import (
     full_precision,
-    inside_jit,
-    is_traced,
+    is_abstract,
     on_host,
     one_blas_thread,
     tuned_jit,
@@ -64,11 +63,6 @@ def _start(model: Model[Any], data: Data) -> tuple[Any, Any]:
 def run_scaled(model: Model[R], padded: Any) -> R:
     """The padded result for `Prepared.padded`, under any transformation."""
     return _programs.transformable(model, padded, is_scaled=True)
-
-
-def is_abstract(*trees: Any) -> bool:
-    """Whether work on these has to become part of a program that is being traced."""
-    return is_traced(trees) or inside_jit()
 
 
 def on_host_or_compiled(function: Callable[..., R]) -> Callable[..., R]:

@@ -112,7 +112,7 @@ def _assign_roles(
         )
     if doubtful := [column for column in doubtful if column.position not in kept]:
         notes.append(
-            f"Kept among the features, though hardly a value repeats: {listing(doubtful, 5)}. "
+            f"Kept among the features, though they may be identifiers: {listing(doubtful, 5)}. "
             f"Leave an identifier out with --ignore."
         )
     return roles, truth
