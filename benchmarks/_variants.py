@@ -49,7 +49,6 @@ VARIANTS: dict[str, dict[str, Any]] = {
     },
     **{f"Score: no {sign}": _power(sign, 0) for sign in _POWERS},
     **{f"Score: twice the power of {x}": _power(x, 2 * power) for x, power in _POWERS.items()},
-    "Score: strays do not settle": {"_score._SETTLING_STEPS": 0},
     "Score: 3 neighbours in the cut": {"_score._JUDGING_LINKS": 3},
     "Score: cuts under 0.1 count as clean": {"_score._LEAST_CUT": 0.1},
     "Combine: the best alone": {"_combine.voters": lambda ranking: [0]},

@@ -43,7 +43,6 @@ _COSTLY = {
     "_propose.spectrum": (),
     "_prepare.label_rows": (),
     "_score.log_likelihood": (),
-    "_score.near_cuts": ("_score",),
 }
 
 

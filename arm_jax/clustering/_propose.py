@@ -24,7 +24,7 @@ T = TypeVar("T")
 
 # Few links follow curved clusters, and many average out noise.
 _SOLVER_GRAPHS = ((2, 7), (2, 24), (8, 32), (4, 0))  # Each is (alpha, links).
-_SVD_LINKS = (5, 12, 30, 80)  # No graph gets more than a cluster has samples.
+_SVD_LINKS = (5, 12, 80)  # No graph gets more than a cluster has samples.
 
 
 class Candidate(NamedTuple):

@@ -26,8 +26,6 @@ Signs = Float[np.ndarray, " c"]
 _POWERS = {"gap": 1, "fit": 8, "balance": 1, "cut": -2}
 
 _JUDGING_LINKS = 10  # Fewer would favour the graphs that have as few.
-_SETTLING_STEPS = 6  # Enough for stray samples, and too few to move a border far.
-_INERTIA = 0.1  # The weight of a sample's own label, which breaks ties.
 _LEAST_CUT = 0.01  # Cuts below it all count as clean.
 
 
@@ -83,7 +81,7 @@ class Judge:
             "gap": np.array([each.gap for each in candidates]),
             "fit": (likelihoods - floor) / (likelihoods.max() - floor),
             "balance": np.array([_balance(labels, self._k) for labels in labellings]),
-            "cut": near_cuts(labellings, nears, self._k) if nears else np.ones(len(labellings)),
+            "cut": near_cuts(labellings, nears) if nears else np.ones(len(labellings)),
         }
         scores = np.prod([signs[name] ** power for name, power in _POWERS.items()], axis=0)
         if candidates[0].users_score is not None:
@@ -110,22 +108,14 @@ def _balance(labels: HostLabels, k: int) -> float:
     return float(np.exp(np.log(sizes).mean()) / sizes.mean())
 
 
-def near_cuts(labellings: Sequence[HostLabels], nears: Sequence[Neighbours], k: int) -> Signs:
+def near_cuts(labellings: Sequence[HostLabels], nears: Sequence[Neighbours]) -> Signs:
     """The share of the links to nearest neighbours that each labelling cuts, relative to chance.
 
-    Nearest neighbours belong together in almost any kind of data. Stray samples first join their
-    neighbours, so that a labelling is judged on its clusters and not on its borders.
+    It is a geometric mean over the sets of directions in which the neighbours were found.
     """
-    graphs = [NearestGraph(_JUDGING_LINKS).among(near) for near in nears]
-    pooled, links = sum(graphs[1:], graphs[0]).tocoo(), [graph.tocoo() for graph in graphs]
-    n, cuts = pooled.shape[0], []
+    graphs, cuts = [NearestGraph(_JUDGING_LINKS).among(near).tocoo() for near in nears], []
     for labels in labellings:
-        for _ in range(_SETTLING_STEPS):
-            places = pooled.row.astype(int) * k + labels[pooled.col]
-            support = np.bincount(places, pooled.data / len(graphs), n * k).reshape(n, k)
-            support[np.arange(n), labels] += _INERTIA
-            labels = support.argmax(axis=1)
-        chance = 1 - np.sum((np.bincount(labels) / n) ** 2)
-        shares = np.array([(labels[W.row] != labels[W.col]) @ W.data / n for W in links])
+        chance = 1 - np.sum((np.bincount(labels) / len(labels)) ** 2)
+        shares = np.array([(labels[W.row] != labels[W.col]) @ W.data / len(labels) for W in graphs])
         cuts.append(np.exp(np.log(shares / chance + _LEAST_CUT).mean()) if chance else 1.0)
     return np.array(cuts)

@@ -15,7 +15,7 @@ _POWER_STEPS = 3  # The randomised SVD takes so many.
 _LEAST_SPREAD = 1e-3  # Times the mean spread. A feature below it is constant, not rare.
 
 # Each is (a, b, power), for a k + b directions. The more there are, the more weak ones are damped.
-_SHAPES = ((2, 4, 0.0), (4, 16, 0.5), (0, MOST_DIRECTIONS, 1.0))
+_SHAPES = ((2, 4, 0.0), (0, MOST_DIRECTIONS, 1.0))
 _RESCALED = (False, True)
 
 

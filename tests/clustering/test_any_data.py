@@ -94,13 +94,11 @@ class TestWiderSearch:
         assert len(set(result.likely_counts)) == 5
         assert aj.clustering_error(truth, result.labels) < 0.05
 
-    def test_stray_samples_count_less_than_a_split_cluster(self):
+    def test_the_cut_is_near_0_for_true_clusters_and_1_by_chance(self):
         X, truth = blobs(k=2, spread=0.3)
-        near = nearest(unit_rows(X.T), 10)
-        strays = np.where(np.arange(240) < 6, 1 - truth, truth)
-        split = (truth == 1) & (X[0] > np.median(X[0, truth == 1]))
-        right, strayed, wrong = near_cuts([truth, strays, split.astype(int)], [near], 2)
-        assert right == pytest.approx(0.01) and strayed < 0.03 and wrong > 0.3
+        arbitrary = np.random.default_rng(0).permutation(truth)
+        right, wrong = near_cuts([truth, arbitrary], [nearest(unit_rows(X.T), 10)])
+        assert right == pytest.approx(0.01) and wrong == pytest.approx(1, abs=0.1)
 
     def test_a_source_votes_once_with_its_best_graph(self, topics):
         vote = topics[2].vote
