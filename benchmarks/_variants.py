@@ -29,7 +29,7 @@ VARIANTS: dict[str, dict[str, Any]] = {
         }
         for alpha, links in _SOLVER_GRAPHS
     },
-    "Propose: all 50 steps": {"_lambdas._LEAST_STEPS": 50},
+    "Propose: no early stop": {"_lambdas._COSTLY_RANK": math.inf},
     "Propose: one run of k-means": {"_prepare._ROUGH_RESTARTS": 1},
     "Wider search: never": {"_automatic._LEAST_NODES": math.inf},
     "Wider search: also for flat clusters": {"_search._FLAT": -1},

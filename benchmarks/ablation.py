@@ -35,7 +35,7 @@ _USUAL = ("suite", "others", "generated")
 # changes a name that starts as listed.
 _COSTLY = {
     "_lambdas.prepare": (),
-    "_lambdas.Representations._solve": ("_lambdas._LEAST",),
+    "_lambdas.Representations._solve": ("_lambdas._COSTLY",),
     "_search.from_solver": ("_lambdas", "_prepare", "_propose._SOLVER"),
     "_search.from_svds": ("_views", "_prepare", "_propose._SVD"),
     "_search.fit_subspaces": (),

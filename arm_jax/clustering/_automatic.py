@@ -83,9 +83,9 @@ def _is_one_cluster(own: Choice, labels: HostLabels, trust: float | None) -> boo
     """Whether the split does not hold, and one subspace explains the samples better."""
     if trust is None:
         return own.judge.one_subspace_beats(labels)
-    # Of labels that do not hold, a good fit is luck, and any candidate will do.
-    splits = [labels, *(each.labels for each in own.ranking.candidates)]
-    return trust < _NO_AGREEMENT and any(map(own.judge.one_subspace_beats, splits))
+    # Of labels that do not hold, a good fit is luck, so the majority of the candidates decides.
+    beaten = (own.judge.one_subspace_beats(each.labels) for each in own.ranking.candidates)
+    return trust < _NO_AGREEMENT and 2 * sum(beaten) > len(own.ranking.candidates)
 
 
 def _for_all_samples(

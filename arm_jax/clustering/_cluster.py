@@ -65,9 +65,8 @@ def cluster(
     `vmap`. With neither, lam and the graph are chosen from the data; print the result to see how.
     A large sparse X stays sparse on that route.
 
-    The search solves with mu0=0.3, rho=1.2, max_iter=50 and, from step 20 on, tol=0.003. These
-    belong together: if you pass rho, the other three default to those of `solve`, and if you pass
-    max_iter, tol defaults to 0.
+    The search solves with mu0=0.3, rho=1.2, max_iter=50 and tol=0. These belong together: if you
+    pass rho, the other three default to those of `solve`. If you pass none, costly runs stop early.
 
     Args:
         X: The data, features x samples.

@@ -19,15 +19,18 @@ _PRESET_FACTORS = (1, 0.5, 2, 0.25, 4, 8)  # The preset's own first, so that it 
 _RANKS_TRIED = 6  # Then neighbours are about 1.6 times apart.
 _RANK_PER_CLUSTER, _LEAST_TOP_RANK = 12, 32  # Faces under changing light need 9 dimensions each.
 _CLIFF = 2.0  # A drop by this factor in X's spectrum marks a rank that is always tried.
-_SPARE_DIRECTIONS = 1.5  # Times the highest rank aimed at.
-_MOST_RANK = 256  # Of the row space; a step's time grows as its square.
 
-_LEAST_STEPS = 20  # While mu is small, Z can rest for a step or two and then move on.
+# The size of the row space, whose square sets a step's time.
+_DIRECTIONS_PER_CLUSTER, _LEAST_RANK, _MOST_RANK = 18, 72, 256
+
+# Z can rest for some steps and then move on, as it does on tracks. So a run stops early only where
+# steps are costly, and never while mu is small.
+_COSTLY_RANK, _AT_REST, _LEAST_STEPS = 100, 3e-3, 20
 
 
 def rank_cap(k: int) -> int:
     """The number of leading directions in which to solve."""
-    return min(int(_SPARE_DIRECTIONS * _top_rank(k)), max(_MOST_RANK, 4 * k))
+    return min(max(_DIRECTIONS_PER_CLUSTER * k, _LEAST_RANK), max(_MOST_RANK, 4 * k))
 
 
 class Representations:
@@ -39,8 +42,10 @@ class Representations:
         if recipe.route is Route.AUTOMATIC and settings.reduce and settings.in_row_space:
             settings = dataclasses.replace(settings, max_rank=settings.max_rank or rank_cap(k))
         if recipe.route is Route.AUTOMATIC:
-            penalty = without_blocks(settings.penalty)
-            settings = dataclasses.replace(settings, penalty=penalty, min_iter=_LEAST_STEPS)
+            settings = dataclasses.replace(settings, penalty=without_blocks(settings.penalty))
+        if recipe.has_search_schedule and settings.rows(X.shape) > _COSTLY_RANK:
+            tol: Any = np.array(_AT_REST, X.dtype)
+            settings = dataclasses.replace(settings, tol=tol, min_iter=_LEAST_STEPS)
         self._prepared = prepare(settings, {"X": X}, runs=_RANKS_TRIED)
         # The cap is applied by now, and as a setting it would only make for another program.
         self._settings = dataclasses.replace(settings, max_rank=None)

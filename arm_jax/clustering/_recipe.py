@@ -25,7 +25,7 @@ PAPERS_ALPHA = 2.0
 RESTARTS = 32  # Of k-means. With ten clusters, fewer often miss the best run.
 
 # A small mu0 lets lam alone decide the rank, however many samples there are.
-_SEARCH_SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 3e-3}
+_SEARCH_SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
 
 
 class Route(enum.Enum):
@@ -54,6 +54,10 @@ class Recipe(NamedTuple):
     stages: Stages
     affine: bool | None  # None if the data is to decide.
     narrowed_by: str | None  # Why candidates come from the solver alone; None if others may join.
+
+    @property
+    def has_search_schedule(self) -> bool:
+        return all(self.options.get(name) is value for name, value in _SEARCH_SCHEDULE.items())
 
     @property
     def reducible(self) -> bool:
@@ -136,12 +140,9 @@ def _reason_to_narrow(
 def _schedule_for(options: dict[str, Any]) -> dict[str, Any]:
     """The search's schedule is one whole: its small mu0 and few steps need its fast growth.
 
-    So whoever sets rho gets the schedule of `solve` to go with it, as `cluster` documents. And
-    whoever sets max_iter gets that many steps.
+    So whoever sets rho gets the schedule of `solve` to go with it, as `cluster` documents.
     """
-    if "rho" in options:
-        return {}
-    return _SEARCH_SCHEDULE | ({"tol": 0.0} if "max_iter" in options else {})
+    return {} if "rho" in options else _SEARCH_SCHEDULE
 
 
 def _check_stages(stages: Stages, route: Route, solver_options: dict[str, Any]) -> None:

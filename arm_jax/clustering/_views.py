@@ -14,7 +14,7 @@ _GRAM_SIDE = 2000  # Up to here the Gram matrix is faster than a randomised SVD.
 _POWER_STEPS = 3  # The randomised SVD takes so many.
 _LEAST_SPREAD = 1e-3  # Times the mean spread. A feature below it is constant, not rare.
 
-# Each is (a, b, power), for a k + b directions. The more there are, the more weak ones are damped.
+# Each is (a, b, power), for a k + b directions: a few whitened ones, and the plain cosine.
 _SHAPES = ((2, 4, 0.0), (0, MOST_DIRECTIONS, 1.0))
 _RESCALED = (False, True)
 
