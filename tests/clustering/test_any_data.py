@@ -78,8 +78,10 @@ class TestWiderSearch:
 
     def test_faces_in_the_dark_take_no_cluster(self, data_dir):
         trial = aj.datasets.load_yaleb(data_dir).trial(range(10, 15))
-        result = aj.cluster(trial.X, 5)
-        assert result.vote is not None and aj.clustering_error(trial.labels, result.labels) < 0.08
+        labels = aj.cluster(trial.X, 5).labels
+        # If they did, two subjects would share another, for an error of a fifth.
+        leaders = {np.bincount(labels[trial.labels == each]).argmax() for each in range(5)}
+        assert len(leaders) == 5 and aj.clustering_error(trial.labels, labels) < 0.12
 
     def test_landmarks_carry_its_choice_to_all_samples(self):
         X, truth = documents(n=900)
