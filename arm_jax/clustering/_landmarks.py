@@ -12,7 +12,7 @@ from arm_jax._core import as_count, full_precision, namespace, on_host, tuned_ji
 from arm_jax.clustering._graph import Neighbours
 
 _DENSE_LIMIT = 5000  # Up to here the whole graph takes under a minute.
-_LANDMARKS = 4000  # On digits, the error is then within two points of the whole graph's.
+_LANDMARKS = 4000  # Their graph is cut in seconds.
 _PER_CLUSTER = 30  # So that a small cluster still gets a few.
 _BLOCK = 1024  # Samples at a time, so that no array has a row for each and a column a landmark.
 
