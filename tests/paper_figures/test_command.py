@@ -65,7 +65,7 @@ def test_table2_and_figure8_are_measured(small_data, run, drawn, tmp_path, capsy
     printed = capsys.readouterr().out
     assert "| all | mean | 6.25 *(2.56)* | 6.25 *(1.48)* |" in printed
     assert "4 of 155" in printed
-    assert "a sample (seed 0)" in printed
+    assert "a sample of the trials ran (seed 0)" in printed
     assert pd.read_csv(tmp_path / "figure8.csv").mean_error.tolist() == [6.25] * 9
     assert "a sample of 4" in drawn["figure8"].axes[0].get_title()
 
