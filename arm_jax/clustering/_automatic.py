@@ -1,5 +1,6 @@
 """From the automatic choice to a `Clustering`, which says how its labels came about."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -49,7 +50,7 @@ def choose_and_cluster(
     narrowed_by = recipe.narrowed_by or ("the clusters are plainly subspaces" if clear else None)
     if own.k == 1 or len(own.labels) < max(_LEAST_NODES, 2 * own.k):
         narrowed_by = narrowed_by or "there are too few samples or clusters for one"
-    nodes, k, judge, ranking, labels, weights = own if narrowed_by else widened(own)
+    nodes, k, _, ranking, labels, weights = own if narrowed_by else widened(own)
     resample = not clear and not any(recipe.stages)
     # Among so many candidates the best few are alike, so each source is asked only once.
     asked = ranking.candidates if narrowed_by else [ranking.candidates[i] for i in voters(ranking)]
@@ -112,12 +113,13 @@ def _view_of(solved: Representations, lam: float) -> View:
 
 def _settings(ranking: Ranking, solved: Representations) -> list[Any]:
     """The columns lam, rank, power, rescaled, alpha and links."""
+    rank_at = functools.cache(lambda lam: rank_of(solved.at(lam)))  # A user's matrix costs an SVD.
 
     def row(source: float | Plain, graph: Any) -> tuple[float, ...]:
         if isinstance(source, Plain):
             rank = source.points.shape[1]
             return np.nan, rank, source.power, source.rescaled, np.nan, graph.links
-        return source, rank_of(solved.at(source)), np.nan, False, graph.alpha, graph.links
+        return source, rank_at(source), np.nan, False, graph.alpha, graph.links
 
     rows = (row(each.source, each.graph) for each in ranking.candidates)
     return [np.array(column) for column in zip(*rows, strict=True)]

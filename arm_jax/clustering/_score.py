@@ -4,6 +4,7 @@ The score's signs fail in different ways: a graph can fall apart cleanly into me
 pieces, and flat subspaces can fit best when curved clusters are split.
 """
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -99,7 +100,11 @@ class Judge:
         return self.likelihood(np.random.default_rng(0).permutation(len(self.rows)) % self._k)
 
     def one_subspace_beats(self, labels: HostLabels) -> bool:
-        return log_likelihood(self.rows, np.zeros_like(labels), 1) >= self.likelihood(labels)
+        return self._single >= self.likelihood(labels)
+
+    @functools.cached_property
+    def _single(self) -> float:
+        return log_likelihood(self.rows, np.zeros(len(self.rows), np.int32), 1)
 
 
 def _balance(labels: HostLabels, k: int) -> float:
