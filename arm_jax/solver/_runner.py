@@ -23,7 +23,7 @@ from arm_jax.solver._status import warn_if_failed
 R = TypeVar("R")
 
 _LONG_RUN = 2.0  # Seconds, as estimated, from which a progress bar is worth its extra programs.
-# Up to here, optimising the program takes as long as a hundred runs.
+# With no larger array and no longer run, optimising the program takes as long as a hundred runs.
 _SMALL_ENTRIES, _BRIEF_RUN = 2560, 0.021
 
 
@@ -139,7 +139,7 @@ def _run_scaled(model: Model[R], scaled: Any, sizes: Sizes, progress: bool | Non
     if progress is not False and not jax.debug_nans.value:
         return _programs.step_by_step(model, scaled, progress)
     brief = work is not None and work.seconds <= _BRIEF_RUN
-    small = brief and sum(map(np.size, jax.tree.leaves(scaled))) <= _SMALL_ENTRIES
+    small = brief and max(map(np.size, jax.tree.leaves(scaled))) <= _SMALL_ENTRIES
     return (_programs.in_one_piece_unoptimised if small else _programs.in_one_piece)(model, scaled)
 
 
