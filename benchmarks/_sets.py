@@ -1,10 +1,11 @@
 """The labelled data sets of the benchmarks, from the folder that ARM_JAX_DATA names."""
 
+import argparse
 import csv
 import functools
 import gzip
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,6 +17,7 @@ from benchmarks import _packaged
 
 Labelled = tuple[np.ndarray, np.ndarray]  # Features x samples, and the true labels.
 
+NEAR = 1.5  # An estimate of k within this factor counts as right.
 _FASHION = Path("/usr/share/datasets/fashion-mnist")  # Debian's package puts it here.
 
 
@@ -34,6 +36,11 @@ def error(truth: np.ndarray, labels: Any) -> float:
 
 def count_of(truth: np.ndarray) -> int:
     return len(np.unique(truth[truth != -1]))
+
+
+def is_near(found: Any, true: Any) -> Any:
+    """Whether an estimate of the number of clusters counts as right."""
+    return np.maximum(found, true) <= NEAR * np.minimum(found, true)
 
 
 def _folder() -> Path:
@@ -156,3 +163,12 @@ GROUPS = {
     },
     "noise": {"noise": Row("noise", _noise)},
 }
+ROWS = {name: row for group in GROUPS.values() for name, row in group.items()}
+GROUP_OF = {name: title for title, group in GROUPS.items() for name in group}
+
+
+def names_among(parser: argparse.ArgumentParser, asked: Sequence[str]) -> list[str]:
+    """The rows that are asked for, by their own name or by their group's."""
+    if unknown := set(asked) - set(GROUPS | ROWS):
+        parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(GROUPS | ROWS)}.")
+    return [name for name, title in GROUP_OF.items() if {name, title} & set(asked)]

@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from arm_jax.clustering._jumps import counts_by_gap
 from arm_jax.clustering._propose import _SOLVER_GRAPHS, _SVD_LINKS
 from arm_jax.clustering._score import _POWERS
 from arm_jax.clustering._views import _SHAPES
@@ -18,11 +19,14 @@ def _power(sign: str, power: float) -> dict[str, Any]:
     return {"_score._POWERS": _POWERS | {sign: power}}
 
 
-VARIANTS: dict[str, dict[str, Any]] = {
+OF_LABELS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
     "Prepare: no second look without outliers": {"_search._FAR": 2},
     "Prepare: outliers from 3 times the median": {"_search._FAR_FACTOR": 3},
     "Propose: 4 values of λ": {"_lambdas._RANKS_TRIED": 4},
+    "Propose: no λ for a drop in the spectrum": {"_lambdas._CLIFF": math.inf},
+    "Propose: ranks up to 6 k": {"_lambdas._RANK_PER_CLUSTER": 6},
+    "Propose: 9 k directions": {"_lambdas._DIRECTIONS_PER_CLUSTER": 9},
     **{
         f"Propose: no graph with α = {alpha}, {links or 'all'} links": {
             "_propose._SOLVER_GRAPHS": _without(_SOLVER_GRAPHS, (alpha, links))
@@ -53,4 +57,27 @@ VARIANTS: dict[str, dict[str, Any]] = {
     "Score: cuts under 0.1 count as clean": {"_score._LEAST_CUT": 0.1},
     "Combine: the best alone": {"_combine.voters": lambda ranking: [0]},
     "Combine: the ten best, of any source": {"_combine.voters": lambda ranking: list(range(10))},
+}
+
+OF_COUNT: dict[str, dict[str, Any]] = {
+    DEFAULT: {},
+    "The largest jump, also where clusters touch": {
+        "_count.counts_near_communities": lambda spectra, _: counts_by_gap(spectra)
+    },
+    "No pull to the communities": {"_jumps._BELL_WIDTH": math.inf},
+    "No leaning to higher counts": {"_jumps._LEANING": 0},
+    "Communities from 12 links": {"_count._FEW_LINKS": 12},
+    "Two samples make a cluster": {"_jumps.LEAST_PER_CLUSTER": 2},
+    "Eigenvalues under 0.005 count as zero": {"_jumps._LEAST_EIGENVALUE": 5e-3},
+    "One cluster whatever the agreement": {"_automatic._NO_AGREEMENT": math.inf},
+    "Never one cluster": {"_automatic._NO_AGREEMENT": 0},
+}
+
+OF_WARNING: dict[str, dict[str, Any]] = {
+    DEFAULT: {},
+    "No halves": {"_agreement.LEAST_PER_CLUSTER": math.inf},
+    "Halves also of tiny clusters": {"_agreement.LEAST_PER_CLUSTER": 2},
+    "Two candidates are asked": {"_agreement._WITNESSES": 2},
+    "Warning below 0.3": {"_doubts._LEAST_AGREEMENT": 0.3},
+    "Warning below 0.5": {"_doubts._LEAST_AGREEMENT": 0.5},
 }

@@ -1,6 +1,6 @@
 """What each stage, rule and constant of the automatic choice is worth: `cluster` without it.
 
-    python -m benchmarks.ablation [--only TEXT ...] [GROUP or NAME ...]
+    python -m benchmarks.ablation [--of labels|count|warning] [--only TEXT ...] [GROUP or NAME ...]
 
 The data sets are those of `benchmarks.automatic`. The usual ones take ten minutes on two cores.
 """
@@ -15,7 +15,7 @@ import pickle
 import pkgutil
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
 import numpy as np
@@ -23,13 +23,13 @@ import pandas as pd
 
 import arm_jax as aj
 from arm_jax._core import worker_count
-from benchmarks._sets import GROUPS, count_of, error
-from benchmarks._variants import DEFAULT, VARIANTS
+from benchmarks._sets import GROUP_OF, ROWS, count_of, error, is_near, names_among
+from benchmarks._variants import DEFAULT, OF_COUNT, OF_LABELS, OF_WARNING
 
 _PACKAGE = "arm_jax.clustering"
-_ROWS = {name: (title, row) for title, group in GROUPS.items() for name, row in group.items()}
 _REAL = ("suite", "embeddings", "others")
 _USUAL = ("suite", "others", "generated")
+_POOR = 40  # Above this error in per cent, the warning is due.
 
 # Most variants repeat most of the work. So these functions remember their results, unless a variant
 # changes a name that starts as listed.
@@ -41,8 +41,41 @@ _COSTLY = {
     "_search.fit_subspaces": (),
     "_views.leading_directions": (),
     "_propose.spectrum": (),
+    "_count.spectrum": (),
     "_prepare.label_rows": (),
     "_score.log_likelihood": (),
+}
+
+
+class Measure(NamedTuple):
+    """What can be wrong with a result, in per cent, and the variants that bear on it."""
+
+    heading: str
+    of: Callable[[Any, np.ndarray], float]
+    variants: dict[str, dict[str, Any]]
+
+
+def _error(X: Any, truth: np.ndarray) -> float:
+    with _patched({"_automatic.agreement": lambda *_: 1.0}):  # It takes time, and moves no label.
+        return error(truth, aj.cluster(X, count_of(truth), progress=False).labels)
+
+
+def _count_is_off(X: Any, truth: np.ndarray) -> float:
+    return 100 * (not is_near(aj.cluster(X, progress=False).n_clusters, count_of(truth)))
+
+
+def _warning_misleads(X: Any, truth: np.ndarray) -> float:
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        labels = aj.cluster(X, count_of(truth), progress=False).labels
+    warned = any("not to be trusted" in str(each.message) for each in caught)
+    return 100 * (warned != (error(truth, labels) > _POOR))
+
+
+MEASURES = {
+    "labels": Measure("Error, %", _error, OF_LABELS),
+    "count": Measure("Missed k, %", _count_is_off, OF_COUNT),
+    "warning": Measure("Misleading, %", _warning_misleads, OF_WARNING),
 }
 
 
@@ -74,30 +107,29 @@ def _patched(changes: dict[str, Any]) -> Iterator[None]:
         yield
 
 
-def errors(name: str, variants: list[str]) -> dict[str, float]:
+def errors(name: str, measure: str, variants: list[str]) -> dict[str, float]:
     """Of each variant on one row of the benchmark; none if its data is missing."""
     try:
-        sets = _ROWS[name][1].load()
+        sets = ROWS[name].load()
     except FileNotFoundError as missing:
         print(f"{name} is left out: {missing}")
         return {}
     found = []
     for X, truth in sets:
         costly = {x: _remembering(pkgutil.resolve_name(f"{_PACKAGE}.{x}")) for x in _COSTLY}
-        with warnings.catch_warnings(), _patched({"_automatic.agreement": lambda *_: 1.0}):
+        with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             for variant in variants:
-                changes = VARIANTS[variant]
+                changes = MEASURES[measure].variants[variant]
                 stale = [x for x in costly for each in changes if each.startswith(_COSTLY[x])]
                 with _patched({x: costly[x] for x in costly if x not in stale} | changes):
-                    labels = aj.cluster(X, count_of(truth), progress=False).labels
-                found.append(error(truth, labels))
+                    found.append(MEASURES[measure].of(X, truth))
     return dict(zip(variants, np.reshape(found, (len(sets), -1)).mean(axis=0), strict=True))
 
 
-def report(table: pd.DataFrame) -> str:
+def report(table: pd.DataFrame, heading: str) -> str:
     """From the errors, with a row for each variant and a column for each data set."""
-    titles = {name: name if _ROWS[name][0] == "subspaces" else _ROWS[name][0] for name in table}
+    titles = {name: name if GROUP_OF[name] == "subspaces" else GROUP_OF[name] for name in table}
     means = table.T.groupby(titles, sort=False).mean().T
     real = table[[name for name in table if titles[name] in _REAL]]
     cells = (means - means.loc[DEFAULT]).map("{:+.1f}".format).astype(object)
@@ -106,9 +138,9 @@ def report(table: pd.DataFrame) -> str:
         changes = real.sub(real.loc[DEFAULT]).drop(DEFAULT).T
         both = changes.mean().map("{:+.1f}".format) + changes.sem().map(" ± {:.1f}".format)
         cells[f"All {len(real.columns)} real sets"] = both.reindex(cells.index, fill_value="")
-    lines = [["Error, %", *cells], ["---", *["--:"] * cells.shape[1]], *cells.itertuples()]
+    lines = [[heading, *cells], ["---", *["--:"] * cells.shape[1]], *cells.itertuples()]
     text = "\n".join(f"| {' | '.join(line)} |" for line in lines)
-    kinds = pd.Series({name: _ROWS[name][1].kind for name in real})
+    kinds = pd.Series({name: ROWS[name].kind for name in real})
     if kinds.nunique() > 1:
         held_out = [
             real.loc[real.loc[:, kinds != kind].mean(axis=1).idxmin(), name]
@@ -124,21 +156,20 @@ def report(table: pd.DataFrame) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", default=_USUAL)
+    parser.add_argument("--of", choices=list(MEASURES), default="labels", help="what is judged")
     parser.add_argument("--only", nargs="+", metavar="TEXT", help="variants with this in the name")
     parser.add_argument("--csv", metavar="FILE", help="also write every set's errors")
     args = parser.parse_args()
-    if unknown := set(args.names) - set(GROUPS | _ROWS):
-        parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(GROUPS | _ROWS)}.")
-    names = [name for name, (title, _) in _ROWS.items() if {name, title} & set(args.names)]
-    asked = [x for x in VARIANTS if x == DEFAULT or any(part in x for part in args.only or [""])]
+    names, (heading, _, variants) = names_among(parser, args.names), MEASURES[args.of]
+    asked = [x for x in variants if x == DEFAULT or any(part in x for part in args.only or [""])]
     context = multiprocessing.get_context("spawn")
     with concurrent.futures.ProcessPoolExecutor(worker_count(), context) as pool:
-        columns = pool.map(functools.partial(errors, variants=asked), names)
+        columns = pool.map(functools.partial(errors, measure=args.of, variants=asked), names)
         table = pd.DataFrame({x: found for x, found in zip(names, columns, strict=True) if found})
     if args.csv:
         table.to_csv(args.csv, float_format="%.2f")
     if not table.empty:
-        print(report(table))
+        print(report(table, heading))
 
 
 if __name__ == "__main__":

@@ -20,14 +20,23 @@ import sklearn.metrics
 import sklearn.preprocessing
 
 import arm_jax as aj
-from benchmarks._sets import GROUPS, Labelled, Row, count_of, error, recorded_peers
+from benchmarks._sets import (
+    GROUPS,
+    NEAR,
+    ROWS,
+    Labelled,
+    Row,
+    count_of,
+    error,
+    is_near,
+    names_among,
+    recorded_peers,
+)
 
 Cells = dict[str, Any]
 
 _NEIGHBOURS = (5, 10, 20)
-_NEAR = 1.5  # An estimate of k within this factor counts as right.
 _REAL = ("suite", "embeddings", "others", "unseen")
-_ROWS = {name: row for group in GROUPS.values() for name, row in group.items()}
 
 
 def _best_of(sets: list[Labelled], makers: list[Callable[..., Any]]) -> float:
@@ -86,9 +95,7 @@ def _counts(sets: list[Labelled], row: Row, args: argparse.Namespace) -> Cells:
         if len(sets) == 1
         else None,
         "Exact": int(np.sum(found == true)),
-        f"Within {_NEAR} ×": int(
-            np.sum(np.maximum(found, true) <= _NEAR * np.minimum(found, true))
-        ),
+        f"Within {NEAR} ×": int(np.sum(is_near(found, true))),
         "Warned": sum("number of clusters" in str(each.message) for each in caught),
         "Of": len(sets),
     }
@@ -106,12 +113,12 @@ def _table(title: str, names: list[str], args: argparse.Namespace) -> list[Cells
     peers = {} if args.count else recorded_peers()
     for name in names:
         try:
-            sets = _ROWS[name].load()
+            sets = ROWS[name].load()
         except FileNotFoundError as missing:
             print(f"{name} is left out: {missing}")
             continue
-        cells = (_counts if args.count else _errors)(sets, _ROWS[name], args)
-        cells = {"Kind": _ROWS[name].kind, "Best recorded peer": peers.get(name), **cells}
+        cells = (_counts if args.count else _errors)(sets, ROWS[name], args)
+        cells = {"Kind": ROWS[name].kind, "Best recorded peer": peers.get(name), **cells}
         if not measured:
             headings = list(cells)
             print(f"\n| {title} | {' | '.join(headings)} |\n" + "|---" * (len(cells) + 1) + "|")
@@ -130,17 +137,16 @@ def _table(title: str, names: list[str], args: argparse.Namespace) -> list[Cells
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    known = ", ".join(GROUPS | _ROWS)
+    known = ", ".join(GROUPS | ROWS)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {known}")
     parser.add_argument("--no-baselines", action="store_true")
     parser.add_argument("--count", action="store_true", help="estimate the number of clusters")
     parser.add_argument("--seed", type=int, default=0)
     args = parser.parse_args()
-    if unknown := set(args.names) - set(GROUPS | _ROWS):
-        parser.error(f"unknown: {', '.join(unknown)}. Choose from {known}.")
+    asked = names_among(parser, args.names or list(GROUPS))
     real: list[Cells] = []
     for title, group in GROUPS.items():
-        names = [name for name in group if not args.names or {title, name} & set(args.names)]
+        names = [name for name in group if name in asked]
         measured = _table(title, names, args)
         real += measured if title in _REAL else []
     if len(real) > 2 and not args.count:

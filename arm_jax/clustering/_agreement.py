@@ -1,7 +1,7 @@
 """How far a clustering can be trusted: whether other graphs and fewer samples give it again."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from jaxtyping import Int
@@ -39,7 +39,7 @@ def agreement(
     def between_halves(turn: tuple[int, Candidate]) -> float:
         seed, each = turn
         first, second = np.array_split(np.random.default_rng(seed).permutation(n), 2)
-        (known, points), (found, _) = (_afresh(nodes, each, half, k) for half in (first, second))
+        (known, points), (found, _) = _afresh(nodes, each, (first, second), k)
         cosines = points[second] @ points[first].T
         nearest = (cosines if isinstance(each.source, Plain) else abs(cosines)).argmax(axis=1)
         return adjusted_rand(known[nearest], found)
@@ -50,16 +50,17 @@ def agreement(
 
 
 def _afresh(
-    nodes: Nodes, candidate: Candidate, some: Int[np.ndarray, " some"], k: int
-) -> tuple[HostLabels, Rows]:
-    """The labels that a candidate gives some nodes alone, and its directions for all nodes."""
+    nodes: Nodes, candidate: Candidate, parts: Sequence[Int[np.ndarray, " _"]], k: int
+) -> Iterator[tuple[HostLabels, Rows]]:
+    """The labels that a candidate gives each part alone, with directions for all nodes."""
     if isinstance(candidate.source, Plain):
         _, kept, rows, power, _ = candidate.source
         rank = kept.shape[1]
     else:  # An SVD stands in for solving again: J is near the projection of its rank.
         rows = nodes.rows @ nodes.solved.factors.U
         rank, power = max(rank_of(nodes.solved.at(candidate.source)), 1), 0.0
-    s, Vt = singular_pairs(rows[some], rank)
-    points = unit_rows(rows @ to_powers(s, Vt, rank, power)).astype(rows.dtype)
-    found = spectrum(graph_between(points[some], candidate.graph), k, roughly=True)
-    return nodes.label(found.vectors, k, roughly=True), points
+    for part in parts:
+        s, Vt = singular_pairs(rows[part], rank)
+        points = unit_rows(rows @ to_powers(s, Vt, rank, power)).astype(rows.dtype)
+        found = spectrum(graph_between(points[part], candidate.graph), k, roughly=True)
+        yield nodes.label(found.vectors, k, roughly=True), points

@@ -51,7 +51,7 @@ def choose_and_cluster(
     if own.k == 1 or len(own.labels) < max(_LEAST_NODES, 2 * own.k):
         narrowed_by = narrowed_by or "there are too few samples or clusters for one"
     nodes, k, _, ranking, labels, weights = own if narrowed_by else widened(own)
-    resample = not clear and not any(recipe.stages)
+    resample = not clear and recipe.is_all_ours
     # Among so many candidates the best few are alike, so each source is asked only once.
     asked = ranking.candidates if narrowed_by else [ranking.candidates[i] for i in voters(ranking)]
     trust = agreement(nodes, asked, labels, resample) if automatic else None

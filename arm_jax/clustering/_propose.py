@@ -40,8 +40,7 @@ class AllRunsFailed(Exception):
 
 
 def from_solver(nodes: Nodes, k: int) -> list[Candidate]:
-    stages = nodes.recipe.stages
-    many = nodes.recipe.route is Route.AUTOMATIC and not any(stages)
+    stages, many = nodes.recipe.stages, nodes.recipe.is_all_ours
 
     def candidate(lam: float, graph: Graph, W: Any) -> Candidate:
         found = spectrum(W, k + 1, roughly=True)

@@ -60,6 +60,11 @@ class Recipe(NamedTuple):
         return all(self.options.get(name) is value for name, value in _SEARCH_SCHEDULE.items())
 
     @property
+    def is_all_ours(self) -> bool:
+        """Whether the choice is automatic, and no stage is the user's."""
+        return self.route is Route.AUTOMATIC and not any(self.stages)
+
+    @property
     def reducible(self) -> bool:
         """Whether the samples' leading directions can stand in for their features."""
         by_feature = self.affine or self.stages.representation or "loss" in self.options

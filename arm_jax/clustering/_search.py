@@ -76,8 +76,7 @@ def _look(nodes: Nodes, k: int | None) -> _Look:
 
 def best_look(nodes: Nodes, k: int | None) -> _Look:
     """With or without the outliers, and with k estimated anew if the clusters touch."""
-    all_ours = nodes.recipe.route is Route.AUTOMATIC and not any(nodes.recipe.stages)
-    if all_ours and len(nodes.rows) > _MANY_NODES:
+    if nodes.recipe.is_all_ours and len(nodes.rows) > _MANY_NODES:
         glance = _look(some_of(nodes, _GLANCED_NODES), k)
         nodes = nodes._replace(lam=glance.choice.lam if glance.clear else None)
     look = _look(nodes, k)

@@ -58,12 +58,15 @@ def search(
     def price(setting: Setting) -> float:
         return tried[setting][0] * setting.rank**_RANK_PRICE
 
-    def improves(*settings: Setting) -> bool:
-        nonlocal best
-        new = [setting for setting in dict.fromkeys([best, *settings]) if setting not in tried]
+    def evaluate(*settings: Setting) -> None:
+        new = [setting for setting in dict.fromkeys(settings) if setting not in tried]
         for setting, (error, rank) in zip(new, map_in_flight(fit, new, at_once), strict=True):
             tried[setting] = (error if error == error else math.inf), rank
             bar.update()
+
+    def improves(*settings: Setting) -> bool:
+        nonlocal best
+        evaluate(*settings)
         leader = min(settings, key=price)
         if is_better := price(leader) < (1 - _GAIN) * price(best):
             best = leader
@@ -83,9 +86,9 @@ def search(
             ):
                 stride *= 2
 
+    # The walk does not start from the offsets, because there no step changes anything.
     offsets = start._replace(lam=_NO_FACTORS * start.lam)
-    improves(offsets)
-    best = start  # Where only the offsets remain, no step changes anything.
+    evaluate(start, offsets)
     for _ in range(_MOST_ROUNDS):
         before = best
         for name in (name for name in _STEPS if name in free):

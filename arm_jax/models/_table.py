@@ -54,10 +54,8 @@ class TableModel(NamedTuple):
         if own is not None:
             distances[np.arange(len(rows)), own] = np.inf
         nearest = np.argsort(distances, axis=1)[:, :_NEIGHBOURS]
-        shares = [known / (rank + 2) for rank, known in enumerate(self.known[nearest.T] + _FILLED)]
-        local = sum(self.examples[i] * x for i, x in zip(nearest.T, shares, strict=True)) / sum(
-            shares
-        )
+        shares = (self.known[nearest] + _FILLED) / (np.arange(nearest.shape[1]) + 2)[:, None]
+        local = np.average(self.examples[nearest], axis=1, weights=shares)
         found = []
         for gaussian in self.gaussians:
             plain = gaussian.expected(rows, seen)[0]
