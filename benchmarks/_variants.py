@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+from arm_jax.clustering._agreement import agreement
 from arm_jax.clustering._jumps import counts_by_gap
 from arm_jax.clustering._propose import _SOLVER_GRAPHS, _SVD_LINKS
 from arm_jax.clustering._score import _POWERS
@@ -19,9 +20,13 @@ def _power(sign: str, power: float) -> dict[str, Any]:
     return {"_score._POWERS": _POWERS | {sign: power}}
 
 
+def _without_halves(nodes: Any, ranked: Any, labels: Any, _: bool) -> float | None:
+    return agreement(nodes, ranked, labels, resample=False)
+
+
 OF_LABELS: dict[str, dict[str, Any]] = {
     DEFAULT: {},
-    "Prepare: no second look without outliers": {"_search._FAR": 2},
+    "Prepare: outliers are never set aside": {"_search._FAR": 2},
     "Prepare: outliers from 3 times the median": {"_search._FAR_FACTOR": 3},
     "Propose: 4 values of λ": {"_lambdas._RANKS_TRIED": 4},
     "Propose: no λ for a drop in the spectrum": {"_lambdas._CLIFF": math.inf},
@@ -36,11 +41,11 @@ OF_LABELS: dict[str, dict[str, Any]] = {
     "Propose: no early stop": {"_lambdas._COSTLY_RANK": math.inf},
     "Propose: one run of k-means": {"_prepare._ROUGH_RESTARTS": 1},
     "Wider search: never": {"_automatic._LEAST_NODES": math.inf},
-    "Wider search: also for flat clusters": {"_search._FLAT": -1},
+    "Wider search: also for samples close to their subspaces": {"_search._FLAT": -1},
     "Wider search: also after a wide gap": {"_search._WIDE_GAP": math.inf},
     "Wider search: not after a wide gap between uneven clusters": {"_search._EVEN": 0},
-    "Wider search: no rescaled SVD": {"_views._RESCALED": (False,)},
-    "Wider search: no plain SVD": {"_views._RESCALED": (True,)},
+    "Wider search: no SVD with rescaled features": {"_views._RESCALED": (False,)},
+    "Wider search: no SVD of the samples as they are": {"_views._RESCALED": (True,)},
     **{
         f"Wider search: no power {shape[2]:g}": {"_views._SHAPES": _without(_SHAPES, shape)}
         for shape in _SHAPES
@@ -67,7 +72,7 @@ OF_COUNT: dict[str, dict[str, Any]] = {
     "No pull to the communities": {"_jumps._BELL_WIDTH": math.inf},
     "No leaning to higher counts": {"_jumps._LEANING": 0},
     "Communities from 12 links": {"_count._FEW_LINKS": 12},
-    "Two samples make a cluster": {"_jumps.LEAST_PER_CLUSTER": 2},
+    "Two samples make a cluster": {"_jumps._LEAST_PER_CLUSTER": 2},
     "Eigenvalues under 0.005 count as zero": {"_jumps._LEAST_EIGENVALUE": 5e-3},
     "One cluster whatever the agreement": {"_automatic._NO_AGREEMENT": math.inf},
     "Never one cluster": {"_automatic._NO_AGREEMENT": 0},
@@ -75,8 +80,7 @@ OF_COUNT: dict[str, dict[str, Any]] = {
 
 OF_WARNING: dict[str, dict[str, Any]] = {
     DEFAULT: {},
-    "No halves": {"_agreement.LEAST_PER_CLUSTER": math.inf},
-    "Halves also of tiny clusters": {"_agreement.LEAST_PER_CLUSTER": 2},
+    "No halves": {"_automatic.agreement": _without_halves},
     "Two candidates are asked": {"_agreement._WITNESSES": 2},
     "Warning below 0.3": {"_doubts._LEAST_AGREEMENT": 0.3},
     "Warning below 0.5": {"_doubts._LEAST_AGREEMENT": 0.5},

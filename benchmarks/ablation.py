@@ -147,8 +147,8 @@ def report(table: pd.DataFrame, heading: str) -> str:
             for name, kind in kinds.items()
         ]
         text += (
-            f"\n\nThe best variant on the other kinds of data has {np.mean(held_out):.1f} %, "
-            f"and the default {real.loc[DEFAULT].mean():.1f} %."
+            f"\n\nOver all real sets the default has {real.loc[DEFAULT].mean():.1f} %. Giving each "
+            f"kind the variant that is best on the remaining kinds has {np.mean(held_out):.1f} %."
         )
     return text
 

@@ -41,6 +41,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--preset", choices=["motion", "faces"], help="the paper's parameters")
     add("--lam", type=_lam, help="the weight of the error term, or 'auto'")
     add("--loss", choices=["l21", "l1", "fro"], help="the norm of the error term")
+    add(
+        "--wider-search",
+        action=argparse.BooleanOptionalAction,
+        help="let graphs from plain SVDs join the choice (default: unless --loss is given)",
+    )
     add("--missing", action="store_true", help="take empty cells and NaN as gaps, and fill them")
     add("--seed", type=_seed, default=0, help="for the random choices (default: 0)")
     precision.add_argument(method)
@@ -50,7 +55,7 @@ def run(args: argparse.Namespace) -> None:
     _check_destinations(args)
     data, _ = input.read(args, missing=args.missing, sparse=not args.missing)
     _check_data(args, data.X)
-    given = {name: getattr(args, name) for name in ("preset", "lam", "loss")}
+    given = {name: getattr(args, name) for name in ("preset", "lam", "loss", "wider_search")}
     given["observed"] = ~np.isnan(data.X) if args.missing else None
     settings = {name: value for name, value in given.items() if value is not None}
     with precision.suited(args, data.X) as X:

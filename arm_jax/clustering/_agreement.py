@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Int
 
 from arm_jax.clustering._graph import graph_between
-from arm_jax.clustering._jumps import LEAST_PER_CLUSTER
 from arm_jax.clustering._metrics import adjusted_rand
 from arm_jax.clustering._prepare import Nodes
 from arm_jax.clustering._propose import Candidate
@@ -22,19 +21,21 @@ _WITNESSES = 6  # The best candidates that are asked.
 
 def agreement(
     nodes: Nodes, ranked: Sequence[Candidate], labels: HostLabels, resample: bool
-) -> float:
+) -> float | None:
     """The mean adjusted Rand index between the labels and those of the best candidates.
 
     Graphs on the same samples find the same chance patterns in noise. With `resample`, each
     candidate therefore also clusters two halves that share no sample, and these are compared.
     Curved clusters can tear when halved, so the result is the geometric mean of both figures.
+
+    A lone candidate that is not resampled has nothing to be compared with, and gets None.
     """
     n, k = len(labels), int(labels.max()) + 1
     if k == 1:
         return 1.0
     whole = np.mean([adjusted_rand(labels, each.labels) for each in ranked[:_WITNESSES]]).clip(0)
-    if not resample or n < LEAST_PER_CLUSTER * k:  # A half would lose whole clusters.
-        return float(whole)
+    if not resample:
+        return float(whole) if len(ranked) > 1 else None
 
     def between_halves(turn: tuple[int, Candidate]) -> float:
         seed, each = turn

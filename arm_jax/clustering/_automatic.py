@@ -47,9 +47,7 @@ def choose_and_cluster(
         [lam], labels = failure.args, np.full(X.shape[1], -1, np.int32)
         return clustering_of(labels, solved.at(lam), recipe.alpha or np.nan, lam, X)
 
-    narrowed_by = recipe.narrowed_by or ("the clusters are plainly subspaces" if clear else None)
-    if own.k == 1 or len(own.labels) < max(_LEAST_NODES, 2 * own.k):
-        narrowed_by = narrowed_by or "there are too few samples or clusters for one"
+    narrowed_by = recipe.narrowed_by or _reason_in_the_data(own, clear)
     nodes, k, _, ranking, labels, weights = own if narrowed_by else widened(own)
     resample = not clear and recipe.is_all_ours
     # Among so many candidates the best few are alike, so each source is asked only once.
@@ -70,7 +68,7 @@ def choose_and_cluster(
         best.source,
         X,
         landmarks,
-        candidates=_as_candidates(own.ranking, solved),
+        candidates=_as_candidates(own.ranking, solved, recipe),
         vote=None if narrowed_by else _as_vote(ranking, weights, solved),
         agreement=trust,
         likely_counts=counts,
@@ -78,6 +76,13 @@ def choose_and_cluster(
         _narrowed_by=narrowed_by,
         _graph=recipe.stages.graph or ranking.candidates[0].graph,
     )
+
+
+def _reason_in_the_data(own: Choice, clear: bool) -> str | None:
+    """Why the wider search is not worth taking; None if it is."""
+    if own.k == 1 or len(own.labels) < max(_LEAST_NODES, 2 * own.k):
+        return "there are too few samples or clusters for one"
+    return "the clusters are plainly subspaces" if clear else None
 
 
 def _is_one_cluster(own: Choice, labels: HostLabels, trust: float | None) -> bool:
@@ -125,8 +130,10 @@ def _settings(ranking: Ranking, solved: Representations) -> list[Any]:
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
-def _as_candidates(ranking: Ranking, solved: Representations) -> Candidates:
+def _as_candidates(ranking: Ranking, solved: Representations, recipe: Recipe) -> Candidates:
     lam, rank, _, _, alpha, links = _settings(ranking, solved)
+    if recipe.stages.graph:
+        alpha, links = np.full(len(lam), np.nan), np.zeros_like(links)
     _, gap, fit, balance, _, score = ranking
     return Candidates(lam, rank, alpha, links, gap, fit, balance, score)
 

@@ -51,7 +51,7 @@ def warn_of_low_agreement(agreement: float | None, name: str) -> None:
         warn(
             f"The labels of {name} are not to be trusted: their agreement is {agreement:.2f}, "
             "where 1 means that other graphs and subsets of the samples give the same clusters. "
-            "The data may have none, or another number. Try another n_clusters, or other features."
+            "The data may have none. Try another number of clusters, or other features."
         )
 
 
@@ -60,7 +60,7 @@ def warn_of_rival_counts(estimate: Estimate) -> None:
     if len(close) and close.max() > _FAR_COUNT * close.min():
         warn(
             f"The number of clusters is uncertain: {close[0]} was taken, but the runners-up "
-            f"{close[1:].tolist()} are far apart and almost as likely. Pass n_clusters if you can."
+            f"{close[1:].tolist()} are far apart and almost as likely. Pass it if you know it."
         )
 
 

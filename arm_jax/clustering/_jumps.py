@@ -11,7 +11,7 @@ from arm_jax.clustering._spectrum import Spectrum
 Counts = Int[np.ndarray, " _"]
 
 MOST_CLUSTERS = 50  # That an estimate considers; beyond, the gaps between eigenvalues are ripples.
-LEAST_PER_CLUSTER = 6  # With fewer samples, clusters that touch cannot be told from chance.
+_LEAST_PER_CLUSTER = 6  # With fewer samples, clusters that touch cannot be told from chance.
 _RETURNED = 5
 _LEAST_EIGENVALUE = 5e-4  # Below it a cut is free, and differences are rounding.
 
@@ -44,7 +44,7 @@ def counts_near_communities(spectra: Sequence[Spectrum], sparse: Sequence[Spectr
     Jumps count the more, the nearer they lie to the number of communities in the `sparse` graphs,
     which overshoots but has the right order.
     """
-    counts, jumps = _jumps(spectra, most=len(spectra[0].vectors) // LEAST_PER_CLUSTER)
+    counts, jumps = _jumps(spectra, most=len(spectra[0].vectors) // _LEAST_PER_CLUSTER)
     communities = np.median([_communities(each.values) for each in sparse])
     nearness = np.exp(-((np.log(counts / communities) / _BELL_WIDTH) ** 2) / 2)
     return _best(counts, jumps * counts**_LEANING * nearness, spectra)

@@ -21,6 +21,7 @@ from arm_jax._core import (
 from arm_jax.clustering._frames import Frame, Lift, Reduction
 from arm_jax.clustering._gaps import nearest_cluster
 from arm_jax.clustering._graph import AngularGraph, as_matrix_of
+from arm_jax.clustering._jumps import MOST_CLUSTERS
 from arm_jax.clustering._pipeline import user_graph
 from arm_jax.clustering._representation import directions
 from arm_jax.clustering._subspaces import Subspaces, fit_subspaces
@@ -35,9 +36,9 @@ _SHOWN_CANDIDATES = 5
 class Candidates(NamedTuple):
     """The solver's settings that `cluster` compared, best first: one entry each in every field."""
 
-    lam: Float[np.ndarray, " c"]
+    lam: Float[np.ndarray, " c"]  # NaN with your own representation
     rank: Int[np.ndarray, " c"]  # of J
-    alpha: Float[np.ndarray, " c"]
+    alpha: Float[np.ndarray, " c"]  # NaN with your own graph
     links: Int[np.ndarray, " c"]  # that each sample keeps; 0 for all
     gap: Float[np.ndarray, " c"]  # the graph's relative eigengap
     fit: Float[np.ndarray, " c"]  # how well subspaces fit the clusters; 1 for the best
@@ -48,7 +49,8 @@ class Candidates(NamedTuple):
         """The first `rows` candidates as text; by default all."""
         lines: list[Any] = [self._fields]
         for lam, rank, alpha, links, *scores in list(zip(*self, strict=True))[:rows]:
-            settings = f"{lam:.3g}", rank, f"{alpha:.3g}", links or "all"
+            graph = ("-", "-") if np.isnan(alpha) else (f"{alpha:.3g}", links or "all")
+            settings = "-" if np.isnan(lam) else f"{lam:.3g}", rank, *graph
             lines.append([*settings, *(f"{value:.3f}" for value in scores)])
         return aligned(lines)
 
@@ -68,7 +70,8 @@ class Clustering:
         candidates: The solver's settings that an automatic choice compared, or None.
         vote: If the search was widened, all candidates with their share in the labels. Else None.
         agreement: After an automatic choice, how well the labels hold under other graphs and on
-            subsets of the samples: 1 for perfectly, near 0 for not at all. Else None.
+            subsets of the samples: 1 for perfectly, near 0 for not at all. None otherwise, and if
+            there was nothing to compare: a lone candidate, or an estimate of one cluster.
         likely_counts: If n_clusters was estimated, the likeliest numbers, best first. Else None.
         landmarks: The samples whose graph was cut, or None for all.
         filled: With `observed`, the matrix that was clustered: X with its gaps filled. Else None.
@@ -192,7 +195,12 @@ class Clustering:
         if isinstance(self._frame, Reduction):
             lines.append(f"  in the {self._frame.basis.shape[1]} leading directions of sparse data")
         if self.likely_counts is not None:
-            lines.append(f"  the likeliest numbers of clusters: {self.likely_counts.tolist()}")
+            counts = self.likely_counts.tolist()
+            lines.append(f"  the likeliest numbers of clusters: {counts}, of 1 to {MOST_CLUSTERS}")
+            if counts[0] == 1 < len(counts):
+                lines.append(
+                    "  no split beats a single subspace; below is the one that was rejected"
+                )
         if self.agreement is not None:
             lines.append(
                 f"  agreement {self.agreement:.2f} of 1: how well other graphs repeat these labels"
@@ -208,6 +216,8 @@ class Clustering:
             lines.append(f"The heaviest in a vote of {len(self.vote.lam)} candidates:")
             return "\n".join([*lines, self.vote.table(_SHOWN_CANDIDATES)])
         if self.candidates is None:
+            if self.n_clusters:  # A search whose runs all failed has no candidates either.
+                lines.append("  from Algorithm 2 with no search, since you passed lam or a preset")
             return "\n".join([*lines, str(self.solution)])
         lines.append(f"The best of {len(self.candidates.lam)} candidates:")
         return "\n".join([*lines, self.candidates.table(_SHOWN_CANDIDATES)])

@@ -54,6 +54,11 @@ class TestWiderSearch:
         with pytest.raises(ValueError, match="Drop one or the other"):
             aj.cluster(draw()[0], 3, preset="motion", wider_search=True)
 
+    def test_has_a_flag(self, draw, tmp_path, capsys):
+        np.save(tmp_path / "X.npy", draw()[0].T)
+        assert cli.main(["cluster", str(tmp_path / "X.npy"), "-k", "3", "--no-wider-search"]) == 0
+        assert "since wider_search is False" in capsys.readouterr().err
+
     def test_shows_its_vote(self, topics):
         _, truth, result = topics
         vote = result.vote
@@ -120,7 +125,8 @@ class TestCount:
         assert judge.one_subspace_beats(np.asarray(result.labels))
 
     def test_noise_is_one_cluster(self):
-        assert aj.cluster(np.random.default_rng(0).normal(size=(30, 120))).n_clusters == 1
+        result = aj.cluster(np.random.default_rng(0).normal(size=(30, 120)))
+        assert result.n_clusters == 1 and "the one that was rejected" in repr(result)
 
     def test_warns_of_runners_up_that_are_far_apart(self):
         X, _ = blobs(k=15, n=165, m=10, spread=0.9)
@@ -133,7 +139,7 @@ class TestCount:
 
 class TestAgreement:
     @pytest.mark.parametrize("kind", ["standard_normal", "random"])
-    @pytest.mark.parametrize(("m", "k"), [(30, 2), (30, 3), (5, 3)])
+    @pytest.mark.parametrize(("m", "k"), [(30, 2), (30, 25), (5, 3)])
     def test_noise_gets_a_warning(self, kind, m, k):
         X = getattr(np.random.default_rng(0), kind)((m, 120))
         with pytest.warns(RuntimeWarning, match="labels of X are not to be trusted"):
@@ -148,7 +154,8 @@ class TestAgreement:
         assert results[0].agreement > results[1].agreement > results[2].agreement
 
     def test_a_preset_has_none(self, draw):
-        assert aj.cluster(draw()[0], 3, preset="motion").agreement is None
+        result = aj.cluster(draw()[0], 3, preset="motion")
+        assert result.agreement is None and "no search, since you passed" in repr(result)
 
     @pytest.mark.parametrize("counts", [(1, 1), (1, 4), (3, 3), (2, 7), (40, 40)])
     def test_adjusted_rand_is_scikit_learns(self, counts):

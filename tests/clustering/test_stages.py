@@ -61,6 +61,12 @@ def test_the_users_cut_and_score_have_the_last_word(draw):
     assert sparsest.candidates.links[0] == 7
 
 
+def test_a_lone_candidate_claims_no_agreement_and_no_settings_of_ours(draw):
+    result = aj.cluster(draw()[0], 3, representation=ridge, graph=abs)
+    lam, _, alpha, links, *_ = str(result).splitlines()[-1].split()
+    assert result.agreement is None and lam == alpha == links == "-"
+
+
 def test_a_replaced_graph_works_under_jit_and_in_batches(draw):
     X, truth = draw()
     traced = jax.jit(lambda X: aj.cluster(X, 3, lam=0.1, graph=magnitudes).labels)(X)
