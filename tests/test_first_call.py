@@ -11,6 +11,7 @@ import pytest
 
 import arm_jax as aj
 from arm_jax._core import _cache
+from arm_jax.solver import _programs
 
 COUNTING = """
 import json, sys, jax, numpy as np
@@ -44,6 +45,12 @@ def test_first_calls_compile_few_programs_which_other_shapes_share():
     assert counts[0] <= 5, compiled
     assert counts[1:] == [0, 2, 1, 0, 0, 0, 0], compiled
     assert slow_imports == []
+
+
+def test_a_tiny_problem_is_compiled_without_optimising(monkeypatch):
+    monkeypatch.setattr(_programs, "in_one_piece", None)
+    X = np.random.default_rng(0).normal(size=(12, 60)).astype("f")
+    assert aj.solve(X, 0.5, max_iter=50).n_iter > 0
 
 
 def test_nothing_is_padded_under_the_users_jit():
