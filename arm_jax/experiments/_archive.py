@@ -7,7 +7,7 @@ import zipfile
 import zlib
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import IO, Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -32,7 +32,7 @@ class Format(NamedTuple):
             )
         text = json.dumps({"format": self.name, "version": self.version} | header)
         with atomic_path(path) as temporary, temporary.open("wb") as file:
-            np.savez(file, allow_pickle=False, header=np.array(text), **arrays)
+            _write_arrays(file, {"header": np.array(text), **arrays})
 
     def read(self, path: PathLike, parse: Callable[[Any, dict[str, Any]], T]) -> T:
         """`parse(archive, header)`, for a file of this format."""
@@ -53,6 +53,14 @@ class Format(NamedTuple):
         )
 
 
+def _write_arrays(file: IO[bytes], arrays: Arrays) -> None:
+    """An .npz without pickles. NumPy 2.0's `savez` would store `allow_pickle` as an array."""
+    with zipfile.ZipFile(file, "w") as archive:
+        for name, array in arrays.items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
+
+
 def from_first_host(read: Callable[[], Arrays], path: PathLike, across_hosts: bool) -> Arrays:
     """What `read` finds in a checkpoint. Of several hosts, only the first one touches the file."""
     if not across_hosts:
@@ -63,7 +71,7 @@ def from_first_host(read: Callable[[], Arrays], path: PathLike, across_hosts: bo
     buffer, problem = io.BytesIO(), None
     if jax.process_index() == 0:
         try:
-            np.savez(buffer, allow_pickle=False, **read())
+            _write_arrays(buffer, read())
         except (OSError, ValueError) as error:
             problem = error
     sent = np.frombuffer(buffer.getvalue(), np.uint8)

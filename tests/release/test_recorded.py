@@ -2,6 +2,7 @@
 
 import pickle
 import shutil
+import zipfile
 
 import numpy as np
 import pytest
@@ -26,6 +27,14 @@ def test_objects_give_what_they_gave(folder):
 
 def test_a_sweep_opens(folder):
     assert aj.Sweep.load(folder / "sweep.npz").best()["lam"] == 0.1
+
+
+def test_a_sweep_opens_with_the_stray_array_that_numpy_2_0_added(folder, tmp_path):
+    with np.load(folder / "sweep.npz") as stored, zipfile.ZipFile(tmp_path / "s.npz", "w") as copy:
+        for name, array in {**stored, "allow_pickle": False}.items():
+            with copy.open(f"{name}.npy", "w") as member:
+                np.save(member, array)
+    assert aj.Sweep.load(tmp_path / "s.npz").best()["lam"] == 0.1
 
 
 def test_an_experiment_resumes_without_a_trial(folder, tmp_path):
