@@ -130,7 +130,8 @@ def _reason_to_narrow(
     """By default, whoever sets something of the model or of a stage sees what that model does."""
     if not isinstance(wider_search, bool | np.bool_ | None):
         raise TypeError(f"wider_search is {wider_search!r}. Pass True, False or None.")
-    if wider_search and (route is not Route.AUTOMATIC or any(stages)):
+    can_widen = route is Route.AUTOMATIC and not any(stages)
+    if wider_search and not can_widen:
         raise ValueError(
             "wider_search=True adds to the automatic choice, which a preset, a number for lam or a "
             "stage of your own replaces. Drop one or the other."
@@ -138,7 +139,7 @@ def _reason_to_narrow(
     if wider_search is not None:
         return None if wider_search else "wider_search is False"
     names = ", ".join(name for name, value in given.items() if value is not None)
-    cure = "; wider_search=True would allow it" * (route is Route.AUTOMATIC and not any(stages))
+    cure = "; wider_search=True would allow it" if can_widen else ""
     return f"you passed {names}{cure}" if names else None
 
 
