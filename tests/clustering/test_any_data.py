@@ -83,7 +83,9 @@ class TestWiderSearch:
 
     def test_faces_in_the_dark_take_no_cluster(self, data_dir):
         trial = aj.datasets.load_yaleb(data_dir).trial(range(10, 15))
-        labels = aj.cluster(trial.X, 5).labels
+        result = aj.cluster(trial.X, 5)
+        assert result.vote is not None
+        labels = result.labels
         # If they did, two subjects would share another, for an error of a fifth.
         leaders = {np.bincount(labels[trial.labels == each]).argmax() for each in range(5)}
         assert len(leaders) == 5 and aj.clustering_error(trial.labels, labels) < 0.12
@@ -139,7 +141,7 @@ class TestCount:
 
 class TestAgreement:
     @pytest.mark.parametrize("kind", ["standard_normal", "random"])
-    @pytest.mark.parametrize(("m", "k"), [(30, 2), (30, 25), (5, 3)])
+    @pytest.mark.parametrize(("m", "k"), [(30, 2), (30, 3), (30, 25), (5, 3)])
     def test_noise_gets_a_warning(self, kind, m, k):
         X = getattr(np.random.default_rng(0), kind)((m, 120))
         with pytest.warns(RuntimeWarning, match="labels of X are not to be trusted"):
