@@ -1,5 +1,33 @@
-"""Penalties on matrices: pytrees `p` with a value `p(A)` and a prox `p.prox(A, tau)`."""
+"""Penalties on arrays: pytrees `p` with a value `p(A)` and a prox `p.prox(A, tau)`."""
 
-from arm_jax.prox import Penalty, entrywise, fro, from_prox, huber, l1, l21, spectral
+from arm_jax.prox import (
+    Penalty,
+    ball,
+    box,
+    entrywise,
+    fro,
+    from_prox,
+    huber,
+    l1,
+    l21,
+    logistic,
+    poisson,
+    psd,
+    spectral,
+)
 
-__all__ = ["Penalty", "entrywise", "fro", "from_prox", "huber", "l1", "l21", "spectral"]
+__all__ = [
+    "Penalty",
+    "ball",
+    "box",
+    "entrywise",
+    "fro",
+    "from_prox",
+    "huber",
+    "l1",
+    "l21",
+    "logistic",
+    "poisson",
+    "psd",
+    "spectral",
+]

@@ -6,6 +6,7 @@ from arm_jax._core._checks import (
     NON_NEGATIVE,
     POSITIVE,
     Range,
+    as_axis,
     as_count,
     as_key,
     as_scalar,
@@ -59,4 +60,5 @@ from arm_jax._core._progress import progress_bar
 from arm_jax._core._pytree import STATIC, Pytree
 from arm_jax._core._release import bound_programs
 from arm_jax._core._text_table import aligned
+from arm_jax._core._trees import conjugate_gradients, inner, length, peak, plus, scaled
 from arm_jax._core._warn import warn

@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import sys
 from typing import Any, NamedTuple
 
 import jax
@@ -77,6 +78,16 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     if value < minimum:
         raise ValueError(f"{name} must be at least {minimum}, but is {value}. Pass a larger one.")
     return int(value)
+
+
+def as_axis(value: Any, shape: tuple[int, ...], name: str = "axis") -> int:
+    """One of the axes of an array of this shape, counted from the front."""
+    if not -len(shape) <= as_count(value, name, minimum=-sys.maxsize) < len(shape):
+        raise ValueError(
+            f"{name} is {value}, but the array has shape {shape}. Pass one of its {len(shape)} "
+            "axes, counted from 0."
+        )
+    return int(value) % len(shape)
 
 
 def as_key(key: ArrayLike, name: str = "key") -> PRNGKeyArray:

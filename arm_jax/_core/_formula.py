@@ -41,10 +41,17 @@ class Formula:
         return formula, numbers
 
     @classmethod
-    def of(cls, program: Any) -> tuple[Self, tuple[Any, ...]]:
-        """The formula of a closed jaxpr, and its numbers. Custom derivatives are not told apart."""
+    def of(cls, program: Any, all_arrays: bool = False) -> tuple[Self, tuple[Any, ...]]:
+        """The formula of a closed jaxpr, and its numbers. Custom derivatives are not told apart.
+
+        With `all_arrays`, masks and arrays of indices count among the numbers too.
+        """
         jaxpr, constants = _name_literals(program)
-        numbers = {v: x for v, x in constants.items() if is_traced(x) or _is_inexact(v.aval)}
+        numbers = {
+            v: x
+            for v, x in constants.items()
+            if is_traced(x) or _is_inexact(v.aval) or (all_arrays and v.aval.shape)
+        }
         fixed = {v: x for v, x in constants.items() if v not in numbers}
         jaxpr = jaxpr.replace(constvars=[], invars=[*numbers, *fixed, *jaxpr.invars])
         key = identify((jaxpr, *fixed.values()))
@@ -95,7 +102,7 @@ def as_argument(
     own object, which stands for any custom rules that it holds.
     """
     program, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
-    formula, numbers = Formula.of(program)
+    formula, numbers = Formula.of(program, all_arrays=True)
     if owner is not None and re.search("custom_[jv]", formula.text):
         formula = dataclasses.replace(formula, key=(formula.key, identify(owner)))
     return Recorded(numbers, formula, jax.tree.structure(shapes)), shapes

@@ -14,3 +14,7 @@ from arm_jax.models.arm._settings import DEFAULT, OPTIONS, Settings
 from arm_jax.models.arm._solution import Solution
 from arm_jax.models.arm._solve import alm_init, solve
 from arm_jax.models.arm._step import History, State, alm_step
+from arm_jax.models.splitting._continuation import Recovery
+from arm_jax.models.splitting._minimize import Minimization, minimize
+from arm_jax.models.splitting._recover import recover
+from arm_jax.models.splitting._term import Term

@@ -23,7 +23,7 @@ from arm_jax._core import (
 )
 from arm_jax.models._noise import choose_noise, count_fits
 from arm_jax.models._observed import as_observed, with_gaps
-from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data, in_peaks
+from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data, in_peaks
 from arm_jax.prox import ARCTAN, Matrix, Number, Scalar, Surrogate, as_graduated, spectral
 from arm_jax.solver import (
     Data,
@@ -156,7 +156,7 @@ class _State(NamedTuple):
     warm: Any
 
 
-class Completer(Recovery[Completion]):
+class Completer(LowRankModel[Completion]):
     norm: Scalar
     name = "complete"
 

@@ -1,5 +1,6 @@
 """Which entries of a matrix are known, and whether they can say anything about the others."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -62,6 +63,15 @@ def as_mask(matrix: Any, observed: ArrayLike | None, name: str) -> Any:
             "Mark that entry with False in observed."
         )
     return mask
+
+
+def warn_of_empty_slices(mask: Any, axes: Iterable[int]) -> None:
+    for axis in () if is_traced(mask) else axes:
+        if not (seen := np.moveaxis(mask, axis, 0).reshape(mask.shape[axis], -1).any(1)).all():
+            warn(
+                f"Slice {seen.argmin()} along axis {axis} has no observed entry, so nothing "
+                f"determines it. Ignore the {np.sum(~seen)} such slices in the result."
+            )
 
 
 def _warn_if_undetermined(mask: Bool[np.ndarray, "m n"]) -> None:

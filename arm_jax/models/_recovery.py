@@ -39,7 +39,7 @@ class RecoveryHistory(NamedTuple):
     change: Float[Array, "..."]  # The larger of that and J's relative change; tested against tol
 
 
-class Recovery(Model[R]):
+class LowRankModel(Model[R]):
     penalty: Penalty
     noise: Scalar
     mu0: Scalar

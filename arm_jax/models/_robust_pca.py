@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from arm_jax._core import as_count, namespace, norm
 from arm_jax.models._observed import as_observed
-from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data
+from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data
 from arm_jax.models._spread import centre_and_spread
 from arm_jax.prox import (
     ARCTAN,
@@ -166,7 +166,7 @@ class _State(NamedTuple):
     loss_warm: Any
 
 
-class _Separator(Recovery[Separation]):
+class _Separator(LowRankModel[Separation]):
     loss: Penalty
     lam: Scalar
     lam_by_default: Bool[ArrayLike, ""]  # Traced, so that a given lam shares the default's program.

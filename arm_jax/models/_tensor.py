@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import string
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,14 +16,15 @@ from arm_jax._core import (
     as_inexact,
     check_fits,
     divide,
-    is_traced,
     namespace,
     norm,
-    warn,
 )
-from arm_jax.models._observed import as_mask
-from arm_jax.models._recovery import Recovery, RecoveryHistory, Scaled, as_data, in_peaks
-from arm_jax.prox import ARCTAN, Number, Scalar, Surrogate, as_graduated, spectral
+from arm_jax.models._observed import as_mask, warn_of_empty_slices
+from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data, in_peaks
+from arm_jax.models.splitting._admm import State, admm_step, first_state
+from arm_jax.models.splitting._affine import Affine
+from arm_jax.models.splitting._term import Part
+from arm_jax.prox import ARCTAN, Number, Surrogate, as_graduated, spectral
 from arm_jax.solver import (
     Result,
     Run,
@@ -37,6 +38,7 @@ from arm_jax.solver import (
     run_model,
     unless_failed,
 )
+from arm_jax.views import unfolding
 
 Tensor = Inexact[Array, "..."]
 
@@ -122,12 +124,7 @@ def complete_tensor(
         "The run", tensor.shape, tensor.dtype, cure, _LIVE_TENSORS * tensor.ndim, on_device=True
     )
     mask = as_mask(tensor, observed, "T")
-    for axis in range(0 if is_traced(mask) else mask.ndim):
-        if not (seen := np.moveaxis(mask, axis, 0).reshape(mask.shape[axis], -1).any(1)).all():
-            warn(
-                f"Slice {seen.argmin()} along axis {axis} has no observed entry, so nothing "
-                f"determines it. Ignore the {np.sum(~seen)} such slices in the result."
-            )
+    warn_of_empty_slices(mask, range(mask.ndim))
     model = _TensorCompleter(
         spectral(as_graduated(surrogate, **_SCHEDULE)).prepare(tensor.shape[-2:], tensor.dtype),
         **as_numbers(tensor.dtype, noise=noise, mu0=mu0, rho=rho, tol=tol),
@@ -138,15 +135,7 @@ def complete_tensor(
     return run_model(model, as_data(tensor, mask), progress)
 
 
-class _State(NamedTuple):
-    J: Tensor
-    Ys: list[Tensor]  # A multiplier and a warm start for each axis.
-    warms: list[Any]
-    mu: Scalar
-    ranks: Float[Array, " axes"]
-
-
-class _TensorCompleter(Recovery[TensorCompletion]):
+class _TensorCompleter(LowRankModel[TensorCompletion]):
     axes: str = dataclasses.field(metadata={"static": True})  # It has a letter for each axis.
     name = "complete_tensor"
 
@@ -161,7 +150,7 @@ class _TensorCompleter(Recovery[TensorCompletion]):
         radius = divide(divide(self.noise, peak) * xp.sqrt(count), size)
         return Scaled(divide(M, size), observed, shape, size * peak, radius, divide(mean, size))
 
-    def start(self, scaled: Scaled) -> tuple[Scaled, _State]:
+    def start(self, scaled: Scaled) -> tuple[Scaled, State]:
         """The gaps start at the mean, but stay zero in slices that are padding or hold nothing."""
         observed, axes = scaled.observed, range(scaled.M.ndim)
         centre = scaled.centre + 0 * scaled.M
@@ -170,42 +159,45 @@ class _TensorCompleter(Recovery[TensorCompletion]):
                 observed.any([k for k in axes if k != axis], keepdims=True), centre, 0
             )
         J = jnp.where(observed, scaled.M, centre)
-        warms = [self.penalty.warm_start(_unfolded(J, axis)) for axis in axes]
-        return scaled, _State(J, [0 * J] * J.ndim, warms, self.mu0, 0 * scaled.shape)
+        return scaled, first_state(self._parts(J), J, jnp.full(J.ndim, self.mu0))
 
-    def step(self, problem: Scaled, state: _State) -> tuple[_State, RecoveryHistory]:
-        """Each axis shrinks a copy of J. Then J is their mean, held to the observed entries."""
-        J, Ys, mu = state.J, state.Ys, state.mu
-        copies, warms, figures = [], [], []
-        for axis, (Y, warm) in enumerate(zip(Ys, state.warms, strict=True)):
-            Z, warm = self.penalty.warm_prox(_unfolded(J + Y / mu, axis), 1 / (J.ndim * mu), warm)
-            side = jnp.minimum(problem.shape[axis], problem.shape.prod() / problem.shape[axis])
-            figures.append(jnp.stack(self.penalty.value_and_rank(Z, warm, side.astype(jnp.int32))))
-            copies.append(jnp.moveaxis(Z.reshape(jnp.moveaxis(J, axis, 0).shape), 0, axis))
-            warms.append(warm)
-        mean = sum(Z - Y / mu for Z, Y in zip(copies, Ys, strict=True)) / J.ndim
-        E = problem.within_noise(jnp.where(problem.observed, problem.M - mean, 0))
-        J = jnp.where(problem.observed, problem.M - E, mean)
-        Ys = [Y + mu * (J - Z) for Z, Y in zip(copies, Ys, strict=True)]
+    def step(self, problem: Scaled, state: State) -> tuple[State, RecoveryHistory]:
+        def update_x(state: State, slope: Tensor) -> Tensor:
+            """Unfoldings only reorder entries, so the exact step is a projection onto the data."""
+            mean = state.x - slope / state.mu.sum()
+            E = problem.within_noise(jnp.where(problem.observed, problem.M - mean, 0))
+            return jnp.where(problem.observed, problem.M - E, mean)
 
-        values, ranks = jnp.stack(figures, axis=1)
-        residual = jnp.stack([relative_change(Z, J) for Z in copies]).max()
-        return _State(J, Ys, warms, grow(mu, self.rho), ranks), RecoveryHistory(
+        later, step = admm_step(self._parts(state.x), state, update_x)
+        values, ranks = self._values_and_ranks(problem, later)
+        residual = divide(jnp.stack(list(map(norm, step.misfits))).max(), norm(later.x))
+        return later._replace(mu=grow(state.mu, self.rho)), RecoveryHistory(
             objective=values.mean(),
             residual=residual,
             rank=ranks.max(),
-            change=jnp.maximum(relative_change(J, state.J), residual),
+            change=jnp.maximum(relative_change(later.x, state.x), residual),
         )
 
     def finish(self, problem: Scaled, run: Run) -> TensorCompletion:
-        ranks = jnp.nan_to_num(unless_failed(run, run.state.ranks)).astype(jnp.int32)
+        ranks = jnp.nan_to_num(unless_failed(run, self._values_and_ranks(problem, run.state)[1]))
         return TensorCompletion(
-            unless_failed(run, run.state.J * problem.unit), ranks, **outcome(run)
+            unless_failed(run, run.state.x * problem.unit), ranks.astype(jnp.int32), **outcome(run)
         )
+
+    def _parts(self, like: Tensor) -> list[Part]:
+        weight = jnp.asarray(1 / like.ndim, self.mu0.dtype)
+        return [Part(self.penalty, Affine(unfolding(axis)), weight) for axis in range(like.ndim)]
+
+    def _values_and_ranks(self, problem: Scaled, state: State) -> Float[Array, "2 axes"]:
+        """Of each unfolding's last prox. Singular values of the padding do not count."""
+        sides = jnp.minimum(problem.shape, problem.shape.prod() / problem.shape).astype(jnp.int32)
+        # A spectral penalty reads both from its warm start, and takes only the shape from Y.
+        figures = map(self.penalty.value_and_rank, state.Y, state.warm, sides)
+        return jnp.array(list(figures)).T
 
     @property
     def sides(self) -> dict[str, str]:
-        return dict.fromkeys(("M", "observed", "J", "low_rank"), self.axes)
+        return dict.fromkeys(("M", "observed", "x", "low_rank"), self.axes)
 
     def may_pad(self, sizes: Sizes) -> bool:
         return self.mesh is not None  # Elsewhere the waste would multiply over the axes.
@@ -215,7 +207,3 @@ class _TensorCompleter(Recovery[TensorCompletion]):
         each = [Work.of_spectral_prox(1, side, size / side) for side in sizes.values()]
         products, side = sum(x.multiplications for x in each), max(x.factorised for x in each)
         return Work(self.max_iter, products, size * len(sizes), side)
-
-
-def _unfolded(tensor: Tensor, axis: int) -> Inexact[Array, "side rest"]:
-    return jnp.moveaxis(tensor, axis, 0).reshape(tensor.shape[axis], -1)

@@ -19,6 +19,7 @@ class _Own(Penalty):
 
     arguments: dict[str, Any]
     _name = "from_prox"
+    _needs_matrices = False  # The user's functions may be meant for vectors.
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -58,6 +59,7 @@ class _FromProx(_Own):
         def prox(A: Matrix, tau: Scalar, arguments: dict[str, Any]) -> Matrix:
             return jnp.asarray(self.minimiser(A, tau, **arguments), dtype)
 
+        shape = shape[-2:]  # A stack is taken one matrix at a time.
         A, tau = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct((), real_dtype(dtype))
         arguments = self._astype(dtype).arguments
         return _Traced(

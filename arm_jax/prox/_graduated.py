@@ -117,6 +117,11 @@ def graduated(
     return _Graduated(surrogate).replace(start=start, rate=rate)
 
 
+def stretched(surrogate: Surrogate, c: Scalar) -> Surrogate:
+    """c * surrogate(sigma / c), which has the same slope at zero and bends c times later."""
+    return _Stretched(surrogate, c)
+
+
 def as_graduated(surrogate: Surrogate, start: Number, rate: Number) -> Surrogate:
     """`graduated`, unless the surrogate has a schedule of its own."""
     return surrogate if isinstance(surrogate, _Graduated) else graduated(surrogate, start, rate)

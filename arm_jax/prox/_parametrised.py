@@ -52,7 +52,7 @@ class Parametrised(Pytree):
         return f"{self._name}({self._listed(self.parameters)})"
 
     def _listed(self, names: Iterable[str]) -> str:
-        return ", ".join(f"{name}={_show(self.parameters[name])}" for name in names)
+        return ", ".join(f"{name}={show(self.parameters[name])}" for name in names)
 
     def _with(self, parameters: dict[str, Any]) -> Self:
         return dataclasses.replace(self, **parameters)  # type: ignore[type-var]
@@ -90,7 +90,7 @@ def as_parameter(value: Any, name: str) -> Any:
         return np.array(as_real(value, name))
 
 
-def _show(value: Any) -> str:
+def show(value: Any) -> str:
     if is_traced(value) or not isinstance(value, float | np.ndarray | np.generic | jax.Array):
         return repr(value)
     return np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format})

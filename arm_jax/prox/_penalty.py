@@ -1,6 +1,7 @@
 """What a penalty is: a function of a matrix, with its prox."""
 
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, TypeVar
 
 import jax
@@ -102,10 +103,15 @@ class Penalty(Parametrised):
         return _value_and_rank(*self._prepared_for(Z, "Z"), warm, side)
 
     def prepare(self, shape: tuple[int, ...], dtype: DTypeLike) -> "Penalty":
-        """The same penalty for matrices of this kind, with all that it reads now as leaves.
+        """The same penalty for arrays of this kind, with all that it reads now as leaves.
 
         As an argument of a compiled function, it then needs no new program for new values.
         """
+        if self._needs_matrices and (len(shape) < 2 or 0 in shape[-2:]):
+            raise ValueError(
+                f"{self!r} takes a matrix or a stack of them, so A must be 2-D or more, and not "
+                f"empty, but has shape {shape}. Reshape it to a matrix."
+            )
         self._check_unbatched()
         return self._astype(dtype)
 
@@ -119,11 +125,32 @@ class Penalty(Parametrised):
 
     def _prepared_for(self, A: ArrayLike, name: str) -> tuple["Penalty", Matrix]:
         array = as_inexact(A, name)
-        if not self.traits.entrywise and (array.ndim < 2 or 0 in array.shape[-2:]):
+        if self._needs_matrices and (array.ndim < 2 or 0 in array.shape[-2:]):
             as_matrix(array if array.ndim < 2 else np.empty(array.shape[-2:]), name, real=False)
         if not is_traced(array) and not all_finite(array):
             warn(f"{name} holds NaN or inf, so the result is not finite. Replace such entries.")
-        return self.prepare(array.shape[-2:], array.dtype), array
+        return self.prepare(array.shape, array.dtype), array
+
+    @property
+    def _takes_whole_stacks(self) -> bool:
+        """Whether the methods below get an array of any shape at once, not matrix by matrix."""
+        return self.traits.entrywise
+
+    @property
+    def _needs_matrices(self) -> bool:
+        return not self._takes_whole_stacks
+
+    def _over(self, function: Callable[..., W], stack: Array, *rest: Any) -> W:
+        """`function` of the whole stack, or of each matrix in it, as this penalty takes them."""
+        whole = self._takes_whole_stacks
+        return function(stack, *rest) if whole else for_each_matrix(function, stack, *rest)
+
+    def _spread(self, tau: Array, stack: Array) -> Array:
+        """The weights of a stack's matrices, in the shape in which `_over` hands them on."""
+        if self._takes_whole_stacks and not tau.ndim:
+            return tau
+        each = jnp.broadcast_to(tau, stack.shape[:-2])
+        return each[..., None, None] if self._takes_whole_stacks else each
 
     def _value(self, A: Matrix) -> Scalar:
         raise NotImplementedError
@@ -180,7 +207,7 @@ def _prox_on_all_cores(penalty: Penalty, stack: Matrix, tau: Array) -> Matrix:
 @jax.jit
 @full_precision
 def _value(penalty: Penalty, A: Matrix) -> Scalar:
-    values = for_each_matrix(penalty._value_at_any_scale, A)
+    values = penalty._over(penalty._value_at_any_scale, A)
     return nan_unless(penalty.parameters_in_range, values.sum())
 
 
@@ -190,12 +217,12 @@ def _prox(penalty: Penalty, A: Matrix, tau: Array) -> Matrix:
     def one(A: Matrix, tau: Scalar) -> Matrix:
         return nan_unless((tau >= 0) & penalty.parameters_in_range, penalty._prox(A, tau))
 
-    return for_each_matrix(one, A, jnp.broadcast_to(tau, A.shape[:-2]))
+    return penalty._over(one, A, penalty._spread(tau, A))
 
 
 @jax.jit
 def _warm_start(penalty: Penalty, A: Matrix) -> Any:
-    return for_each_matrix(penalty._warm_start, A)
+    return penalty._over(penalty._warm_start, A)
 
 
 @tuned_jit
@@ -213,11 +240,11 @@ def _warm_prox(penalty: Penalty, A: Matrix, tau: Array, warm: W) -> tuple[Matrix
             f"warm does not belong to this penalty and to A, of shape {A.shape} and dtype "
             f"{A.dtype}. Pass its warm_start(A), or the warm that its last warm_prox returned."
         )
-    return for_each_matrix(one, A, jnp.broadcast_to(tau, A.shape[:-2]), warm)
+    return penalty._over(one, A, penalty._spread(tau, A), warm)
 
 
 @jax.jit
 @full_precision
 def _value_and_rank(penalty: Penalty, Z: Matrix, warm: Any, side: Any) -> tuple[Scalar, Scalar]:
-    values, ranks = for_each_matrix(lambda Z, w: penalty._value_and_rank(Z, w, side), Z, warm)
+    values, ranks = penalty._over(lambda Z, w: penalty._value_and_rank(Z, w, side), Z, warm)
     return values.sum(), jnp.maximum(ranks.sum(), -1)

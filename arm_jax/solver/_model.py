@@ -73,7 +73,8 @@ class Model(Pytree, Generic[R]):
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
         """False if a traced number, or a parameter of a penalty, is invalid."""
-        numbers = [RANGES[k][0].holds(value) for k, value in vars(self).items() if k in RANGES]
+        given = {k: value for k, value in vars(self).items() if k in RANGES and value is not None}
+        numbers = [RANGES[k][0].holds(value).all() for k, value in given.items()]
         penalties = [x.parameters_in_range for x in vars(self).values() if isinstance(x, Penalty)]
         return jnp.stack(numbers + penalties).all()
 

@@ -1,0 +1,133 @@
+"""A user's view as an affine operator: its linear part, its adjoint and its gain, all from JAX."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Inexact
+
+from arm_jax._core import (
+    STATIC,
+    Pytree,
+    as_argument,
+    divide,
+    full_precision,
+    is_complex,
+    length,
+    peak,
+    real_dtype,
+    scaled,
+)
+from arm_jax.prox import Scalar
+from arm_jax.views import View
+
+Image = Inexact[Array, "..."]
+
+# A view is tested for being affine at random points of these sizes. They are far enough apart to
+# meet a kink or a curve in any ordinary units.
+_PROBE_SIZES = np.outer([1, -1], [2.0**-20, 1.0, 2.0**20, 2.0**40]).ravel()
+
+
+class Affine(Pytree):
+    """The function x -> A x + b."""
+
+    function: View  # To be an argument of a compiled function, it must be a `Recorded`.
+    image: Any = dataclasses.field(default=None, metadata=STATIC)  # The result's shape and dtype.
+    units: Any = None  # A factor for each leaf of x, applied first. See `leaf_units`.
+
+    def __call__(self, x: Any) -> Image:
+        return self.function(x if self.units is None else jax.tree.map(scaled, self.units, x))
+
+    def linear(self, x: Any) -> Image:
+        """A x. Subtracting b from the view instead would lose the digits of a small x."""
+        return jax.jvp(self.__call__, (_zeros_like(x),), (x,))[1]
+
+    def adjoint(self, y: Image, like: Any) -> Any:
+        """A^H y, with the structure of `like`. JAX's transpose does not conjugate."""
+        _, transpose = jax.vjp(self.__call__, _zeros_like(like))
+        return jax.tree.map(jnp.conj, transpose(y.conj())[0])
+
+    def gain(self, like: Any) -> Scalar:
+        """||A v|| / ||v|| for a random v, or 1 if A is zero."""
+        probe = random_like(like)
+        gain = length(self.linear(probe)) / length(probe)
+        return jnp.where(gain > 0, gain, 1)
+
+    def is_affine(self, like: Any) -> Bool[Array, ""]:
+        """Whether the function equals its own linearisation at zero, at a few random points."""
+        probe, dtype = random_like(like), precision_of(like)
+        offset, image = self(_zeros_like(like)), self.linear(probe)
+
+        def agrees(size: Scalar) -> Bool[Array, ""]:
+            allowed = jnp.finfo(dtype).eps ** 0.5 * (peak(offset) + abs(size) * peak(image))
+            return peak(self(scaled(size, probe)) - offset - size * image) <= allowed
+
+        return jax.lax.map(agrees, _PROBE_SIZES.astype(dtype)).all()
+
+
+def as_affine(view: View | None, x: Any) -> Affine:
+    """The user's view, for arguments like x and with results in the precision of x."""
+    if not (view is None or callable(view)):
+        raise TypeError(f"the view is {view!r:.60}. Pass a function of x, or None for x itself.")
+
+    def in_precision(x: Any) -> Image:
+        image = x if view is None else view(x)
+        if not (isinstance(image, jax.Array | np.ndarray) and image.size):
+            raise TypeError(
+                "the view must return one array that is not empty, but returns shapes "
+                f"{jax.tree.map(np.shape, image)}. If x is a pytree, pick or combine its parts."
+            )
+        return jnp.asarray(image, np.result_type(precision_of(x), 1j if is_complex(image) else 1.0))
+
+    try:
+        with jax.numpy_dtype_promotion("standard"):  # Captured data may have another precision.
+            function, image = as_argument(full_precision(in_precision), x, owner=view)
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(f"JAX cannot trace the view. Write it with jax.numpy.\n{error}") from error
+    return Affine(function, jax.ShapeDtypeStruct(image.shape, image.dtype))
+
+
+def leaf_units(views: list[Affine], x: Any) -> Any:
+    """For each leaf of x a power of two, in which units every view responds to its leaves alike.
+
+    In the constraint X = X Z + E, for example, E has the units of X while Z has none. One norm
+    over both would be dominated by either. The exponents are fitted by least squares, so that the
+    logarithms of each view's gains on its leaves differ as little as they can.
+    """
+    probes, structure = jax.tree.flatten(random_like(x))
+
+    def gain(view: Affine, leaf: int) -> Scalar:
+        alone = [probe * (index == leaf) for index, probe in enumerate(probes)]
+        return length(view.linear(jax.tree.unflatten(structure, alone))) / length(probes[leaf])
+
+    gains = jnp.array([[gain(view, leaf) for leaf in range(len(probes))] for view in views])
+    gains = jax.lax.stop_gradient(gains)
+    used = (gains > 0).astype(gains.dtype)
+    shares = divide(used, used.sum(axis=1, keepdims=True))
+    # For each view, the matrix that subtracts the mean over the leaves which that view uses.
+    centring = used[:, :, None] * (jnp.eye(len(probes), dtype=used.dtype)[None] - shares[:, None])
+    logarithms = jnp.log2(jnp.where(gains > 0, gains, 1))
+    imbalance = jnp.einsum("vij,vj->i", centring, logarithms)
+    exponents = jnp.linalg.lstsq(centring.sum(axis=0), -imbalance, rcond=1e-4)[0]
+    return jax.tree.unflatten(structure, list(2 ** jnp.round(exponents)))
+
+
+def precision_of(x: Any) -> np.dtype:
+    return np.result_type(*(real_dtype(leaf.dtype) for leaf in jax.tree.leaves(x)))
+
+
+def random_like(x: Any) -> Any:
+    """Entries from -1 to 1 in the structure of x. They are the same in every run."""
+    leaves, structure = jax.tree.flatten(x)
+    draws, key = [], jax.random.key(0, impl="unsafe_rbg")  # JAX's default is slow on a CPU.
+    for index, leaf in enumerate(leaves):
+        shape, dtype = (1 + is_complex(leaf), *leaf.shape), real_dtype(leaf.dtype)
+        parts = jax.random.uniform(jax.random.fold_in(key, index), shape, dtype, -1, 1)
+        draws.append(jax.lax.complex(*parts) if is_complex(leaf) else parts[0])
+    return jax.tree.unflatten(structure, draws)
+
+
+def _zeros_like(x: Any) -> Any:
+    return jax.tree.map(jnp.zeros_like, x)

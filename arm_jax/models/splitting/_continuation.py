@@ -1,0 +1,175 @@
+"""The model behind `recover`: ADMM in which one rule lowers every view's threshold step by step.
+
+It seeks the x of least surrogate rank in all views that agrees with the data. A view's threshold
+starts at its largest singular value, so that the strongest components enter first, and falls
+geometrically. As in the paper, that is done by raising the penalty weight mu.
+"""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from arm_jax._core import (
+    NON_NEGATIVE,
+    POSITIVE,
+    divide,
+    length,
+    norm,
+    peak,
+    power_of_two_near,
+)
+from arm_jax.models._recovery import RecoveryHistory
+from arm_jax.models.splitting._admm import (
+    State,
+    admm_step,
+    first_state,
+    newton_step,
+    values_and_ranks,
+)
+from arm_jax.models.splitting._affine import Affine, Image, random_like
+from arm_jax.models.splitting._term import Part, work_of
+from arm_jax.prox import Penalty, Scalar, ball, spectral, stretched
+from arm_jax.solver import Model, Result, Run, Work, unless_failed
+
+_FALL = 1e3  # Over a whole run, the thresholds fall by this factor.
+_POWER_STEPS = 8  # They estimate a largest singular value well enough for a first threshold.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Recovery(Result):
+    """The result of `recover`: a pytree, with leading batch axes after `vmap`.
+
+    Attributes:
+        x: The estimate of every entry; NaN after a failure.
+        sharpness: The one that was given or chosen. Pass it to save the search on similar data.
+        n_iter: The number of steps taken.
+        status: A `Status` code. Real data usually takes the whole schedule, and ends at MAX_ITER.
+        history: Arrays `objective`, `residual`, `rank` and `change`, of length max_iter.
+    """
+
+    x: Inexact[Array, "..."]
+    sharpness: Float[Array, "*batch"]
+    n_iter: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    history: RecoveryHistory
+
+    def _figures(self) -> dict[str, Any]:
+        return {"sharpness": self.sharpness} | super()._figures()
+
+
+class _Problem(NamedTuple):
+    y: Image  # Zero where it is not observed.
+    observed: Bool[Array, "..."]
+    noise: Float[Array, "..."]
+    weights: Float[Array, " views"]
+    gains: Float[Array, " terms"]
+
+    @property
+    def parameters_in_range(self) -> Bool[Array, ""]:
+        return self.observed.any() & NON_NEGATIVE.holds(self.noise).all()
+
+
+class Continuation(Model[Recovery]):
+    views: list[Part]  # Spectral terms, each weighted so that its slope at zero is 1.
+    measure: Part | None  # None if y holds entries of x.
+    bounds: Penalty | None
+    sharpness: Scalar
+    name = "recover"
+
+    @property
+    def parameters_in_range(self) -> Bool[Array, ""]:
+        parts = [*self.views, self.measure] if self.measure else self.views
+        valid = jnp.stack([part.parameters_in_range for part in parts]).all()
+        return super().parameters_in_range & POSITIVE.holds(self.sharpness) & valid
+
+    def measured(self, x: Image) -> Image:
+        return x if self.measure is None else self.measure.view(x)
+
+    @jax.numpy_dtype_promotion("standard")
+    def start(self, scaled: dict[str, Any]) -> tuple[_Problem, State]:
+        observed, x, noise = scaled["observed"], scaled["x"], scaled["noise"]
+        y = jnp.where(observed, scaled["y"], 0)
+        noise = jnp.where(observed, noise, 0) if noise.ndim else noise
+        # The thresholds are read from the start, so first move it until it fits the data.
+        misfit = self._misfit(y, observed)
+        x = x - newton_step([misfit], [1], misfit.adjoint(misfit(x), x))
+
+        views = [part.view for part in self.views]
+        gains = jnp.stack([view.gain(x) for view in views])
+        # An offset would dwarf the other singular values, so the thresholds ignore it. Variation
+        # at the level of rounding is none.
+        thresholds = jnp.stack([_largest_singular_value(view(x - x.mean())) for view in views])
+        thresholds = jnp.maximum(thresholds, 1e3 * jnp.finfo(gains.dtype).eps * gains * length(x))
+        thresholds = jnp.where(thresholds > 0, thresholds, 1)
+        # A threshold is weight / mu. With these shares, every view pulls on x equally hard.
+        shares = gains / thresholds * (thresholds / gains).max()
+        shares = shares / shares.mean()
+
+        others = [misfit.gain(x)] + [1] * (self.bounds is not None)
+        gains = jnp.append(gains, jnp.array(others))
+        mu = jnp.append(shares, jnp.ones_like(gains, shape=len(others))) / gains**2
+        problem = _Problem(y, observed, noise, thresholds * mu[: len(views)], gains)
+        return problem, first_state(self._parts(problem, mu), x, mu)
+
+    @jax.numpy_dtype_promotion("standard")
+    def step(self, problem: _Problem, state: State) -> tuple[State, RecoveryHistory]:
+        parts = self._parts(problem, state.mu)
+        later, step = admm_step(parts, state)
+        values, ranks = values_and_ranks(parts, later, step)
+        misfits = jnp.stack([length(misfit) for misfit in step.misfits]) / problem.gains
+        residual = divide(misfits.max(), length(later.x))
+        change = jnp.maximum(residual, divide(length(later.x - state.x), length(later.x)))
+        record = RecoveryHistory(values.sum(), residual, ranks.max(), change)
+        return later._replace(mu=state.mu * _FALL ** (1 / self.max_iter)), record
+
+    @jax.numpy_dtype_promotion("standard")
+    def finish(self, problem: _Problem, run: Run) -> Recovery:
+        """ADMM meets constraints only in the limit, so those on single entries are imposed here."""
+        x = run.state.x
+        if self.measure is None:
+            x = jnp.where(problem.observed & (problem.noise == 0), problem.y, x)
+        if self.bounds is not None:
+            x = self.bounds.prox(x, 1.0)
+        return Recovery(unless_failed(run, x), self.sharpness, run.n_iter, run.status, run.history)
+
+    def work(self) -> Work:  # type: ignore[override]
+        return work_of(self.views, self.max_iter)
+
+    def _misfit(self, y: Image, observed: Bool[Array, "..."]) -> Affine:
+        return Affine(lambda x: jnp.where(observed, self.measured(x) - y, 0))
+
+    def _parts(self, problem: _Problem, mu: Float[Array, " terms"]) -> list[Part]:
+        """A term for each view, then the agreement with the data, then any bounds."""
+        parts, one = [], jnp.ones_like(self.sharpness)
+        for index, part in enumerate(self.views):
+            weight = problem.weights[index]
+            # The surrogate bends at a fixed multiple of the threshold, and so sharpens with it.
+            bend = weight / mu[index] / self.sharpness
+            penalty = spectral(stretched(part.penalty.surrogate, bend))  # type: ignore[attr-defined]
+            parts.append(Part(penalty, part.view, weight * part.weight))
+        noisy = jnp.sum(problem.observed & (problem.noise > 0), dtype=one.dtype)
+        misfit = self._misfit(problem.y, problem.observed)
+        parts.append(Part(ball(problem.noise * jnp.sqrt(noisy)), misfit, one))
+        if self.bounds is not None:
+            parts.append(Part(self.bounds, Affine(lambda x: x), one))
+        return parts
+
+
+def _largest_singular_value(stack: Inexact[Array, "*batch m n"]) -> Scalar:
+    """By power iteration. For a stack, the root mean square over its matrices."""
+    unit = power_of_two_near(peak(stack))
+    stack = stack / unit
+
+    def times(v: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch m"]:
+        return jnp.einsum("...mn,...n->...m", stack, v)
+
+    def power_step(_: int, v: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch n"]:
+        v = jnp.einsum("...mn,...m->...n", stack.conj(), times(v))
+        return divide(v, norm(v, axis=-1, keepdims=True))
+
+    v = jax.lax.fori_loop(0, _POWER_STEPS, power_step, random_like(stack[..., 0, :]))
+    return unit * norm(times(v)) / stack[..., 0, 0].size ** 0.5

@@ -1,0 +1,226 @@
+"""The paper's Eq. (1) in general: any sum of penalties on affine views, minimised by ADMM."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from arm_jax._core import as_count, as_real, check_range, length, plus, scaled
+from arm_jax.models.splitting._admm import (
+    State,
+    admm_step,
+    first_state,
+    values_and_ranks,
+)
+from arm_jax.models.splitting._affine import leaf_units, precision_of, random_like
+from arm_jax.models.splitting._residuals import PerTerm, residuals
+from arm_jax.models.splitting._term import Part, Term, as_parts, as_unknown, work_of
+from arm_jax.prox import Number, Scalar
+from arm_jax.solver import (
+    RANGES,
+    Model,
+    Result,
+    Run,
+    Work,
+    as_numbers,
+    last,
+    run_model,
+    unless_failed,
+)
+
+_MU_RANGE = 2.0**40  # mu stays within this factor of its first value, so that nothing overflows.
+# Once both residuals are below this, mu no longer falls. With a nonconvex penalty a small mu means
+# a large jump in the prox, which can throw the iterate out of a solution that it has nearly found.
+_NEARLY_SOLVED = 1e-2
+
+
+class MinimizationHistory(NamedTuple):
+    """Measurements after each step, NaN after the stop."""
+
+    objective: Float[Array, "..."]
+    primal_residual: Float[Array, "..."]
+    dual_residual: Float[Array, "..."]
+    change: Float[Array, "..."]  # The larger residual, which is tested against tol.
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class Minimization(Result):
+    """The result of `minimize`: a pytree, with leading batch axes after `vmap`.
+
+    Attributes:
+        x: The minimiser, with the structure of the start; NaN after a failure.
+        objective: The sum of the terms. Each is taken at its prox's last result, which differs
+            from its view of x by the primal residual, so a constraint adds zero.
+        n_iter: The number of steps taken.
+        status: A `Status` code.
+        history: Arrays `objective`, `primal_residual`, `dual_residual` and `change`, the larger of
+            the two residuals, of length max_iter.
+    """
+
+    x: Any
+    objective: Float[Array, "*batch"]
+    n_iter: Int[Array, "*batch"]
+    status: Int[Array, "*batch"]
+    history: MinimizationHistory
+
+
+def minimize(
+    terms: Sequence[Term],
+    start: Any,
+    *,
+    mu0: ArrayLike | None = None,
+    rho: Number | None = None,
+    tol: Number = 5e-5,
+    max_iter: int = 2000,
+    progress: bool | None = None,
+) -> Minimization:
+    """Minimise the sum of `weight * penalty(view(x))` over the terms, by ADMM.
+
+    JAX supplies each view's adjoint, and the penalty weights adapt to the units of the problem.
+    With convex penalties the result is a global minimum, and otherwise a stationary point. Works
+    under `jit`, `vmap` and `grad`, also in whatever the views capture.
+
+    Args:
+        terms: A list of `Term`s.
+        start: The first x: an array, or a pytree of them, real or complex. Zeros will do. It sets
+            the result's structure and dtype, so it must be complex for a complex result.
+        mu0: The first penalty weight of the augmented Lagrangian, or one for each term. By default
+            it follows from the sizes of the terms at the start.
+        rho: The factor by which the penalty weights grow in each step; 1 holds them fixed. By
+            default each one rises or falls so as to balance its term's two residuals.
+        tol: Stop once the relative primal and dual residuals are both below this.
+        max_iter: The most steps to take. Contradictory constraints take them all.
+        progress: Show a progress bar. By default, long runs show one outside `jit`.
+
+    Returns:
+        A `Minimization`, with `x`, `objective`, a status and the history.
+
+    References:
+        Boyd, Parikh, Chu, Peleato and Eckstein, "Distributed Optimization and Statistical Learning
+        via the Alternating Direction Method of Multipliers", 2011.
+
+    >>> from arm_jax import penalties as p
+    >>> y = np.array([3.0, -0.5, -4.0])
+    >>> terms = [Term(p.l1()), Term(p.fro(), lambda x: x - y, weight=0.5), Term(p.box(-2, None))]
+    >>> print(minimize(terms, np.zeros(3)).x.round(2) + 0)
+    [ 2.  0. -2.]
+    """
+    terms = [terms] if isinstance(terms, Term) else list(terms) if np.iterable(terms) else [terms]
+    named = {f"terms[{index}]": term for index, term in enumerate(terms or [None])}
+    for name, term in named.items():
+        if not isinstance(term, Term):
+            raise TypeError(
+                f"{name} is {term!r:.60}. Pass a list of one or more arm_jax.Term(penalty, view, "
+                "weight)."
+            )
+    x = as_unknown(start)
+    dtype = precision_of(x)
+    model = _Minimizer(
+        as_parts(named, x),
+        None if mu0 is None else _as_first_mu(mu0, len(terms), dtype),
+        **as_numbers(dtype, tol=tol, **{} if rho is None else {"rho": rho}),
+        max_iter=as_count(max_iter, "max_iter"),
+    )
+    return run_model(model, {"x": x}, progress)
+
+
+def _as_first_mu(mu0: ArrayLike, count: int, dtype: np.dtype) -> PerTerm:
+    check_range(mu0, "mu0", *RANGES["mu0"])
+    if np.shape(mu0) not in ((), (count,)):
+        raise ValueError(f"mu0 has shape {np.shape(mu0)}. Pass one number, or {count}: one a term.")
+    return as_real(mu0, "mu0").astype(dtype) * np.ones(count, dtype)
+
+
+class _Problem(NamedTuple):
+    parts: list[Part]  # Their views take x in its leaves' units.
+    gains: PerTerm
+    first_mu: PerTerm
+
+    @property
+    def parameters_in_range(self) -> Bool[Array, ""]:
+        return jnp.stack([part.parameters_in_range for part in self.parts]).all()
+
+
+class _Carry(NamedTuple):
+    admm: State
+    size: Scalar  # Of the iterates, as the unit in which norms are taken.
+    count: Int[Array, ""]  # Of the steps so far.
+
+
+class _Minimizer(Model[Minimization]):
+    parts: list[Part]
+    mu0: PerTerm | None
+    rho: Scalar | None = None
+    name = "minimize"
+
+    @jax.numpy_dtype_promotion("standard")
+    def start(self, scaled: dict[str, Any]) -> tuple[_Problem, _Carry]:
+        x, parts = scaled["x"], self.parts
+        if len(jax.tree.leaves(x)) > 1:
+            units = leaf_units([part.view for part in parts], x)
+            x = jax.tree.map(lambda leaf, unit: (leaf / unit).astype(leaf.dtype), x, units)
+            views = [dataclasses.replace(part.view, units=units) for part in parts]
+            parts = [dataclasses.replace(p, view=v) for p, v in zip(parts, views, strict=True)]
+        gains = jnp.stack([part.view.gain(x) for part in parts])
+        size = (jnp.stack([length(part.view(x)) for part in parts]) / gains).max()
+        size = jnp.where(size > 0, size, 1)
+        mu = _natural_mu(parts, gains, x, size) if self.mu0 is None else self.mu0
+        return _Problem(parts, gains, mu), _Carry(first_state(parts, x, mu), size, jnp.int32(0))
+
+    @jax.numpy_dtype_promotion("standard")
+    def step(self, problem: _Problem, carry: _Carry) -> tuple[_Carry, MinimizationHistory]:
+        (parts, gains, first_mu), (state, size, count) = problem, carry
+        state, step = admm_step(parts, state)
+        # A mu that is made to grow freezes the iterate in the end, which is no convergence. So
+        # the allowance for rounding, which is in proportion to mu, does not grow with it.
+        mu = state.mu if self.rho is None else first_mu
+        primal, dual, imbalance, size = residuals(state, step, gains, mu, size)
+        change = jnp.maximum(primal, dual)
+        imbalance = jnp.where(change < _NEARLY_SOLVED, jnp.maximum(imbalance, 1), imbalance)
+        factor = _balancing_factor(imbalance, count) if self.rho is None else self.rho
+        mu = jnp.clip(factor * state.mu, first_mu / _MU_RANGE, first_mu * _MU_RANGE)
+        objective = values_and_ranks(parts, state, step)[0].sum()
+        record = MinimizationHistory(objective, primal, dual, change)
+        return _Carry(state._replace(mu=mu), size, count + 1), record
+
+    @jax.numpy_dtype_promotion("standard")
+    def finish(self, problem: _Problem, run: Run) -> Minimization:
+        x, units = run.state.admm.x, problem.parts[0].view.units
+        x = x if units is None else jax.tree.map(scaled, units, x)
+        x, objective = jax.tree.map(
+            functools.partial(unless_failed, run), (x, last(run, "objective"))
+        )
+        return Minimization(x, objective, run.n_iter, run.status, run.history)
+
+    def work(self) -> Work:  # type: ignore[override]
+        return work_of(self.parts, self.max_iter)
+
+
+def _natural_mu(parts: list[Part], gains: PerTerm, x: Any, size: Scalar) -> PerTerm:
+    """The weights at which the Lagrangian's quadratic terms are about as large as the objective.
+
+    Both are measured at a random step of this size from the start.
+    """
+    direction = random_like(x)
+    probe = plus(x, size / length(direction), direction)
+    values = jnp.stack([part.weight * abs(part.penalty(part.view(probe))) for part in parts])
+    objective = jnp.where(jnp.isfinite(values), values, 0).sum()  # Constraints do not count.
+    return jnp.where(objective > 0, objective, 1) / (size * gains) / (size * gains)
+
+
+def _balancing_factor(imbalance: PerTerm, count: Int[Array, ""]) -> PerTerm:
+    """Raise mu where the primal residual is the larger, and lower it where the dual one is.
+
+    Each change disturbs ADMM, so the pause between changes grows: they come at the steps 0, 1, 3,
+    6, 10 and so on. The factor is a power of two, which does not vary smoothly with the data, so
+    no derivative passes through it.
+    """
+    root = jnp.round(jnp.sqrt(8.0 * count + 1)).astype(count.dtype)
+    exponent = jnp.round(jnp.clip(jnp.log2(imbalance) / 2, -2, 2))
+    return jnp.where(root * root == 8 * count + 1, 2**exponent, 1)

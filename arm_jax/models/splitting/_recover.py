@@ -1,0 +1,231 @@
+"""Recovery from gaps or linear measurements, with nothing to tune."""
+
+import dataclasses
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from arm_jax._core import (
+    POSITIVE,
+    as_axis,
+    as_count,
+    as_inexact,
+    as_real,
+    as_scalar,
+    check_fits,
+    check_range,
+    is_complex,
+    is_sparse,
+    is_traced,
+    length,
+    map_in_flight,
+    namespace,
+    warn,
+    without_derivative,
+)
+from arm_jax.models._observed import as_mask, warn_of_empty_slices, with_gaps
+from arm_jax.models.splitting._affine import Image, precision_of
+from arm_jax.models.splitting._continuation import Continuation, Recovery
+from arm_jax.models.splitting._held_out import held_out_like_gaps
+from arm_jax.models.splitting._term import Part, Term, as_parts, as_unknown, blaming
+from arm_jax.prox import ARCTAN, Number, Penalty, Scalar, Surrogate, ball, box, entrywise, spectral
+from arm_jax.solver import RANGES, Data, as_numbers, run_model
+from arm_jax.views import View, differences, hankel, unfolding
+
+_SHARPNESSES = (1 / 2, 1 / 8, 1 / 32)  # Those that the search tries.
+_LONGEST_WINDOW = 512  # Of a default Hankel matrix, so that time is linear in a signal's length.
+_LIVE_COPIES = 8  # A run holds about so many arrays of each view's size.
+
+
+def recover(
+    y: ArrayLike,
+    views: View | Sequence[View] | None = None,
+    *,
+    observed: ArrayLike | None = None,
+    measure: View | None = None,
+    start: ArrayLike | None = None,
+    smooth: int | Sequence[int] | None = None,
+    bounds: tuple[ArrayLike | None, ArrayLike | None] | None = None,
+    noise: ArrayLike = 0.0,
+    surrogate: Surrogate = ARCTAN,
+    sharpness: Number | None = None,
+    tol: Number = 1e-6,
+    max_iter: int = 150,
+    progress: bool | None = None,
+) -> Recovery:
+    """Find the array that agrees with the data y, and has a low rank in every view.
+
+    The result does not depend on the units of y or the norms of the views. Works under `jit`,
+    `vmap` and `grad`.
+
+    Args:
+        y: An array of any shape, real or complex, with NaN for its gaps; or, with `measure`, the
+            measurements.
+        views: Linear functions that arrange the unknown as a matrix or a stack of them, such as
+            those of `arm_jax.views`. By default: a vector's Hankel matrix, a matrix itself, or a
+            tensor's unfoldings.
+        observed: A Boolean mask of y's shape. By default, the entries that are not NaN.
+        measure: The linear JAX function for which y = measure(x). By default y holds entries of x.
+        start: The first x, which `measure` needs for its shape and dtype. Zeros will do.
+        smooth: An axis or several, along which x changes slowly. The differences along each are
+            asked to have a low rank too, in their default views.
+        bounds: (low, high) for the entries of x: numbers, arrays, or None for no bound.
+        noise: The standard deviation of y's errors: one number, or one for each entry.
+        surrogate: The penalty on singular values. It is rescaled at each step, so a graduated
+            surrogate's own schedule is not used.
+        sharpness: The threshold over the singular value at which the surrogate bends. Near zero it
+            acts as the nuclear norm. By default, whichever of 1/2, 1/8 and 1/32 best predicts
+            held-out data, which takes three more runs.
+        tol: Stop early once the relative change and the relative misfit are both below this.
+        max_iter: The steps over which the thresholds fall. More steps lower them more slowly.
+        progress: Show a progress bar. By default, long runs show one outside `jit`.
+
+    Returns:
+        A `Recovery`, whose `x` estimates every entry. Those observed without noise are unchanged.
+
+    >>> y = np.cos(0.7 * np.arange(40))
+    >>> y[20] = np.nan
+    >>> print(recover(y).x[20].round(3), np.cos(0.7 * 20).round(3))
+    0.137 0.137
+    """
+    y = as_inexact(with_gaps(y, "y") if is_sparse(y) else y, "y")
+    if y.size < 2:
+        raise ValueError(f"y has shape {y.shape}. Pass an array of two or more entries.")
+    mask = as_mask(y, observed, "y")
+    x = _as_start(start, y, mask, measure)
+    dtype = precision_of(x)
+
+    axes = [as_axis(axis, x.shape, "smooth") for axis in _listed(smooth)]
+    if views is None and measure is None and len(_long_axes(y.shape)) > 1:
+        warn_of_empty_slices(mask, [axis for axis in range(y.ndim) if axis not in axes])
+    model = Continuation(
+        _as_views(views, axes, surrogate, x),
+        None if measure is None else _as_measure(measure, x, y),
+        None if bounds is None else _as_bounds(bounds, x),
+        as_scalar(1.0 if sharpness is None else sharpness, "sharpness", dtype, POSITIVE),
+        **as_numbers(dtype, tol=tol),
+        max_iter=as_count(max_iter, "max_iter"),
+    )
+    y = y.astype(np.result_type(dtype, 1j if is_complex(y) else 1.0))
+    data = {"y": y, "observed": mask, "x": x, "noise": _as_noise(noise, mask).astype(dtype)}
+    if measure is None and model.bounds is not None and not is_traced((model.bounds, data)):
+        _warn_if_outside(model.bounds, data)
+    if sharpness is None:
+        model = dataclasses.replace(model, sharpness=_best_sharpness(model, data, progress))
+    return run_model(model, data, progress)
+
+
+def _best_sharpness(model: Continuation, data: Data, progress: bool | None) -> Scalar:
+    model, data = without_derivative((model, data))
+    hidden = held_out_like_gaps(data["observed"])
+    rest = data | {"observed": data["observed"] & ~hidden}
+    candidates = np.array(_SHARPNESSES, model.sharpness.dtype)
+
+    @jax.numpy_dtype_promotion("standard")
+    def error(sharpness: Scalar) -> Scalar:
+        x = run_model(dataclasses.replace(model, sharpness=sharpness), rest, progress).x
+        return length(jnp.where(hidden, model.measured(x) - data["y"], 0))
+
+    errors = jnp.stack(list(map_in_flight(error, candidates, len(candidates))))
+    return jnp.asarray(candidates)[jnp.nan_to_num(errors, nan=np.inf).argmin()]
+
+
+def _listed(value: Any) -> list[Any]:
+    return [] if value is None else list(value) if np.iterable(value) else [value]
+
+
+def _long_axes(shape: Sequence[int]) -> list[int]:
+    return [axis for axis, side in enumerate(shape) if side > 1]
+
+
+def _default_views(shape: Sequence[int]) -> list[View]:
+    axes = _long_axes(shape)
+    if len(axes) < 2:
+        arrange = hankel(min((math.prod(shape) + 1) // 2, _LONGEST_WINDOW))
+        return [lambda x: arrange(x.ravel())]
+    # A matrix's second unfolding is its transpose, which has the same singular values.
+    return [unfolding(axis) for axis in (axes[:1] if len(axes) == 2 else axes)]
+
+
+def _views_of_differences(axis: int, shape: Sequence[int]) -> list[View]:
+    if shape[axis] < 2:
+        raise ValueError(f"smooth names axis {axis} of shape {shape}. Pass a longer axis.")
+    differ, shorter = differences(axis), [side - (k == axis) for k, side in enumerate(shape)]
+    return [lambda x, view=view: view(differ(x)) for view in _default_views(shorter)]  # type: ignore[misc]
+
+
+def _as_views(views: Any, smooth: list[int], surrogate: Surrogate, x: Image) -> list[Part]:
+    given = _default_views(x.shape) if views is None else _listed(views)
+    named = {f"views[{index}]": view for index, view in enumerate(given)}
+    for axis in smooth:
+        for index, view in enumerate(_views_of_differences(axis, x.shape)):
+            named[f"view {index} of smooth={axis}"] = view
+    if not named:
+        raise ValueError("views is empty. Pass one or more, or None for the default ones.")
+    penalty = spectral(surrogate)
+    weight = 1.0 if surrogate.by_position else 1 / entrywise(surrogate).steepness
+    parts = as_parts({name: Term(penalty, view, weight) for name, view in named.items()}, x)
+    entries = sum(math.prod(part.view.image.shape) for part in parts)
+    cure = "Recover a part of it at a time, or pass smaller views."
+    check_fits("The run's views", (entries,), x.dtype, cure, _LIVE_COPIES, on_device=True)
+    return parts
+
+
+def _as_start(start: Any, y: Image, mask: Bool[Array, "..."], measure: View | None) -> Image:
+    if start is None and measure is not None:
+        raise ValueError("measure needs start, for the shape and dtype of x. Zeros will do.")
+    if start is None:
+        xp = namespace(y, mask)
+        with jax.numpy_dtype_promotion("standard"):
+            mean = xp.sum(xp.where(mask, y, 0) / xp.maximum(mask.sum(), 1))
+        return xp.where(mask, y, mean.astype(y.dtype))
+    x = as_unknown(as_inexact(start, "start"))
+    if measure is None and x.shape != y.shape:
+        raise ValueError(
+            f"start has shape {x.shape}, and y has {y.shape}. Pass the same shape, or the "
+            "measure that leads from one to the other."
+        )
+    return x if measure is not None else x.astype(y.dtype)
+
+
+def _as_measure(measure: View, x: Image, y: Image) -> Part:
+    (part,) = as_parts({"measure": Term(ball(0.0), measure)}, x)
+    if part.view.image.shape != y.shape:
+        raise ValueError(
+            f"measure(start) has shape {part.view.image.shape}, and y has {y.shape}. Make them "
+            "the same."
+        )
+    return part
+
+
+def _as_bounds(bounds: Any, x: Image) -> Penalty:
+    if not (np.iterable(bounds) and len(bounds) == 2):
+        raise ValueError(f"bounds is {bounds!r:.60}. Pass a pair (low, high), such as (0, None).")
+    with blaming("bounds"):
+        return box(*bounds).prepare(x.shape, x.dtype)
+
+
+def _as_noise(noise: Any, mask: Bool[Array, "..."]) -> Float[Array, "..."]:
+    """One level, or one for each entry. Those of the gaps are ignored, so they may be NaN."""
+    levels = as_real(noise, "noise")
+    if levels.ndim:
+        xp = namespace(levels, mask)
+        with blaming(f"noise must be one number, or broadcast to y's shape {mask.shape}"):
+            levels = xp.where(mask, xp.broadcast_to(levels, mask.shape), 0)
+    check_range(levels, "noise", *RANGES["noise"])
+    return levels
+
+
+def _warn_if_outside(bounds: Penalty, data: Data) -> None:
+    known = np.asarray(data["observed"] & (data["noise"] == 0))
+    y = np.where(known, data["y"], 0)
+    if count := np.sum(known & (np.asarray(bounds.prox(y, 1.0)) != y)):
+        warn(
+            f"{count} observed entries of y lie outside bounds, and are moved inside. Widen the "
+            "bounds, or pass the noise that explains them."
+        )

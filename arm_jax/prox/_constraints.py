@@ -1,0 +1,163 @@
+"""Constraints: penalties that are zero on a convex set and infinite outside. Each prox projects."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
+
+from arm_jax._core import (
+    NON_NEGATIVE,
+    adjoint,
+    divide,
+    eigh,
+    full_precision,
+    namespace,
+    norm,
+    power_of_two_near,
+    real_dtype,
+)
+from arm_jax.prox._parametrised import as_parameter
+from arm_jax.prox._penalty import Penalty, Traits
+from arm_jax.prox._scalar import Scalar, Values
+from arm_jax.prox._spectral import Matrix
+from arm_jax.prox._with_data import WithData, newton_root
+
+
+class _Constraint(Penalty):
+    def _contains(self, A: Matrix) -> Bool[Array, ""]:
+        """Whether projecting moves A by no more than the rounding of a projection."""
+        peak = abs(A).max(initial=0)
+        moved = abs(A - self._prox(A, jnp.ones_like(peak))).max(initial=0)
+        return moved <= jnp.finfo(A.dtype).eps ** (2 / 3) * peak
+
+    def _value(self, A: Matrix) -> Scalar:
+        inside = self._contains(jax.lax.stop_gradient(A))
+        return jnp.where(inside, 0, jnp.inf).astype(real_dtype(A.dtype))
+
+    def _value_and_rank(self, Z: Matrix, warm: Any, side: Any) -> tuple[Scalar, Scalar]:
+        zero = jnp.zeros((), real_dtype(Z.dtype))  # Z is a projection, so it needs no test.
+        return zero, zero - 1
+
+
+class _Box(WithData, _Constraint):
+    low: Float[ArrayLike, "..."]
+    high: Float[ArrayLike, "..."]
+    _name = "box"
+    _rule = "low must be at most high, and neither may be NaN. Pass None for no bound."
+    traits = Traits(entrywise=True)
+
+    def _allowed(self) -> Bool[Array, "..."]:
+        low, high = namespace(self).broadcast_arrays(self.low, self.high)
+        return (low <= high) & (low < np.inf) & (high > -np.inf)
+
+    def _contains(self, A: Values) -> Bool[Array, ""]:
+        return (A == self._prox(A, 0)).all()  # noqa: SIM300
+
+    def _prox(self, A: Values, tau: Any) -> Values:
+        return jnp.clip(*jnp.broadcast_arrays(A, self.low, self.high))
+
+
+def box(low: ArrayLike | None = None, high: ArrayLike | None = None) -> Penalty:
+    """The constraint low <= a <= high on every entry a.
+
+    Args:
+        low, high: Each is one number, one for each entry, or None for no bound.
+
+    Returns:
+        A `Penalty` for real arrays of any shape.
+
+    >>> print(box(0, None).prox([-1.0, 2.0], 1.0))
+    [0. 2.]
+    """
+    low, high = -np.inf if low is None else low, np.inf if high is None else high
+    return _Box(as_parameter(low, "low"), as_parameter(high, "high"))._checked()
+
+
+class _Ball(WithData, _Constraint):
+    radius: Float[ArrayLike, "..."]
+    _name = "ball"
+    _ranges = {"radius": NON_NEGATIVE}
+    _rule = "radius must be finite and at least 0."
+    _takes_complex = True
+
+    def _allowed(self) -> Bool[Array, "..."]:
+        return NON_NEGATIVE.holds(self.radius)
+
+    def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
+        unit = power_of_two_near(abs(A).max(initial=0))  # In it, no square overflows.
+        scaled, radius = A / unit, self.radius / unit
+        if not jnp.ndim(radius):
+            return A * jnp.where(norm(scaled) >= radius, divide(radius, norm(scaled)), 1)
+        radius = jnp.broadcast_to(radius, A.shape)
+
+        # The nearest point of an ellipsoid is A r^2 / (r^2 + multiplier), where the multiplier
+        # solves the secular equation. In this reciprocal form that equation is concave.
+        def length(multiplier: Scalar) -> Scalar:
+            return norm(scaled * divide(radius, radius**2 + multiplier))
+
+        zero = jnp.zeros_like(unit)
+        root = newton_root(lambda multiplier: divide(1, length(multiplier), 1) - 1, zero)
+        return A * divide(radius**2, radius**2 + jnp.where(root > 0, root, 0))
+
+
+def ball(radius: ArrayLike) -> Penalty:
+    """The constraint ||A|| <= radius on the Euclidean norm of all entries, whatever A's shape.
+
+    Args:
+        radius: With 0, A must be zero: that is how to state an equation. With one radius for each
+            entry, the constraint is the ellipsoid ||A / radius|| <= 1.
+
+    Returns:
+        A `Penalty` for real or complex arrays.
+
+    >>> print(ball(2.5).prox([3.0, 4.0], 1.0))
+    [1.5 2. ]
+    """
+    return _Ball(as_parameter(radius, "radius"))._checked()
+
+
+class _Psd(_Constraint):
+    _name = "psd"
+
+    def prepare(self, shape: tuple[int, ...], dtype: DTypeLike) -> Penalty:
+        if len(shape) < 2 or shape[-2] != shape[-1]:
+            raise ValueError(
+                f"psd needs a square matrix, or a stack of them, but got shape {shape}."
+            )
+        return self
+
+    def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
+        return _positive_part((A + adjoint(A)) / 2)
+
+
+def psd() -> Penalty:
+    """The constraint that a square matrix is symmetric, or Hermitian, and positive semidefinite.
+
+    Returns:
+        A `Penalty`, whose prox sets the negative eigenvalues of the symmetric part to zero.
+
+    >>> print(psd().prox([[2.0, 0.0], [0.0, -1.0]], 1.0))
+    [[2. 0.]
+     [0. 0.]]
+    """
+    return _Psd()
+
+
+@jax.custom_jvp
+def _positive_part(H: Matrix) -> Matrix:
+    values, vectors = eigh(H)
+    P = (vectors * jnp.maximum(values, 0)[None, :]) @ adjoint(vectors)
+    return (P + adjoint(P)) / 2
+
+
+@_positive_part.defjvp
+@full_precision
+def _positive_part_jvp(primals: tuple[Matrix], tangents: tuple[Matrix]) -> tuple[Matrix, Matrix]:
+    """Divided differences of max(., 0), which stay finite where eigenvalues are tied."""
+    values, vectors = eigh(primals[0])
+    positive, size = jnp.maximum(values, 0), abs(values)
+    slopes = divide(positive[:, None] + positive[None, :], size[:, None] + size[None, :], 0.5)
+    inner = slopes * (adjoint(vectors) @ tangents[0] @ vectors)
+    return _positive_part(*primals), vectors @ inner @ adjoint(vectors)
