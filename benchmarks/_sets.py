@@ -47,6 +47,11 @@ def _folder() -> Path:
     return Path(os.environ.get("ARM_JAX_DATA", "."))
 
 
+def stored(kind: str, name: str) -> dict[str, np.ndarray]:
+    with np.load(_folder() / kind / f"{name}.npz") as file:
+        return dict(file)
+
+
 def _from_file(name: str, **options: Any) -> list[Labelled]:
     data = datasets.load_file(_folder() / name, **options)
     return [(data.X, np.asarray(data.labels))]

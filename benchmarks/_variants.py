@@ -4,10 +4,10 @@ import math
 from typing import Any
 
 from arm_jax.clustering._agreement import agreement
+from arm_jax.clustering._directions import _SHAPES
 from arm_jax.clustering._jumps import counts_by_gap
 from arm_jax.clustering._propose import _SOLVER_GRAPHS, _SVD_LINKS
 from arm_jax.clustering._score import _POWERS
-from arm_jax.clustering._views import _SHAPES
 
 DEFAULT = "The default"
 
@@ -44,10 +44,10 @@ OF_LABELS: dict[str, dict[str, Any]] = {
     "Wider search: also for samples close to their subspaces": {"_search._FLAT": -1},
     "Wider search: also after a wide gap": {"_search._WIDE_GAP": math.inf},
     "Wider search: not after a wide gap between uneven clusters": {"_search._EVEN": 0},
-    "Wider search: no SVD with rescaled features": {"_views._RESCALED": (False,)},
-    "Wider search: no SVD of the samples as they are": {"_views._RESCALED": (True,)},
+    "Wider search: no SVD with rescaled features": {"_directions._RESCALED": (False,)},
+    "Wider search: no SVD of the samples as they are": {"_directions._RESCALED": (True,)},
     **{
-        f"Wider search: no power {shape[2]:g}": {"_views._SHAPES": _without(_SHAPES, shape)}
+        f"Wider search: no power {shape[2]:g}": {"_directions._SHAPES": _without(_SHAPES, shape)}
         for shape in _SHAPES
     },
     **{

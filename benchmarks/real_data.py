@@ -4,9 +4,7 @@ Run it after `pip install ".[benchmarks]"`, with ARM_JAX_DATA set. Ours run in f
 defaults. The other tools get the settings that do best on the test entries themselves.
 """
 
-import os
 import warnings
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,6 +12,7 @@ import scipy.sparse
 
 import arm_jax as aj
 from benchmarks._process import in_new_process, in_turns, timed
+from benchmarks._sets import stored
 from benchmarks._table import Rows, run_parts
 
 RATINGS = "filmtrust", "douban", "jester"
@@ -32,7 +31,7 @@ def ratings() -> Rows:
         *("cmfrec's fit, s", "One fit of ours", "Our whole first call"),
     )
     for name in RATINGS:
-        _load("ratings", name)
+        stored("ratings", name)
         found = in_new_process(_ratings, name)
         (error, weight), unit = found["peer"], found["cmfrec"]
         errors = f"{found['ours']:.4f}", f"{found['offsets']:.4f}", f"{error:.4f} ({weight})"
@@ -63,7 +62,7 @@ def tensors() -> Rows:
 
     yield "Set", "Mask", "`complete_tensor`", "tensorly's CP", "tensorly's Tucker"
     for name, ranks in {"birmingham": (3, 6, 10, 20, 30, 45), "kinetic": (2, 3, 4, 6, 9)}.items():
-        masks = _load("tensors", name)
+        masks = stored("tensors", name)
         values = masks.pop("values")
         for mask, kept in masks.items():
             seen, scored = kept & ~np.isnan(values), ~kept & ~np.isnan(values)
@@ -104,16 +103,11 @@ def tables() -> Rows:
         yield "{}, {:,} × {}".format(name, *X.shape), *(f"{min(each):.3f}" for each in means)
 
 
-def _load(kind: str, name: str) -> dict[str, np.ndarray]:
-    with np.load(Path(os.environ.get("ARM_JAX_DATA", ".")) / kind / f"{name}.npz") as file:
-        return dict(file)
-
-
 def _ratings(name: str) -> dict[str, Any]:
     import cmfrec
 
     rows, cols, values, test = (
-        _load("ratings", name)[k] for k in ("rows", "cols", "values", "test")
+        stored("ratings", name)[k] for k in ("rows", "cols", "values", "test")
     )
     shape, asked = (rows.max() + 1, cols.max() + 1), (rows[test], cols[test])
     M = scipy.sparse.coo_matrix((np.float32(values[~test]), (rows[~test], cols[~test])), shape)

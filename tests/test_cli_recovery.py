@@ -136,3 +136,25 @@ def test_a_table_of_entries_or_without_gaps_names_the_flag(capsys):
     for name, status in [("ratings.csv", 1), ("clean.csv", 0)]:
         assert cli.main(["complete", str(CASES / name)]) == status
         assert "--entries ROW,COLUMN,VALUE" in capsys.readouterr().err
+
+
+def test_smooth_fills_whole_rows_within_the_bounds(capsys):
+    wave = np.maximum(np.outer(np.sin(np.arange(36) / 6), 2 + CLEAN[0]), 0).round(4)
+    frame = save(np.where(np.arange(36)[:, None] == 9, np.nan, wave))
+    assert cli.main(["complete", "in.csv", "--smooth", "0", "--bounds", "0,"]) == 0
+    filled = numbers(io.StringIO(capsys.readouterr().out), frame)
+    assert filled.min() == 0 and np.std(filled[9] - wave[9]) < np.std(wave[9]) / 4
+
+
+def test_bounds_alone_limit_only_the_filled_values():
+    frame = save(CLEAN)
+    assert cli.main(["complete", "in.csv", "--bounds=-1,1", "-o", "out.csv"]) == 0
+    expected = np.where(GAPS, CLEAN.clip(-1, 1), CLEAN)
+    np.testing.assert_allclose(numbers("out.csv", frame), expected, atol=0.01)
+
+
+@pytest.mark.parametrize("flags", ["--smooth down", "--bounds 1,0", "--bounds 3"])
+def test_malformed_axes_and_bounds_are_refused(flags, capsys):
+    with pytest.raises(SystemExit):
+        cli.main(["complete", "in.csv", *flags.split()])
+    assert "expected" in capsys.readouterr().err

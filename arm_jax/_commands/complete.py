@@ -1,6 +1,7 @@
 """Fill the gaps in a file from a low-rank model, and print the whole table."""
 
 import argparse
+import contextlib
 
 import numpy as np
 
@@ -30,6 +31,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         default="auto",
         help="the standard deviation of the known values' errors (default: auto)",
     )
+    group.add_argument(
+        "--smooth",
+        type=_axes,
+        metavar="AXES",
+        help="the axes along which values change slowly: 0 is down a table, 1 across, 0,1 both",
+    )
+    group.add_argument(
+        "--bounds",
+        type=_bounds,
+        metavar="LOW,HIGH",
+        help="limits for the filled values, such as 0,100, or 0, for none above; write a negative "
+        "one as --bounds=-1,1",
+    )
     recovery.add_preset(group)
     precision.add_argument(group)
 
@@ -44,16 +58,20 @@ def run(args: argparse.Namespace) -> None:
     data, layout = _read(args)
     X, gaps = data.X.copy(), np.isnan(data.X)
     is_tensor = sum(side > 1 for side in layout.shape) > 2 and not (args.samples or layout.aside)
-    if not is_tensor:
+    if args.smooth and args.preset:
+        raise ValueError("--preset does not apply to --smooth, which has its own schedule.")
+    if not (is_tensor or args.smooth):
         recovery.refuse_empty_lines(data, layout)
     if not gaps.any() and not args.denoise:
         say(f"No value is missing, so the table stays as it is. {_ENTRIES}")
     else:
         with precision.suited(args, X) as M:
-            fitted = _as_tensor(args, M, layout) if is_tensor else _as_table(args, M)
+            is_array = is_tensor or args.smooth
+            fitted = _as_array(args, M, layout, is_tensor) if is_array else _as_table(args, M)
         # By way of text, so that no digits show that were never computed.
         replaced = gaps | args.denoise
-        X[replaced] = fitted[replaced].astype(str).astype(X.dtype)
+        values = fitted[replaced].astype(str).astype(X.dtype)
+        X[replaced] = values.clip(*args.bounds) if args.bounds else values
     recovery.write(args.output, X, layout)
 
 
@@ -80,13 +98,22 @@ def _as_table(args: argparse.Namespace, X: np.ndarray) -> np.ndarray:
     return _rounded(model.expected(X.T).T, model.scale[:, None], result.matrix.dtype)
 
 
-def _as_tensor(args: argparse.Namespace, X: np.ndarray, layout: datasets.Layout) -> np.ndarray:
-    by_rows = layout.samples == "rows"
-    T = (X.T if by_rows else X).reshape(layout.shape).squeeze()
-    result = aj.complete_tensor(T, noise=0.0 if args.noise == "auto" else args.noise)
-    recovery.report(result, f"The unfoldings have ranks {result.ranks.tolist()}.")
-    low_rank = np.asarray(result.low_rank)
-    return low_rank.reshape(X.T.shape).T if by_rows else low_rank.reshape(X.shape)
+def _as_array(
+    args: argparse.Namespace, X: np.ndarray, layout: datasets.Layout, is_tensor: bool
+) -> np.ndarray:
+    """Fill the values as one array in common units, with its axes in the order of the file."""
+    by_rows, noise = layout.samples == "rows", 0.0 if args.noise == "auto" else args.noise
+    table = X.T if by_rows else X
+    T = table.reshape(layout.shape) if is_tensor else table
+    if args.smooth:
+        found = aj.recover(T, smooth=args.smooth, bounds=args.bounds, noise=noise)
+        recovery.report(found, f"Sharpness {found.sharpness:g}.")
+        filled = np.reshape(found.x, table.shape)
+    else:
+        result = aj.complete_tensor(T.squeeze(), noise=noise)
+        recovery.report(result, f"The unfoldings have ranks {result.ranks.tolist()}.")
+        filled = np.reshape(result.low_rank, table.shape)
+    return np.asarray(filled.T if by_rows else filled)
 
 
 def _rounded(X: np.ndarray, scale: np.ndarray, dtype: np.dtype) -> np.ndarray:
@@ -98,3 +125,20 @@ def _rounded(X: np.ndarray, scale: np.ndarray, dtype: np.dtype) -> np.ndarray:
 
 def _noise(text: str) -> float | str:
     return text if text == "auto" else recovery.level(text)
+
+
+def _axes(text: str) -> list[int]:
+    with contextlib.suppress(ValueError):
+        return [int(axis) for axis in text.split(",")]
+    raise argparse.ArgumentTypeError(f"expected axes counted from 0, such as 0,1, got {text!r}")
+
+
+def _bounds(text: str) -> tuple[float, float]:
+    with contextlib.suppress(ValueError):
+        first, second = (part.strip().lower().replace("none", "") for part in text.split(","))
+        low, high = float(first or "-inf"), float(second or "inf")
+        if low < high:
+            return low, high
+    raise argparse.ArgumentTypeError(
+        f"expected LOW,HIGH with LOW below HIGH, where either may be left out, got {text!r}"
+    )

@@ -12,7 +12,10 @@ from arm_jax._commands.output import say
 from arm_jax._commands.table import write_table
 
 _TEXT_OPTIONS = "delimiter", "encoding"
-_NOT_FOR_ENTRIES = "labels", "samples", "ignore", "keep", "image_size", "denoise", "preset"
+_NOT_FOR_ENTRIES = (
+    *("labels", "samples", "ignore", "keep", "image_size"),
+    *("denoise", "preset", "smooth", "bounds"),
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 from jaxtyping import Int
 
+from arm_jax.clustering._directions import Plain, singular_pairs, to_powers
 from arm_jax.clustering._graph import graph_between
 from arm_jax.clustering._metrics import adjusted_rand
 from arm_jax.clustering._prepare import Nodes
@@ -13,7 +14,6 @@ from arm_jax.clustering._propose import Candidate
 from arm_jax.clustering._representation import rank_of
 from arm_jax.clustering._spectrum import spectrum
 from arm_jax.clustering._subspaces import HostLabels, Rows, unit_rows
-from arm_jax.clustering._views import Plain, singular_pairs, to_powers
 from arm_jax.solver import run_many
 
 _WITNESSES = 6  # The best candidates that are asked.

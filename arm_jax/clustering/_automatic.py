@@ -10,6 +10,7 @@ from arm_jax._core import divide, noise_floor
 from arm_jax.clustering._agreement import agreement
 from arm_jax.clustering._combine import Weights, voters
 from arm_jax.clustering._count import TYPICAL_CLUSTERS
+from arm_jax.clustering._directions import Plain, Projection
 from arm_jax.clustering._doubts import warn_of_rival_counts
 from arm_jax.clustering._kmeans import in_order_of_appearance
 from arm_jax.clustering._lambdas import Representations
@@ -22,7 +23,6 @@ from arm_jax.clustering._result import Candidates, Clustering, clustering_of
 from arm_jax.clustering._score import Ranking
 from arm_jax.clustering._search import Choice, best_look, widened
 from arm_jax.clustering._subspaces import HostLabels, Rows
-from arm_jax.clustering._views import Plain, View
 from arm_jax.clustering._vote import Vote
 
 _NO_AGREEMENT = 0.2  # Clusterings of pure noise reach about this much.
@@ -60,7 +60,7 @@ def choose_and_cluster(
         warn_of_rival_counts(estimate)
 
     best: Any = own.ranking.candidates[0]
-    labels, view = _for_all_samples(labels, nodes, ranking.candidates[0], best, X, landmarks)
+    labels, projection = _for_all_samples(labels, nodes, ranking.candidates[0], best, X, landmarks)
     return clustering_of(
         in_order_of_appearance(labels, X.any(axis=0), k),
         solved.at(best.source),
@@ -72,7 +72,7 @@ def choose_and_cluster(
         vote=None if narrowed_by else _as_vote(ranking, weights, solved),
         agreement=trust,
         likely_counts=counts,
-        _view=view,
+        _view=projection,
         _narrowed_by=narrowed_by,
         _graph=recipe.stages.graph or ranking.candidates[0].graph,
     )
@@ -96,24 +96,26 @@ def _is_one_cluster(own: Choice, labels: HostLabels, trust: float | None) -> boo
 
 def _for_all_samples(
     labels: HostLabels, nodes: Nodes, leader: Candidate, best: Candidate, X: Any, landmarks: Any
-) -> tuple[HostLabels, View | None]:
+) -> tuple[HostLabels, Projection | None]:
     """From the nodes' labels; and the leader's directions, unless the solution holds them."""
     labels, source = labels[nodes.of_sample], leader.source
     if landmarks is None and source is best.source:
         return labels, None
-    view = source.view if isinstance(source, Plain) else _view_of(nodes.solved, source)
+    projection = (
+        source.projection if isinstance(source, Plain) else _projection_of(nodes.solved, source)
+    )
     if landmarks is None:
-        return labels, view
-    points = view.directions(X.T, nodes.progress)
+        return labels, projection
+    points = projection.directions(X.T, nodes.progress)
     if isinstance(source, Plain):
-        return attach_by_vote(points, landmarks, labels, leader.graph.links), view
-    return attach(points, landmarks, labels), view
+        return attach_by_vote(points, landmarks, labels, leader.graph.links), projection
+    return attach(points, landmarks, labels), projection
 
 
-def _view_of(solved: Representations, lam: float) -> View:
+def _projection_of(solved: Representations, lam: float) -> Projection:
     """J lies in the row space of the solved samples, so a sample's direction is linear in it."""
     _, U, s, Vt, _ = solved.factors
-    return View(U * divide(1, s * (s > noise_floor(s))) @ (Vt @ embedding(solved.at(lam))))
+    return Projection(U * divide(1, s * (s > noise_floor(s))) @ (Vt @ embedding(solved.at(lam))))
 
 
 def _settings(ranking: Ranking, solved: Representations) -> list[Any]:

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from arm_jax._core import divide, namespace, norm
+from arm_jax.clustering._directions import feature_scales, leading_directions
 from arm_jax.clustering._doubts import examined
-from arm_jax.clustering._views import feature_scales, leading_directions
 
 Flat = tuple[Float[np.ndarray, "m d"], Float[np.ndarray, " m"]]  # A basis, and a point.
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from arm_jax._core import progress_bar
+from arm_jax.clustering._directions import Plain, plain_directions
 from arm_jax.clustering._graph import (
     AngularGraph,
     AnyGraph,
@@ -17,7 +18,6 @@ from arm_jax.clustering._prepare import Nodes
 from arm_jax.clustering._recipe import Route
 from arm_jax.clustering._spectrum import dense, spectrum
 from arm_jax.clustering._subspaces import HostLabels
-from arm_jax.clustering._views import Plain, plain_views
 from arm_jax.solver import has_failed, run_many
 
 T = TypeVar("T")
@@ -63,9 +63,9 @@ def from_svds(nodes: Nodes, k: int) -> tuple[list[Candidate], list[Neighbours]]:
             candidates.append(Candidate(source, graph, found.gap(k), labels))
         return candidates, near
 
-    views = plain_views(nodes.rows, k)
-    with progress_bar(len(views), "widen", "view", nodes.progress) as bar:
-        results = run_many(propose, views, nodes.graph_bytes, bar)
+    sources = plain_directions(nodes.rows, k)
+    with progress_bar(len(sources), "widen", "projection", nodes.progress) as bar:
+        results = run_many(propose, sources, nodes.graph_bytes, bar)
     return [each for found, _ in results for each in found], [near for _, near in results]
 
 

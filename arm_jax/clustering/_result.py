@@ -18,6 +18,7 @@ from arm_jax._core import (
     on_host,
     stays_sparse,
 )
+from arm_jax.clustering._directions import Projection
 from arm_jax.clustering._frames import Frame, Lift, Reduction
 from arm_jax.clustering._gaps import nearest_cluster
 from arm_jax.clustering._graph import AngularGraph, as_matrix_of
@@ -25,7 +26,6 @@ from arm_jax.clustering._jumps import MOST_CLUSTERS
 from arm_jax.clustering._pipeline import user_graph
 from arm_jax.clustering._representation import directions
 from arm_jax.clustering._subspaces import Subspaces, fit_subspaces
-from arm_jax.clustering._views import View
 from arm_jax.clustering._vote import Vote
 from arm_jax.models import Solution
 
@@ -86,7 +86,7 @@ class Clustering:
     _X: Float[Array, "*batch m n"]
     candidates: Candidates | None = None
     landmarks: Int[Array, "*batch l"] | None = None
-    _view: View | None = None  # The directions in the graph, unless they are the solution's.
+    _view: Projection | None = None  # The directions in the graph, unless they are the solution's.
     _graph: Any = dataclasses.field(default=None, metadata={"static": True})  # None: the paper's.
     filled: Float[Array, "m n"] | None = None
     vote: Vote | None = None

@@ -30,8 +30,8 @@ def convergence(
     solution = getattr(solution, "solution", solution)
     if not isinstance(solution, Result):
         raise TypeError(
-            f"solution is a {type(solution).__name__}. Pass the result of solve, complete, "
-            "robust_pca or iterate."
+            f"solution is a {type(solution).__name__}. Pass the result of a model, such as "
+            "solve, complete or minimize, or of iterate."
         )
     names = solution.history._fields
     if measure == "objective" and measure not in names:

@@ -1,4 +1,4 @@
-"""Negative log-likelihoods of counts and of signs, as penalties on the entries that explain them."""
+"""Negative log-likelihoods of counts and of signs, as penalties on the entries behind them."""
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from arm_jax.prox._scalar import Scalar, Values
 from arm_jax.prox._with_data import WithData, newton_root
 
 
-def _observed(data: Values, like: Values) -> tuple[Bool[Array, "..."], Values]:
+def _observed(data: ArrayLike, like: Values) -> tuple[Bool[Array, "..."], Values]:
     """Where the data is not NaN, and the data with 1 elsewhere, so that derivatives stay finite."""
     data = jnp.broadcast_to(data, like.shape)
     return ~jnp.isnan(data), jnp.where(jnp.isnan(data), 1, data)
@@ -90,7 +90,7 @@ def logistic(signs: ArrayLike) -> Penalty:
     """sum(log(1 + exp(-signs * a))): how unlikely the signs are under the log-odds a.
 
     Args:
-        signs: +1 or -1 for each entry. NaN marks an entry that was not observed, which is left free.
+        signs: +1 or -1 for each entry. NaN marks one that was not observed, which is left free.
 
     Returns:
         A `Penalty` for real arrays of any shape.

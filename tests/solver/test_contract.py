@@ -54,6 +54,12 @@ def part(result, name):
     return result, getattr(result, name)
 
 
+def two_terms(M, x):
+    rank, misfit = aj.penalties.spectral(BRIEF), aj.penalties.huber()
+    terms = [aj.Term(rank, weight=x), aj.Term(misfit, lambda L: jnp.where(SEEN, M - L, 0))]
+    return part(aj.minimize(terms, np.zeros(SHAPE), **STOP), "x")
+
+
 MODELS = {
     "solve": lambda M, x: part(aj.solve(M, x, rho=1.2, **STOP), "E"),
     "complete": lambda M, x: part(aj.complete(M + GAPS, noise=x / 9, rho=1.3, **STOP), "matrix"),
@@ -67,6 +73,8 @@ MODELS = {
     "factorize": lambda M, x: part(
         aj.factorize(M, x, observed=SEEN, rank=2, **STOP), "row_offsets"
     ),
+    "minimize": two_terms,
+    "recover": lambda M, x: part(aj.recover(M + GAPS, noise=x / 9, sharpness=x, **STOP), "x"),
     "iterate": own_model,
 }
 

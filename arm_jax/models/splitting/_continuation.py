@@ -1,7 +1,7 @@
 """The model behind `recover`: ADMM in which one rule lowers every view's threshold step by step.
 
 It seeks the x of least surrogate rank in all views that agrees with the data. A view's threshold
-starts at its largest singular value, so that the strongest components enter first, and falls
+starts near its largest singular value, so that the strongest components enter first, and falls
 geometrically. As in the paper, that is done by raising the penalty weight mu.
 """
 
@@ -32,9 +32,10 @@ from arm_jax.models.splitting._admm import (
 from arm_jax.models.splitting._affine import Affine, Image, random_like
 from arm_jax.models.splitting._term import Part, work_of
 from arm_jax.prox import Penalty, Scalar, ball, spectral, stretched
-from arm_jax.solver import Model, Result, Run, Work, unless_failed
+from arm_jax.solver import Model, Result, Run, Work, as_one_lane, unless_failed
 
-_FALL = 1e3  # Over a whole run, the thresholds fall by this factor.
+# A view's first and last threshold, as shares of its largest singular value at the start.
+_FIRST, _LAST = 0.5, 1e-4
 _POWER_STEPS = 8  # They estimate a largest singular value well enough for a first threshold.
 
 
@@ -96,23 +97,26 @@ class Continuation(Model[Recovery]):
         noise = jnp.where(observed, noise, 0) if noise.ndim else noise
         # The thresholds are read from the start, so first move it until it fits the data.
         misfit = self._misfit(y, observed)
-        x = x - newton_step([misfit], [1], misfit.adjoint(misfit(x), x))
+        fit = as_one_lane(lambda slope: newton_step([misfit], [1], slope))  # For grad of vmap.
+        x = x - fit(misfit.adjoint(misfit(x), x))
 
         views = [part.view for part in self.views]
         gains = jnp.stack([view.gain(x) for view in views])
         # An offset would dwarf the other singular values, so the thresholds ignore it. Variation
         # at the level of rounding is none.
-        thresholds = jnp.stack([_largest_singular_value(view(x - x.mean())) for view in views])
-        thresholds = jnp.maximum(thresholds, 1e3 * jnp.finfo(gains.dtype).eps * gains * length(x))
-        thresholds = jnp.where(thresholds > 0, thresholds, 1)
-        # A threshold is weight / mu. With these shares, every view pulls on x equally hard.
-        shares = gains / thresholds * (thresholds / gains).max()
+        sigma = jnp.stack([_largest_singular_value(view(x - x.mean())) for view in views])
+        sigma = jnp.maximum(sigma, 1e3 * jnp.finfo(gains.dtype).eps * gains * length(x))
+        sigma = jnp.where(sigma > 0, sigma, 1)
+        # A term's weight is its threshold times its mu, and its pull on x is that weight times
+        # its gain. With these shares of mu, all views pull equally hard.
+        size = (sigma / gains).max()
+        shares = size * gains / sigma
         shares = shares / shares.mean()
 
         others = [misfit.gain(x)] + [1] * (self.bounds is not None)
         gains = jnp.append(gains, jnp.array(others))
-        mu = jnp.append(shares, jnp.ones_like(gains, shape=len(others))) / gains**2
-        problem = _Problem(y, observed, noise, thresholds * mu[: len(views)], gains)
+        mu = jnp.append(shares, jnp.ones_like(gains, shape=len(others))) / gains**2 / size
+        problem = _Problem(y, observed, noise, _FIRST * sigma * mu[: len(views)], gains)
         return problem, first_state(self._parts(problem, mu), x, mu)
 
     @jax.numpy_dtype_promotion("standard")
@@ -124,7 +128,7 @@ class Continuation(Model[Recovery]):
         residual = divide(misfits.max(), length(later.x))
         change = jnp.maximum(residual, divide(length(later.x - state.x), length(later.x)))
         record = RecoveryHistory(values.sum(), residual, ranks.max(), change)
-        return later._replace(mu=state.mu * _FALL ** (1 / self.max_iter)), record
+        return later._replace(mu=state.mu * (_FIRST / _LAST) ** (1 / self.max_iter)), record
 
     @jax.numpy_dtype_promotion("standard")
     def finish(self, problem: _Problem, run: Run) -> Recovery:

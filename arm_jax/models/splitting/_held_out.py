@@ -29,7 +29,7 @@ def held_out_like_gaps(observed: Mask) -> Mask:
         covered = hidden & jnp.roll(~observed, shift, range(observed.ndim))
         return jnp.where((hidden.sum() > most) & (covered.sum() >= _FEWEST), covered, hidden), None
 
-    hidden, _ = jax.lax.scan(thin, observed, shifts)
+    hidden, _ = jax.lax.scan(thin, observed, jnp.asarray(shifts))
     tenth = observed & jax.random.bernoulli(jax.random.key(0), 0.1, observed.shape)
     hidden = jnp.where(hidden.sum() <= most, hidden, tenth)
     return hidden & (hidden.sum() < observed.sum())

@@ -112,7 +112,7 @@ def minimize(
     [ 2.  0. -2.]
     """
     terms = [terms] if isinstance(terms, Term) else list(terms) if np.iterable(terms) else [terms]
-    named = {f"terms[{index}]": term for index, term in enumerate(terms or [None])}
+    named: dict[str, Any] = {f"terms[{index}]": term for index, term in enumerate(terms or [None])}
     for name, term in named.items():
         if not isinstance(term, Term):
             raise TypeError(
@@ -150,7 +150,7 @@ class _Problem(NamedTuple):
 class _Carry(NamedTuple):
     admm: State
     size: Scalar  # Of the iterates, as the unit in which norms are taken.
-    count: Int[Array, ""]  # Of the steps so far.
+    steps_taken: Int[Array, ""]
 
 
 class _Minimizer(Model[Minimization]):

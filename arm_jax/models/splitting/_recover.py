@@ -131,7 +131,7 @@ def _best_sharpness(model: Continuation, data: Data, progress: bool | None) -> S
         x = run_model(dataclasses.replace(model, sharpness=sharpness), rest, progress).x
         return length(jnp.where(hidden, model.measured(x) - data["y"], 0))
 
-    errors = jnp.stack(list(map_in_flight(error, candidates, len(candidates))))
+    errors = jnp.stack(list(map_in_flight(error, list(candidates), len(candidates))))
     return jnp.asarray(candidates)[jnp.nan_to_num(errors, nan=np.inf).argmin()]
 
 
@@ -204,7 +204,7 @@ def _as_measure(measure: View, x: Image, y: Image) -> Part:
 
 
 def _as_bounds(bounds: Any, x: Image) -> Penalty:
-    if not (np.iterable(bounds) and len(bounds) == 2):
+    if len(_listed(bounds)) != 2:
         raise ValueError(f"bounds is {bounds!r:.60}. Pass a pair (low, high), such as (0, None).")
     with blaming("bounds"):
         return box(*bounds).prepare(x.shape, x.dtype)

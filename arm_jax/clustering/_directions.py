@@ -19,7 +19,7 @@ _SHAPES = ((2, 4, 0.0), (0, MOST_DIRECTIONS, 1.0))
 _RESCALED = (False, True)
 
 
-class View(NamedTuple):
+class Projection(NamedTuple):
     """A map from samples, in rows, to directions."""
 
     projection: Float[np.ndarray, "m r"]
@@ -40,16 +40,16 @@ class View(NamedTuple):
 class Plain(NamedTuple):
     """The rows of V S^power, from an SVD of the samples or of their rescaled, centred form."""
 
-    view: View
+    projection: Projection
     points: Rows
-    coordinates: Rows  # The samples in their leading directions, of which `points` are a view.
+    coordinates: Rows  # The samples in their leading directions, from which `points` are made.
     power: float
     rescaled: bool
 
 
-def plain_views(unit: Rows, k: int) -> list[Plain]:
+def plain_directions(unit: Rows, k: int) -> list[Plain]:
     """The sets of directions in which the wider search looks for k clusters."""
-    views = []
+    found = []
     for rescaled in _RESCALED:
         scales = feature_scales(unit.std(axis=0)) if rescaled else None
         rows = unit if scales is None else unit_rows(unit * scales).astype(unit.dtype)
@@ -61,9 +61,9 @@ def plain_views(unit: Rows, k: int) -> list[Plain]:
         for per_cluster, extra, power in _SHAPES:
             turn = to_powers(s, Vt, per_cluster * k + extra, power)
             points = unit_rows(coordinates @ turn).astype(unit.dtype)
-            view = View(basis @ turn, scales, centre @ turn)
-            views.append(Plain(view, points, coordinates, power, rescaled))
-    return views
+            projection = Projection(basis @ turn, scales, centre @ turn)
+            found.append(Plain(projection, points, coordinates, power, rescaled))
+    return found
 
 
 def to_powers(s: Any, Vt: Any, rank: int, power: float) -> Float[np.ndarray, "r rank"]:
