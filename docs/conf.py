@@ -20,6 +20,8 @@ navigation = {
         "notebooks/your_own_data",
     ],
     "How-to": [
+        "docs/recover",
+        "docs/minimize",
         "docs/gaps",
         "docs/completion",
         "docs/ratings",
