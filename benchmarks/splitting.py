@@ -121,12 +121,12 @@ def real() -> Rows:
 
 def _run_tiled(tiles: tuple[int, int]) -> dict[str, Any]:
     arguments = pincat(tiles=tiles).arguments
-    call = functools.partial(aj.recover, **arguments, sharpness=0.5, progress=False)
+    call = functools.partial(aj.recover, **arguments, sharpness=0.5, max_iter=30, progress=False)
     return in_turns({"seconds": call}, rounds=1)
 
 
 def growth() -> Rows:
-    """One warm run of `recover` on pincat and on ten copies of it, each in a new process."""
+    """30 warm steps of `recover` on pincat and on ten copies of it, each in a new process."""
     yield "Copies", "Seconds", "Peak memory (GB)"
     for tiles in (1, 1), (2, 5):
         figures = in_new_process(_run_tiled, tiles)
@@ -177,10 +177,9 @@ def speed() -> Rows:
     tolerances = 10 ** -np.arange(0.5, 5, 0.25)
     tol = next(tol for tol in tolerances if error(two_terms(tol=tol)[0], L) < ACCURACY)
     steps, tau = 100, 0.0
-    for candidate in 8.0, 4.0, 16.0, 2.0, 32.0, 1.0, 64.0:
-        steps, tau = min(
-            (steps, tau), (_steps_of_pyproximal(M, L, lam, candidate, steps), candidate)
-        )
+    for candidate in 8.0, 4.0, 16.0, 5.6, 11.0, 2.8, 23.0, 2.0, 32.0:
+        if (needed := _steps_of_pyproximal(M, L, lam, candidate, steps)) < steps:
+            steps, tau = needed, candidate
     calls: dict[str, Callable[[], Any]] = {
         "`robust_pca`": built_in,
         "`minimize`, defaults": two_terms,
