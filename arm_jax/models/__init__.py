@@ -3,6 +3,7 @@
 from arm_jax.models._completion import Completion, complete
 from arm_jax.models._factorization import Factorization, factorize
 from arm_jax.models._gaussian import Gaussian, fit_gaussian
+from arm_jax.models._inpainting import inpaint
 from arm_jax.models._observed import as_observed, with_gaps
 from arm_jax.models._robust_pca import Separation, robust_pca
 from arm_jax.models._table import TableModel, fit_table

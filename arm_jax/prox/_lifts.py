@@ -149,3 +149,8 @@ def entrywise(surrogate: Surrogate = ARCTAN) -> Penalty:
             "have none. Pass another, such as arctan() or mcp()."
         )
     return _Entrywise(surrogate)
+
+
+def unit_weight(surrogate: Surrogate) -> Number:
+    """The weight at which a surrogate is as steep at zero as the nuclear norm."""
+    return 1.0 if surrogate.by_position else 1 / entrywise(surrogate).steepness

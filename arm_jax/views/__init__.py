@@ -4,5 +4,6 @@ Each function here returns a plain linear JAX function, so views compose as func
 """
 
 from arm_jax.views._arrangements import View, blocks, differences, hankel, tubal, unfolding
+from arm_jax.views._patches import similar_patches
 
-__all__ = ["blocks", "differences", "hankel", "tubal", "unfolding"]
+__all__ = ["blocks", "differences", "hankel", "similar_patches", "tubal", "unfolding"]

@@ -42,21 +42,22 @@ _POWER_STEPS = 8  # They estimate a largest singular value well enough for a fir
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False)
 class Recovery(Result):
-    """The result of `recover`: a pytree, with leading batch axes after `vmap`.
+    """The result of `recover` and of `inpaint`: a pytree, with leading batch axes after `vmap`.
 
     Attributes:
         x: The estimate of every entry; NaN after a failure.
         sharpness: The one that was given or chosen. Pass it to save the search on similar data.
         n_iter: The number of steps taken.
         status: A `Status` code. Real data usually takes the whole schedule, and ends at MAX_ITER.
-        history: Arrays `objective`, `residual`, `rank` and `change`, of length max_iter.
+        history: Arrays of length max_iter: `residual`, `change` and, from `recover`, `objective`
+            and `rank`.
     """
 
     x: Inexact[Array, "..."]
     sharpness: Float[Array, "*batch"]
     n_iter: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
-    history: RecoveryHistory
+    history: Any
 
     def _figures(self) -> dict[str, Any]:
         return {"sharpness": self.sharpness} | super()._figures()

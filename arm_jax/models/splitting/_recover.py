@@ -33,7 +33,17 @@ from arm_jax.models.splitting._affine import Image, precision_of
 from arm_jax.models.splitting._continuation import Continuation, Recovery
 from arm_jax.models.splitting._held_out import held_out_like_gaps
 from arm_jax.models.splitting._term import Part, Term, as_parts, as_unknown, blaming
-from arm_jax.prox import ARCTAN, Number, Penalty, Scalar, Surrogate, ball, box, entrywise, spectral
+from arm_jax.prox import (
+    ARCTAN,
+    Number,
+    Penalty,
+    Scalar,
+    Surrogate,
+    ball,
+    box,
+    spectral,
+    unit_weight,
+)
 from arm_jax.solver import RANGES, Data, as_numbers, run_model
 from arm_jax.views import View, differences, hankel, unfolding
 
@@ -167,8 +177,7 @@ def _as_views(views: Any, smooth: list[int], surrogate: Surrogate, x: Image) -> 
             named[f"view {index} of smooth={axis}"] = view
     if not named:
         raise ValueError("views is empty. Pass one or more, or None for the default ones.")
-    penalty = spectral(surrogate)
-    weight = 1.0 if surrogate.by_position else 1 / entrywise(surrogate).steepness
+    penalty, weight = spectral(surrogate), unit_weight(surrogate)
     parts = as_parts({name: Term(penalty, view, weight) for name, view in named.items()}, x)
     entries = sum(math.prod(part.view.image.shape) for part in parts)
     cure = "Recover a part of it at a time, or pass smaller views."
