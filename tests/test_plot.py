@@ -99,6 +99,21 @@ def test_a_jump_is_drawn_as_a_jump_and_a_steep_slope_is_not(ax):
     assert hard.get_markevery() == [gap - 1, gap + 1] and np.isfinite(steep.get_ydata()).all()
 
 
+def test_surrogates_are_drawn_under_their_names(ax):
+    mine = aj.surrogates.arctan(40.0).named("mine")
+    listed = [mine, aj.surrogates.rank(), aj.surrogates.truncated_nuclear(2)]
+    smooth, step, last = plot.surrogate(listed, ax=ax, lw=1).lines
+    x, y = smooth.get_data()
+    np.testing.assert_allclose(y, np.arctan(x / 40), rtol=1e-5)
+    assert x[-1] == pytest.approx(200, rel=0.15)
+    np.testing.assert_array_equal(step.get_ydata()[:4], [0, np.nan, 1, 1])
+    np.testing.assert_allclose(last.get_ydata(), x, rtol=1e-6)
+    plot.surrogate([mine, mine.replace(scale=2)], ax=ax)
+    names = ["mine", "rank()", "truncated_nuclear(keep=2)", "mine(scale=40)", "mine(scale=2)"]
+    assert ax.get_legend_handles_labels()[1] == names
+    assert len({line.get_linestyle() for line in ax.lines[:4]}) == 4
+
+
 def test_convergence_of_a_batch(solution, ax):
     history = aj.History(*(np.stack([field, 2 * np.asarray(field)]) for field in solution.history))
     batch = dataclasses.replace(solution, history=history, n_iter=np.full(2, solution.n_iter))
@@ -171,7 +186,7 @@ def test_a_sweep_that_failed_everywhere(ax):
         (lambda ax: plot.affinity(np.ones((2, 3)), ax=ax), "square"),
         (lambda ax: plot.affinity(np.eye(2), [0], ax), "one label each"),
         (lambda ax: plot.affinity(np.eye(2), ax=[ax]), "one Matplotlib Axes"),
-        (lambda ax: plot.convergence([1, 2], ax), "result of solve"),
+        (lambda ax: plot.convergence([1, 2], ax), "result of a model"),
         (lambda ax: plot.rank_surface(ax=ax), "projection"),
         (lambda ax: plot.sweep(grid(1), "speed", ax), "unknown"),
         (lambda ax: plot.sweep(grid(1, scored=False), "error", ax), "with labels"),

@@ -9,14 +9,14 @@ import numpy as np
 from jaxtyping import Array
 
 from arm_jax._core import warn
-from arm_jax.experiments._learnable import Free, Learnable
+from arm_jax.experiments._learnable import Learnable
 from arm_jax.prox import Scalar
 
 if TYPE_CHECKING:
     import optax
 
 Point = dict[str, Array]  # The optimiser's coordinates, by parameter. The start is zero.
-Coordinates = Mapping[str, Learnable | Free]
+Coordinates = Mapping[str, Learnable]
 
 _RETREATS = 8  # How often a step is halved, to return to where the loss is finite.
 

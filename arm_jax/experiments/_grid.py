@@ -12,6 +12,7 @@ from arm_jax.experiments._axes import distinct
 from arm_jax.experiments._engine import Cell
 from arm_jax.experiments._names import OWN, refuse_ambiguous
 from arm_jax.models import OPTIONS, Settings, make_settings
+from arm_jax.prox import Surrogate
 from arm_jax.solver import RANGES, as_numbers
 
 Choice = tuple[int, ...]  # Which surrogate, loss and penalty, of those that are listed.
@@ -98,7 +99,11 @@ def _by_name(values: Any, name: str) -> dict[str, Any]:
         raise ValueError(f"{name} is empty. Pass one value, or a list of those to compare.")
     if isinstance(values, Mapping):
         return {str(key): value for key, value in values.items()}
-    return dict(zip(distinct(list(map(str, values))).tolist(), values, strict=True))
+    # Surrogates that share a name are told apart by their parameters.
+    names = list(map(str, values))
+    shared = [isinstance(each, Surrogate) and names.count(str(each)) > 1 for each in values]
+    names = [repr(each) if twice else str(each) for each, twice in zip(values, shared, strict=True)]
+    return dict(zip(distinct(names).tolist(), values, strict=True))
 
 
 def _as_axis(values: Any, name: str, value_ndim: int = 0) -> np.ndarray:

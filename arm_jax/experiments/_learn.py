@@ -13,7 +13,7 @@ from jaxtyping import ArrayLike
 from arm_jax._core import as_count, as_real, is_traced, nan_unless, progress_bar, tuned_jit
 from arm_jax.experiments import _descent
 from arm_jax.experiments._descent import Objective, Point
-from arm_jax.experiments._learnable import Free, Learnable, free, learnable
+from arm_jax.experiments._learnable import ANY_SIGN, Learnable, learnable
 from arm_jax.prox import Penalty, Scalar, Surrogate
 
 if TYPE_CHECKING:
@@ -112,6 +112,10 @@ def _has_ranges(node: Any) -> bool:
     return isinstance(node, Surrogate | Penalty)
 
 
+def _has_surrogate(node: Any) -> bool:
+    return isinstance(getattr(node, "surrogate", node), Surrogate)
+
+
 def _is_inexact_array(node: Any) -> bool:
     return hasattr(node, "dtype") and jnp.issubdtype(node.dtype, jnp.inexact)
 
@@ -122,18 +126,19 @@ def _nodes(tree: Any) -> dict[str, Any]:
     return {f"start{jax.tree_util.keystr(path)}": node for path, node in nodes}
 
 
-def _coordinates(start: Any) -> dict[str, Learnable | Free]:
+def _coordinates(start: Any) -> dict[str, Learnable]:
     if is_traced(start):
         raise TypeError("learn loops on the host, so start cannot be traced. Call it outside jit.")
-    found: dict[str, Learnable | Free] = {}
+    found: dict[str, Learnable] = {}
     for path, node in _nodes(start).items():
         if _has_ranges(node):
             for name, value in node.parameters.items():
                 value, allowed = _as_start(value, name), node.ranges[name]
-                bounded = allowed.low > -math.inf
-                found[f"{path}.{name}"] = learnable(value, allowed) if bounded else free(value)
+                if allowed.low == -math.inf and not _has_surrogate(node):
+                    allowed = ANY_SIGN
+                found[f"{path}.{name}"] = learnable(value, allowed)
         elif type(node) in (int, float, complex) or _is_inexact_array(node):
-            found[path] = free(_as_start(node, path))
+            found[path] = learnable(_as_start(node, path))
     if not found:
         raise ValueError(
             f"start is {start!r:.60}, which has nothing to learn. Put a number in it, or a "

@@ -10,48 +10,57 @@ from jaxtyping import Array
 
 from arm_jax._core import Range
 
+ANY_SIGN = Range(-math.inf, closed=True)
+
 
 class Learnable(NamedTuple):
-    """origin + span * exp(t), which is the starting value at t = 0; origin + t if span is zero."""
+    """origin + span * cosh(t) + reach * sinh(t), which is the starting value at t = 0.
+
+    Where `reach` equals `span` that is an exponential, which never arrives at `origin`. A greater
+    reach carries the value through zero, with steps that are relative once it is far from there.
+    """
 
     origin: Any
     span: Any
-    limit: Any  # The parameter may not exceed it.
+    reach: Any
+    low: Any  # This and the next bound the value.
+    high: Any
     lowest: Any  # This and the next bound t.
     highest: Any
 
     def value(self, t: Array) -> Array:
-        value = self.origin + jnp.where(self.span == 0, t, self.span * jnp.exp(t))
-        # Rounding can carry the value just past its limit.
-        return value - jax.lax.stop_gradient(jnp.maximum(value - self.limit, 0))
+        crossing = jnp.where(self.span == self.reach, 0, t)
+        value = self.origin + self.span * jnp.exp(t) + (self.reach - self.span) * jnp.sinh(crossing)
+        # Rounding can carry the value just past a limit, where it still needs its derivative.
+        fixed = jax.lax.stop_gradient(value)
+        return jnp.clip(fixed, self.low, self.high) + (value - fixed)
 
     def clip(self, t: Array) -> Array:
         return jnp.clip(t, self.lowest, self.highest)
 
 
-class Free(NamedTuple):
-    """A number of either sign. Steps are relative beyond `width`, and can carry it through zero."""
+def learnable(start: Any, allowed: Range = ANY_SIGN) -> Learnable:
+    """Measure `start` from a limit on its own side of zero, or from zero if the range spans that.
 
-    start: Any
-    width: Any
-
-    def value(self, t: Array) -> Array:
-        return self.start * jnp.cosh(t) + jnp.hypot(self.start, self.width) * jnp.sinh(t)
-
-    def clip(self, t: Array) -> Array:
-        return t
-
-
-def free(start: np.ndarray) -> Free:
-    """The entries of an array share one width, so that the small ones can move too."""
-    return Free(start, np.full_like(start, np.abs(start).mean() or 1))
-
-
-def learnable(start: Any, allowed: Range) -> Learnable:
-    """Measure `start` from its lower limit. Without a limit, it keeps its sign."""
+    A parameter for which nobody stated a range keeps its sign.
+    """
     start = np.asarray(start)
-    origin = np.full_like(start, allowed.low if allowed.low > -math.inf else 0)
+    low, high = (np.full_like(start, end) for end in allowed[:2])
+    if allowed.low == -math.inf and not allowed.closed:
+        low, high = np.where(start > 0, 0, low), np.where(start < 0, 0, high)
+    origin = np.clip(0, low, high)
     span = start - origin
-    lowest = np.where(span == 0, allowed.low - origin, -np.inf)
-    highest = np.log((allowed.high - origin) / np.where(span == 0, 1, abs(span)))
-    return Learnable(origin, span, np.full_like(start, allowed.high), lowest, highest)
+    # The entries of an array share one width, so that the small ones can move too.
+    width = np.abs(start).mean() or 1
+    reach = np.where(
+        (span != 0) & ((low == origin) | (high == origin)), span, np.hypot(span, width)
+    )
+
+    def place(value: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            crossing = np.arcsinh((value - origin) / width) - np.arcsinh(span / width)
+            return np.where(reach == span, np.log(abs((value - origin) / span)), crossing)
+
+    ends = np.sort([place(low), place(high)], axis=0)
+    parts = origin, span, reach, low, high, *ends
+    return Learnable(*(np.asarray(part, start.dtype) for part in parts))

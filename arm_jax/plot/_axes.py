@@ -1,10 +1,16 @@
 """What the plots share."""
 
+import itertools
+from collections.abc import Iterator
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
 
 from arm_jax.plot._style import STYLE
+
+DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
 
 
 def axes_or_new(ax: Axes | None, projection: str | None = None) -> Any:
@@ -19,6 +25,13 @@ def axes_or_new(ax: Axes | None, projection: str | None = None) -> Any:
     if projection and ax.name != projection:
         raise ValueError(f"ax is flat. Make it with add_subplot(projection={projection!r}).")
     return ax
+
+
+def line_styles(axes: Axes, style: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """The user's `style` for each further curve, with dashes that tell curves apart in grey."""
+    drawn = len(axes.get_legend_handles_labels()[0])
+    for dashes in itertools.islice(itertools.cycle(DASHES), drawn, None):
+        yield {"linestyle": dashes} | normalize_kwargs(style, Line2D)
 
 
 def title_of(measure: str, titles: dict[str, str]) -> str:

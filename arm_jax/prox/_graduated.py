@@ -40,7 +40,7 @@ class _Graduated(_Wrapper):
         return self.surrogate.parameters | {"start": self.start, "rate": self.rate}
 
     @property
-    def ranges(self) -> dict[str, Range]:
+    def _ranges(self) -> dict[str, Range]:  # type: ignore[override]
         return self.surrogate.ranges | _SCHEDULE
 
     @property
@@ -48,7 +48,7 @@ class _Graduated(_Wrapper):
         return super().parameters_in_range & self.surrogate.parameters_in_range
 
     def __repr__(self) -> str:
-        return f"graduated({self.surrogate!r}, {self._listed(_SCHEDULE)})"
+        return f"{self._title}({self.surrogate!r}, {self._listed(_SCHEDULE)})"
 
     def _with(self, parameters: dict[str, Any]) -> Self:
         own = {name: value for name, value in parameters.items() if name in _SCHEDULE}

@@ -40,16 +40,23 @@ class Parametrised(Pytree):
 
     def replace(self, **parameters: ArrayLike) -> Self:
         """A copy with some parameters changed."""
-        for name in parameters.keys() - self.parameters.keys():
-            raise TypeError(
-                f"{self!r} has no parameter {name!r}. Its parameters are {list(self.parameters)}."
-            )
+        self._check_names(parameters)
         for name, value in parameters.items():
-            check_range(value, f"{name} of {self._name}", self.ranges[name])
+            check_range(value, f"{name} of {self._title}", self.ranges[name])
         return self._with({name: as_parameter(value, name) for name, value in parameters.items()})
 
     def __repr__(self) -> str:
-        return f"{self._name}({self._listed(self.parameters)})"
+        return f"{self._title}({self._listed(self.parameters)})"
+
+    @property
+    def _title(self) -> str:
+        return self._name
+
+    def _check_names(self, names: Iterable[str]) -> None:
+        for name in set(names) - self.parameters.keys():
+            raise TypeError(
+                f"{self!r} has no parameter {name!r}. Its parameters are {list(self.parameters)}."
+            )
 
     def _listed(self, names: Iterable[str]) -> str:
         return ", ".join(f"{name}={show(self.parameters[name])}" for name in names)
@@ -65,7 +72,7 @@ class Parametrised(Pytree):
         for name in names:
             if np.ndim(value := self.parameters[name]) > self._parameter_ndim:
                 raise ValueError(
-                    f"{name} of {self._name} must be one "
+                    f"{name} of {self._title} must be one "
                     f"{'vector' if self._parameter_ndim else 'number'}, but has shape "
                     f"{np.shape(value)}. Use jax.vmap or arm_jax.sweep to try several values."
                 )

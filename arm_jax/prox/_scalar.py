@@ -1,13 +1,15 @@
 """What a surrogate is, and the scalar problem min_x tau * f(x) + (x - a)^2 / 2 over x >= 0."""
 
+import dataclasses
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from arm_jax._core import NON_NEGATIVE, as_real, check_range, divide
+from arm_jax._core import NON_NEGATIVE, STATIC, Range, as_real, check_range, divide
 from arm_jax.prox._parametrised import Parametrised
 
 Values = Float[Array, "..."]
@@ -23,6 +25,11 @@ class Surrogate(Parametrised):
     Make one with a function of `arm_jax.surrogates`. Singular values lie along the last axis, in
     any order.
     """
+
+    _label: str = dataclasses.field(default="", kw_only=True, metadata=STATIC)
+    _declared: tuple[tuple[str, Range], ...] = dataclasses.field(
+        default=(), kw_only=True, metadata=STATIC
+    )
 
     def __call__(self, sigma: ArrayLike) -> Values:
         """The penalty of each singular value."""
@@ -40,6 +47,51 @@ class Surrogate(Parametrised):
         sigma = as_real(sigma, "sigma")
         weight = as_real(tau, "tau").astype(sigma.dtype)
         return _prox(as_surrogate(self, sigma.dtype), sigma, weight)
+
+    def named(self, name: str) -> Self:
+        """A copy that legends and tables call `name`. It shares the original's compiled programs.
+
+        >>> import arm_jax as aj
+        >>> f = aj.surrogates.from_function(lambda s, a: s / (s + a), a=1.0).named("mine")
+        >>> str(f), f.replace(a=2.0)
+        ('mine', mine(a=2))
+        """
+        if not isinstance(name, str) or not name.strip():
+            raise TypeError(f"name is {name!r}. Pass a string that is not empty.")
+        return dataclasses.replace(self, _label=name)
+
+    def within(self, **ranges: tuple[float | None, float | None]) -> Self:
+        """A copy whose parameters must lie in these ranges, each `(low, high)` with both ends.
+
+        `learn` and `tune` stay inside them, and `replace` and `sweep` refuse a value outside.
+        None sets no limit, so `(None, None)` lets a parameter change its sign while it is learned.
+        The limits of a built-in surrogate hold as well.
+        """
+        self._check_names(ranges)
+        own = super().ranges
+        declared = {name: _narrowed(own[name], ends, name) for name, ends in ranges.items()}
+        for name, allowed in declared.items():
+            cure = "Widen the range, or first move the parameter into it with replace."
+            check_range(self.parameters[name], f"{name} of {self._title}", allowed, cure)
+        merged = dict(self._declared) | declared
+        return dataclasses.replace(self, _declared=tuple(sorted(merged.items())))
+
+    @property
+    def ranges(self) -> dict[str, Range]:
+        """Each parameter's bounds `low` and `high`, and `closed` if `low` itself is allowed."""
+        return super().ranges | dict(self._declared)
+
+    def __str__(self) -> str:
+        return self._label or repr(self)
+
+    @property
+    def _title(self) -> str:
+        return self._label or self._name
+
+    def _astype(self, dtype: DTypeLike) -> Self:
+        """Also drops the name, which as static data would give each name a program of its own."""
+        cast = super()._astype(dtype)
+        return dataclasses.replace(cast, _label="") if self._label else cast
 
     @property
     def by_position(self) -> bool:
@@ -83,6 +135,20 @@ class Surrogate(Parametrised):
 
     def _prox(self, a: Values, tau: Scalar) -> Values:
         return _minimiser(self, a, tau)
+
+
+def _narrowed(own: Range, ends: Any, name: str) -> Range:
+    """The part of `own` between the two `ends`."""
+    cure = "Pass (low, high): two plain numbers with low < high, or None for no limit."
+    try:
+        pairs = zip(ends, (-math.inf, math.inf), strict=True)
+        low, high = (default if end is None else float(end) for end, default in pairs)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"The range of {name} is {ends!r}. {cure}") from error
+    if not low < high:
+        raise ValueError(f"The range of {name} is {ends!r}, which has no room. {cure}")
+    closed = own.closed or low > own.low or low == own.low == -math.inf
+    return Range(max(low, own.low), min(high, own.high), closed)
 
 
 def check_surrogate(surrogate: object) -> Surrogate:

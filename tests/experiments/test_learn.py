@@ -32,9 +32,35 @@ def test_parameters_stay_where_they_are_valid():
     start = aj.surrogates.schatten(0.5), aj.surrogates.arctan()
     schatten, arctan = aj.learn(lambda p: p[1].scale - p[0].p, start).parameters
     assert schatten.p == 1 and 0 < arctan.scale < 0.01
-    own = aj.surrogates.from_function(lambda s, g: g * s, g=0.5)
+    own = aj.surrogates.from_function(lambda s, g: g * s, g=0.5).within(g=(None, None))
     with pytest.warns(RuntimeWarning, match="not finite.*must stay increasing"):
         assert -1e-6 < aj.learn(lambda f: f(1.0), own).parameters.parameters["g"] < 0.01
+
+
+def test_a_parameter_stays_in_its_declared_range_or_else_keeps_its_sign():
+    cases = [  # The start, the range, where the objective is least, and the result.
+        (1.0, None, -2, 0),
+        (-1.0, None, 2, 0),
+        (0.0, None, -2, -2),
+        (1.0, (None, None), -2, -2),
+        (1.0, (-0.7, None), -2, -0.7),
+        (-1.0, (None, 0.3), 2, 0.3),
+        (1.0, (0.7, 3), -2, 0.7),
+        (0.7, (0.7, 3), 2, 2),
+        (-1.0, (-3, -0.7), -5, -3),
+    ]
+    own = aj.surrogates.from_function(lambda s, c: s + c, c=0.0).named("mine")
+    start = [own.replace(c=c).within(**{"c": ends} if ends else {}) for c, ends, *_ in cases]
+    start[0] = aj.penalties.spectral(start[0])
+    *_, targets, expected = zip(*cases, strict=True)
+
+    def values(fs):
+        return jnp.array([f.parameters["c"] for f in fs])
+
+    learned = aj.learn(lambda fs: jnp.sum((values(fs) - jnp.array(targets, float)) ** 2), start)
+    np.testing.assert_allclose(values(learned.parameters), expected, atol=0.01)
+    assert values(learned.parameters)[0] > 0 > values(learned.parameters)[1]
+    assert str(learned.parameters[-1]) == "mine" and learned.parameters[-1].ranges["c"].low == -3
 
 
 def test_a_step_to_where_the_objective_is_nan_is_shortened():
