@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -129,6 +130,16 @@ class TestEnabling:
         assert aj.enable_compilation_cache("gs://bucket/cache") == "gs://bucket/cache"
         assert jax.config.jax_compilation_cache_dir == "gs://bucket/cache"
         assert not list(tmp_path.iterdir())
+
+    @pytest.mark.parametrize("spelling", [str, Path, lambda url: url.replace("//", "//localhost")])
+    def test_a_file_url_is_a_local_folder(self, spelling, tmp_path, monkeypatch):
+        monkeypatch.chdir(tmp_path)
+        folder = tmp_path / "two words"
+        assert aj.enable_compilation_cache(spelling(folder.as_uri())) == folder
+        jax.jit(lambda x: x + 5)(np.float32(1))
+        assert list(tmp_path.iterdir()) == [folder] and list(folder.glob("jit_*"))
+        with pytest.raises(ValueError, match="three slashes"):
+            aj.enable_compilation_cache("file://cache/programs")
 
     def test_a_folder_that_cannot_be_made_is_no_error(self, tmp_path):
         (tmp_path / "file").touch()

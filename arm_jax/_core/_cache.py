@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import os
 import re
+import urllib.parse
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -29,12 +30,14 @@ def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Pa
 
     Args:
         folder: By default `programs` in arm_jax's folder of your cache. Use one that only you can
-            write to, since its contents are run. A URL such as gs://bucket/cache goes to JAX as
-            it is, and nothing in it is removed.
+            write to, since its contents are run. A file:// URL names a local folder. Any other URL,
+            such as gs://bucket/cache, goes to JAX as it is, and nothing in it is removed.
 
     Returns:
         The folder, or None, with a warning, if it cannot be made.
     """
+    if str(folder).lower().startswith("file:/"):
+        folder = _local_path(str(folder))
     if isinstance(folder, str) and _URL.match(folder):
         _configure(folder, 0.0)
         return folder
@@ -70,6 +73,19 @@ def mends_cache(message: Any) -> bool:
 
 def _default_folder() -> Path:
     return Path(platformdirs.user_cache_dir("arm_jax")) / "programs"
+
+
+def _local_path(url: str) -> str:
+    """JAX would take a file URL for a relative path, and make a folder named "file:"."""
+    from urllib.request import url2pathname  # It is slow to import.
+
+    parts = urllib.parse.urlsplit(url)
+    if parts.netloc not in ("", "localhost"):
+        raise ValueError(
+            f"folder is {url!r}, which names the host {parts.netloc!r}. Pass a plain path, or a "
+            "URL with three slashes, such as file:///var/cache/programs."
+        )
+    return url2pathname(parts.path)
 
 
 def _use(folder: Path) -> None:
