@@ -7,7 +7,7 @@ measured in a process for each side.
 import functools
 import itertools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -60,6 +60,24 @@ def gradient(name: str, count: int, m: int, n: int) -> Calls:
     return {"vmap": lambda: batch(1.0, Ms), "loop": lambda: sum(one(1.0, M) for M in Ms)}
 
 
+class Record(NamedTuple):
+    change: Any
+
+
+def own_model(side: int) -> Calls:
+    A = jax.device_put(_matrices(1, side, side)[0])
+
+    def step(A: Any, Z: Any) -> tuple[Any, Record]:
+        new = aj.prox_arctan((A + Z) / 2, 0.5)
+        return new, Record(aj.relative_change(new, Z))
+
+    def fit(A: Any) -> Any:
+        return aj.iterate(step, A, A, tol=0, max_iter=50).state
+
+    jitted = jax.jit(fit)
+    return {"plain": lambda: fit(A), "jit": lambda: jitted(A)}
+
+
 def values() -> Rows:
     """Batches of problems."""
     yield "Work", "`jit(vmap)`, s", "Over a loop's time", "Over `sweep`'s"
@@ -84,8 +102,17 @@ def gradients() -> Rows:
         yield f"`{name}`", *(f"{x:.2f}" for x in (times["vmap"], times["loop"], *peaks))
 
 
-def _times(make: Callable[..., Calls], *arguments: Any) -> dict[str, Any]:
-    return in_turns(make(*arguments), rounds=3)
+def repeated() -> Rows:
+    """A repeated call of `iterate`, which reads the user's step anew each time."""
+    yield "50 steps of a prox", "`iterate`, ms", "Over the same call under `jit`"
+    for side in (10, 40):
+        times = in_new_process(functools.partial(_times, rounds=15), own_model, side)
+        plain = times["plain"]
+        yield f"{side} × {side}", f"{1e3 * plain:.1f}", f"{plain / times['jit']:.2f}"
+
+
+def _times(make: Callable[..., Calls], *arguments: Any, rounds: int = 3) -> dict[str, Any]:
+    return in_turns(make(*arguments), rounds=rounds)
 
 
 def _once(side: str, make: Callable[..., Calls], *arguments: Any) -> dict[str, Any]:
@@ -105,4 +132,4 @@ def _mask(shape: tuple[int, int]) -> np.ndarray:
 
 
 if __name__ == "__main__":
-    run_parts({"values": values, "gradients": gradients}, __doc__)
+    run_parts({"values": values, "gradients": gradients, "repeated": repeated}, __doc__)

@@ -21,7 +21,7 @@ from arm_jax._core._compile import (
     tuned_jit,
 )
 from arm_jax._core._formula import Formula, Recorded, as_argument, identify
-from arm_jax._core._host import namespace, on_host, while_loop, without_derivative
+from arm_jax._core._host import is_key, namespace, on_host, while_loop, without_derivative
 from arm_jax._core._inputs import (
     all_finite,
     as_array,

@@ -4,23 +4,32 @@ import dataclasses
 import functools
 import hashlib
 import re
+import weakref
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Jaxpr, Literal, Var
+from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
+from jax.extend.core.primitives import jit_p, while_p
 
+from arm_jax._core._host import is_key
 from arm_jax._core._inputs import is_traced
 from arm_jax._core._release import bound_programs
+
+_ARRAYS = np.ndarray | np.generic | jax.Array
+_RULE = "jvp_jaxpr_fun"  # The parameter in which an operation holds its `custom_jvp` rule.
+
+# JAX hands out the same jaxpr for every call of a jitted function, so it is identified only once.
+_jitted_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
 class Formula:
     """The operations of a function, with its real and complex constants as inputs: its `numbers`.
 
-    Formulas with the same operations are equal, so they share compiled programs.
+    Formulas with the same operations and derivative rules are equal, so they share programs.
     """
 
     jaxpr: Any = dataclasses.field(compare=False)  # Takes the numbers, `fixed`, the arguments.
@@ -29,34 +38,26 @@ class Formula:
     key: Hashable
 
     @classmethod
-    def record(cls, function: Callable[..., Any], *arguments: Any) -> tuple[Self, tuple[Any, ...]]:
-        """The formula of `function` for arguments of these shapes and dtypes, and its numbers."""
-        # The new lambda and disable_jit keep JAX from answering with an earlier trace.
-        with jax.disable_jit():
-            program = jax.make_jaxpr(lambda *args: function(*args))(*arguments)
-        formula, numbers = cls.of(program)
-        if "custom_jvp_call" in formula.text:
-            key = formula.key, formula._identify_derivatives()  # noqa: SLF001
-            formula = dataclasses.replace(formula, key=key)
-        return formula, numbers
+    def record(
+        cls, function: Callable[..., Any], *example: Any, all_arrays: bool = False
+    ) -> tuple[Self, tuple[Any, ...], Any]:
+        """The formula for arguments like `example`, its numbers, and the shapes of its result.
 
-    @classmethod
-    def of(cls, program: Any, all_arrays: bool = False) -> tuple[Self, tuple[Any, ...]]:
-        """The formula of a closed jaxpr, and its numbers. Custom derivatives are not told apart.
-
-        With `all_arrays`, masks and arrays of indices count among the numbers too.
+        With `all_arrays`, masks, arrays of indices and random keys count among the numbers too.
         """
+        # The new lambda keeps JAX from answering with an earlier trace.
+        program, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
         jaxpr, constants = _name_literals(program)
         numbers = {
             v: x
             for v, x in constants.items()
-            if is_traced(x) or _is_inexact(v.aval) or (all_arrays and v.aval.shape)
+            if is_traced(x) or _is_inexact(v.aval) or (all_arrays and (v.aval.shape or is_key(x)))
         }
         fixed = {v: x for v, x in constants.items() if v not in numbers}
         jaxpr = jaxpr.replace(constvars=[], invars=[*numbers, *fixed, *jaxpr.invars])
         key = identify((jaxpr, *fixed.values()))
         formula = cls(jaxpr, tuple(fixed.values()), tuple(map(is_traced, numbers.values())), key)
-        return formula, tuple(numbers.values())
+        return formula, tuple(numbers.values()), shapes
 
     def __call__(self, numbers: Sequence[Any], *arguments: Any) -> list[Any]:
         # Even a zero tangent would turn the derivative of (-1) ** 2.0 into NaN.
@@ -64,32 +65,21 @@ class Formula:
             number if moves else jax.lax.stop_gradient(number)
             for number, moves in zip(numbers, self.differentiable, strict=True)
         ]
-        return self._run(numbers, jax.tree.leaves(arguments))
+        values = (*numbers, *self.fixed, *jax.tree.leaves(arguments))
+        inputs = [
+            x if is_key(x) else jnp.asarray(x, jax.dtypes.canonicalize_dtype(v.aval.dtype))
+            for x, v in zip(values, self.jaxpr.invars, strict=True)
+        ]
+        return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
 
     @functools.cached_property
     def text(self) -> str:
         """The operations in a form that is the same in every process."""
         return re.sub(r"0x[0-9a-f]+", "", f"{self.jaxpr} {identify(self.fixed)}")
 
-    def _run(self, numbers: Sequence[Any], arguments: Sequence[Any]) -> list[Any]:
-        inputs = zip((*numbers, *self.fixed, *arguments), self.jaxpr.invars, strict=True)
-        values = (jnp.asarray(x, jax.dtypes.canonicalize_dtype(v.aval.dtype)) for x, v in inputs)
-        return jax.core.eval_jaxpr(self.jaxpr, [], *values)
-
-    def _identify_derivatives(self) -> Hashable:
-        """Custom rules are traced only once they are needed. This traces them now."""
-        inputs = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in self.jaxpr.invars]
-        count = len(self.differentiable)
-
-        def second_derivative(numbers: Any, arguments: Any) -> Any:
-            def first(*x: Any) -> Any:
-                return jax.jvp(lambda *x: self._run(numbers, x), x, x)
-
-            return jax.jvp(first, arguments, arguments)
-
-        with jax.disable_jit():
-            trace = jax.make_jaxpr(second_derivative)
-            return identify(trace(inputs[:count], inputs[count + len(self.fixed) :]))
+    @property
+    def has_while_loop(self) -> bool:
+        return _has_while_loop(self.jaxpr)
 
 
 def as_argument(
@@ -98,13 +88,9 @@ def as_argument(
     """A user's function as a pytree, for arguments like `example`, and the shapes of its result.
 
     It is read anew, and what it captured becomes leaves: derivative rules see only those, and
-    other values then reuse the program. If derivatives may be taken, name the `owner`, the user's
-    own object, which stands for any custom rules that it holds.
+    other values then reuse the program.
     """
-    program, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
-    formula, numbers = Formula.of(program, all_arrays=True)
-    if owner is not None and re.search("custom_[jv]", formula.text):
-        formula = dataclasses.replace(formula, key=(formula.key, identify(owner)))
+    formula, numbers, shapes = Formula.record(function, *example, all_arrays=True)
     return Recorded(numbers, formula, jax.tree.structure(shapes)), shapes
 
 
@@ -126,6 +112,13 @@ def _is_inexact(aval: Any) -> bool:
     return jnp.issubdtype(aval.dtype, jnp.inexact)
 
 
+def _has_while_loop(jaxpr: Any) -> bool:
+    return any(
+        eqn.primitive is while_p or any(map(_has_while_loop, jaxprs_in_params(eqn.params)))
+        for eqn in jaxpr.eqns
+    )
+
+
 def _jaxpr_of(program: Any) -> Any:
     """JAX 0.10 wraps a jaxpr with its constants. Later versions have one class for both."""
     return program if isinstance(program, Jaxpr) else program.jaxpr
@@ -143,8 +136,7 @@ def _name_literals(program: Any) -> tuple[Any, dict[Any, Any]]:
         return variable
 
     def copied(value: Any, dtype: Any) -> Any:
-        keep = is_traced(value) or jnp.issubdtype(dtype, jax.dtypes.prng_key)
-        return value if keep else np.array(value, dtype)
+        return value if is_traced(value) or is_key(value) else np.array(value, dtype)
 
     jaxpr = plain.replace(
         eqns=[eqn.replace(invars=list(map(named, eqn.invars))) for eqn in plain.eqns],
@@ -153,20 +145,27 @@ def _name_literals(program: Any) -> tuple[Any, dict[Any, Any]]:
     return jaxpr, {v: copied(value, v.aval.dtype) for v, value in constants.items()}
 
 
-def identify(value: Any) -> Hashable:
-    """A key that is equal only for values that act alike: arrays, jaxprs, or tuples of them."""
+def identify(value: Any, rule_key: Callable[[Any], Hashable] | None = None) -> Hashable:
+    """A key that is equal only for values that act alike: arrays, jaxprs, or tuples of them.
+
+    `rule_key(operation)` stands for a custom derivative rule. By default the rule is traced.
+    """
     if isinstance(value, tuple | list):
-        return tuple(map(identify, value))
+        return tuple(identify(item, rule_key) for item in value)
     if hasattr(value, "eqns"):
-        return _identify_jaxpr(_jaxpr_of(value)), identify(getattr(value, "consts", ()))
-    if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
-        return str(value.dtype), identify(jax.random.key_data(value))
-    if isinstance(value, np.ndarray | np.generic | jax.Array) and not is_traced(value):
+        operations = _identify_jaxpr(_jaxpr_of(value), rule_key or _trace_rule)
+        return operations, identify(getattr(value, "consts", ()))
+    if isinstance(value, jax.core.Tracer) or not isinstance(value, Hashable | _ARRAYS):
+        return object()
+    if is_key(value):
+        with jax.core.eval_context():  # Even if the caller is being traced.
+            return str(value.dtype), identify(jax.random.key_data(value))
+    if isinstance(value, _ARRAYS):
         return str(value.dtype), value.shape, hashlib.sha256(np.array(value).tobytes()).hexdigest()
-    return value if isinstance(value, Hashable) and not is_traced(value) else object()
+    return value
 
 
-def _identify_jaxpr(jaxpr: Any) -> Hashable:
+def _identify_jaxpr(jaxpr: Any, rule_key: Callable[[Any], Hashable]) -> Hashable:
     inputs = [*jaxpr.constvars, *jaxpr.invars]
     variables = [*inputs, *(variable for eqn in jaxpr.eqns for variable in eqn.outvars)]
     position = {variable: index for index, variable in enumerate(variables)}
@@ -178,9 +177,48 @@ def _identify_jaxpr(jaxpr: Any) -> Hashable:
         )
 
     def operation(eqn: Any) -> Hashable:
-        # A custom rule is a new object in every trace; `_identify_derivatives` stands in for it.
-        params = sorted(item for item in eqn.params.items() if item[0] != "jvp_jaxpr_fun")
-        return eqn.primitive, identify(params), operands(eqn.invars)
+        params = eqn.params | ({_RULE: rule_key(eqn)} if _RULE in eqn.params else {})
+        if eqn.primitive is jit_p:
+            params["jaxpr"] = _identify_jitted(params["jaxpr"])
+        return eqn.primitive, identify(sorted(params.items()), rule_key), operands(eqn.invars)
 
     types = tuple((v.aval.shape, v.aval.dtype) for v in inputs)
     return types, tuple(map(operation, jaxpr.eqns)), operands(jaxpr.outvars)
+
+
+def _identify_jitted(program: Any) -> Hashable:
+    """Its rules are compared as objects, since JAX keeps them for as long as it keeps the trace.
+
+    Tracing the rules of a spectral prox would take seconds.
+    """
+    jaxpr = _jaxpr_of(program)
+    if jaxpr not in _jitted_keys:
+        # Unlike a tuple, a frozenset remembers its hash.
+        _jitted_keys[jaxpr] = frozenset([_identify_jaxpr(jaxpr, lambda eqn: eqn.params[_RULE])])
+    return _jitted_keys[jaxpr], identify(program.consts)
+
+
+def _trace_rule(eqn: Any) -> Hashable:
+    """The key of the first two derivatives of an operation that has a custom rule.
+
+    The rule is a new object in every trace, and may read variables that have changed since the
+    last one. Only what it computes tells whether a compiled program still serves.
+    """
+    variables = [Var(atom.aval) for atom in eqn.invars]
+    inner = _jaxpr_of(eqn.params["call_jaxpr"])
+    alone = inner.replace(
+        invars=variables, eqns=[eqn.replace(invars=variables)], outvars=eqn.outvars
+    )
+
+    def derivative(function: Callable[..., Any]) -> Callable[..., Any]:
+        def tangent(x: Any) -> Any:
+            return x if _is_inexact(x) else np.zeros(x.shape, jax.dtypes.float0)
+
+        return lambda *x: jax.jvp(function, x, tuple(map(tangent, x)))
+
+    second = derivative(derivative(functools.partial(jax.core.eval_jaxpr, alone, [])))
+    try:
+        program = jax.make_jaxpr(second)(*(v.aval for v in variables))
+    except Exception:  # A rule may refuse to be differentiated. This key causes a new compilation.
+        return object()
+    return identify(program, rule_key=lambda _: None)

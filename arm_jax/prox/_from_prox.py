@@ -1,6 +1,7 @@
 """A penalty from the user's own two functions."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, DTypeLike
 
-from arm_jax._core import as_argument, full_precision, real_dtype
+from arm_jax._core import as_argument, full_precision, is_key, real_dtype
 from arm_jax.prox._penalty import Penalty
 from arm_jax.prox._scalar import Scalar
 from arm_jax.prox._spectral import Matrix
@@ -64,8 +65,8 @@ class _FromProx(_Own):
         arguments = self._astype(dtype).arguments
         return _Traced(
             arguments,
-            _checked(value, self.value, "value(A)", (), A, arguments),
-            _checked(prox, self.minimiser, "prox(A, tau)", shape, A, tau, arguments),
+            _checked(value, "value(A)", (), A, arguments),
+            _checked(prox, "prox(A, tau)", shape, A, tau, arguments),
         )
 
 
@@ -81,6 +82,7 @@ def from_prox(
         value: `value(A, **parameters)`, the penalty of a matrix: one finite number.
         prox: `prox(A, tau, **parameters)`, the minimiser of tau * value(Z) + ||Z - A||_F^2 / 2.
         **parameters: Numbers or arrays, which can be vmapped, differentiated, swept and tuned.
+            A `jax.random.key` is handed to both functions too, but is no parameter.
 
     Returns:
         A `Penalty`.
@@ -92,12 +94,14 @@ def from_prox(
     for name, function in {"value": value, "prox": prox}.items():
         if not callable(function):
             raise TypeError(f"{name} is {function!r}, which is not a function. Pass a function.")
+    if keys := {name: parameters.pop(name) for name, x in list(parameters.items()) if is_key(x)}:
+        value, prox = functools.partial(value, **keys), functools.partial(prox, **keys)
     return _FromProx(parameters, value, prox).replace(**parameters)
 
 
-def _checked(function: Any, own: Any, call: str, shape: tuple[int, ...], *example: Any) -> Any:
+def _checked(function: Any, call: str, shape: tuple[int, ...], *example: Any) -> Any:
     try:
-        traced, result = as_argument(full_precision(function), *example, owner=own)
+        traced, result = as_argument(full_precision(function), *example)
     except (TypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"The penalty's {call} could not be traced by JAX, for A of shape {example[0].shape}: "

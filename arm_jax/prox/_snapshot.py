@@ -115,11 +115,12 @@ class Snapshot:
             jax.enable_x64(dtype == "float64"),
             jax.numpy_dtype_promotion("standard"),
             jax.default_matmul_precision("highest"),
+            jax.disable_jit(),  # A jitted part would answer with the values of its earlier trace.
             warnings.catch_warnings(),
         ):
             # Constants are narrowed for the float32 formula, which the user may never need.
             warnings.filterwarnings("ignore", "Explicitly requested dtype|overflow encountered")
-            formula, numbers = Formula.record(
+            formula, numbers, _ = Formula.record(
                 lambda sigma, parameters: _as_number(self.source(sigma, **parameters), dtype),
                 jax.ShapeDtypeStruct((), dtype),
                 parameters,

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from arm_jax._core import Recorded, as_argument, as_count, full_precision, is_complex, is_traced
+from arm_jax._core import Recorded, as_argument, as_count, full_precision, is_complex
 from arm_jax.prox import Number
 from arm_jax.solver._model import Model
 from arm_jax.solver._parameters import as_numbers
@@ -38,6 +38,9 @@ def iterate(
     state, gives the status NONFINITE. Works under every JAX transformation; derivatives follow the
     steps taken, and store about 2 sqrt(max_iter) states.
 
+    Each call reads `step` anew, which takes a few milliseconds, and compiles again only if its
+    operations or its custom derivatives have changed.
+
     Args:
         step: A pure JAX function. Its record is a NamedTuple of real scalars, one named `change`.
         problem: A pytree of what stays constant: arrays, and perhaps functions. If it has an
@@ -61,16 +64,16 @@ def iterate(
     leaves, structure = jax.tree.flatten(problem)
     arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, _ARRAY_TYPES)}
 
-    def whole(arrays: dict[int, Any]) -> P:
+    def whole(arrays: dict[int, Any]) -> Any:
         """What JAX cannot trace, such as a function, is read along with the step."""
         return jax.tree.unflatten(structure, [arrays.get(i, x) for i, x in enumerate(leaves)])
 
     checked = full_precision(lambda arrays, state: _checked(step, whole(arrays), state))
     recorded, (after, record) = as_argument(checked, arrays, state)
-    if is_traced((recorded, arrays, state)):
-        owner = step, *(leaf for i, leaf in enumerate(leaves) if i not in arrays)
-        recorded, _ = as_argument(checked, arrays, state, owner=owner)
-    valid, _ = as_argument(lambda x: getattr(whole(x), "parameters_in_range", True), arrays)
+    valid = None
+    # `dir` comes first, because `hasattr` would compute the property operation by operation.
+    if "parameters_in_range" in dir(problem) or hasattr(problem, "parameters_in_range"):
+        valid, _ = as_argument(lambda x: whole(x).parameters_in_range, arrays)
     state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, after)
     tolerance = as_numbers(record.change.dtype, tol=tol)
     model = _Own(recorded, valid, arrays, **tolerance, max_iter=max_iter)
@@ -79,7 +82,7 @@ def iterate(
 
 class _Own(Model[Run]):
     function: Recorded
-    is_valid: Recorded
+    is_valid: Recorded | None
     problem: dict[int, Any]
     name = "iterate"
 
@@ -91,11 +94,11 @@ class _Own(Model[Run]):
 
     @property
     def has_inner_loops(self) -> bool:
-        return "while[" in self.function.formula.text
+        return self.function.formula.has_while_loop
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
-        return super().parameters_in_range & self.is_valid(self.problem)
+        return super().parameters_in_range & (self.is_valid is None or self.is_valid(self.problem))
 
 
 def _checked(step: Step[P, S], problem: P, state: S) -> tuple[S, Any]:

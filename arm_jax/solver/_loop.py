@@ -8,9 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from arm_jax._core import divide, most_of_any_lane, norm
+from arm_jax._core import divide, most_of_any_lane, norm, peak, power_of_two_near
 from arm_jax.prox import Scalar, graduating_within, has_graduated
 from arm_jax.solver._lanes import as_one_lane, frozen_unless
 from arm_jax.solver._model import Model
@@ -20,15 +20,38 @@ from arm_jax.solver._status import Status, has_failed
 Count = Int[Array, ""]
 
 
-def relative_change(new: Inexact[Array, "..."], old: Inexact[Array, "..."]) -> Scalar:
+@jax.jit
+@jax.numpy_dtype_promotion("standard")
+def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
     """||new - old|| / ||old||, finite also where old is zero: the usual `change` of a record.
+
+    Both are arrays, or pytrees of them such as a whole state, in any units. The norms run over all
+    real and complex entries together; counters, masks and random keys are left out. Pass all that
+    the next step depends on: an iterate can rest while its multiplier still moves.
 
     Returns:
         A real scalar, which carries no derivative.
+
+    >>> print(relative_change({"x": 0.0, "y": 3e-30}, {"x": 0.0, "y": 2e-30}).round(3))
+    0.5
     """
-    new, old = jax.lax.stop_gradient((new, old))
-    change, largest = norm(new - old), jnp.finfo(new.dtype).max
-    return jnp.where(change == 0, 0, jnp.minimum(divide(change, norm(old), largest), largest))
+    pairs = zip(jax.tree.leaves(new), jax.tree.structure(new).flatten_up_to(old), strict=True)
+    numbers = [
+        (a, b.astype(jnp.result_type(a, b)))
+        for a, b in pairs
+        if jnp.issubdtype(a.dtype, jnp.inexact)
+    ]
+    if not numbers:
+        raise TypeError("new holds no real or complex numbers. Convert it with astype(float).")
+    new, old = jax.lax.stop_gradient(tuple(zip(*numbers, strict=True)))
+    # In these units no difference or square overflows or vanishes, and dividing by them is exact.
+    old_unit = power_of_two_near(peak(old))
+    unit = power_of_two_near(jnp.maximum(peak(new), peak(old)))
+    change = sum(norm(a / unit - b / unit) ** 2 for a, b in zip(new, old, strict=True))
+    size = sum(norm(b / old_unit) ** 2 for b in old)
+    largest = jnp.finfo(unit.dtype).max
+    ratio = divide(jnp.sqrt(change) * (unit / old_unit), jnp.sqrt(size), largest)
+    return jnp.where(change == 0, 0, jnp.minimum(ratio, largest))
 
 
 def grow(mu: Scalar, rho: Scalar) -> Scalar:

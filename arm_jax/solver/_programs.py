@@ -1,6 +1,7 @@
 """A model's run as compiled programs: in one piece, step by step, or with its derivative."""
 
 import functools
+import time
 from typing import Any, TypeVar
 
 import jax
@@ -18,7 +19,8 @@ from arm_jax.solver._status import Status, has_failed
 
 R = TypeVar("R")
 
-_STEPS_PER_UPDATE = 5  # Of a progress bar. Ctrl-C is noticed as often.
+# The time, and the fewest steps, between updates of a progress bar. Ctrl-C is noticed as often.
+_UPDATE_SECONDS, _FEWEST_STEPS = 0.1, 5
 
 
 @full_precision
@@ -49,11 +51,16 @@ def step_by_step(model: Model[R], scaled: Any, progress: bool | None) -> R:
     """`in_one_piece`, with a return to the host every few steps, for a progress bar."""
     model = jax.device_put(model)  # Otherwise its arrays would be sent again in every call.
     problem, run = _begin_program(model, scaled)
+    steps = _FEWEST_STEPS
     with progress_bar(model.max_iter, model.name, "step", progress) as bar:
         while int(run.status) == Status.MAX_ITER and (done := int(run.n_iter)) < model.max_iter:
-            until: Any = np.int32(min(done + _STEPS_PER_UPDATE, model.max_iter))
+            until: Any = np.int32(min(done + steps, model.max_iter))
+            started = time.perf_counter()
             run = _advance_in_place(model, problem, run, until)
             bar.update(int(run.n_iter) - done)
+            steps = max(
+                _FEWEST_STEPS, int(steps * _UPDATE_SECONDS / (time.perf_counter() - started))
+            )
     return _finish_program(model, problem, run)
 
 
@@ -68,7 +75,8 @@ def transformable(model: Model[R], data: Any, *, is_scaled: bool = False) -> R:
 def _run(is_scaled: bool, model: Model[R], data: Any) -> tuple[R, Run]:
     """The result, and its run without state or history."""
     problem, run = _begin(model, data if is_scaled else model.scale(**data))
-    loop = in_turn_under_vmap(_loop.to_the_end, model.has_inner_loops)
+    # JAX traces the loop again when `vmap` reaches it, after this function has returned.
+    loop = in_turn_under_vmap(full_precision(_loop.to_the_end), model.has_inner_loops)
     run = _loop.checked_for_nan(loop(model, problem, run))
     results = model.finish(problem, run), run._replace(state=None, history=None)
     return batched_like(run.status, results)

@@ -12,6 +12,8 @@ import pytest
 
 import arm_jax as aj
 
+KEY = jax.random.key(0)
+
 
 class Record(NamedTuple):
     change: Any
@@ -117,3 +119,26 @@ def test_a_tiny_loop_may_shrink_columns():
 
     A = np.float32([[3, 0], [4, 0.5]])
     np.testing.assert_allclose(aj.iterate(step, A, A).state, A * [0.8, 0], rtol=1e-6)
+
+
+@pytest.mark.parametrize("size", [1e-37, 1e-26, 1.0, 1e20, 1.5e38])
+def test_the_relative_change_has_no_units(size):
+    old = np.float32([size, -size])
+    for factor, expected in [(2, 1), (-2, 3), (1 + 2**-10, 2**-10), (1, 0), (0, 1)]:
+        assert aj.relative_change(factor * old, old) == pytest.approx(expected, rel=1e-3)
+    assert aj.relative_change(old, 0 * old) == np.finfo(np.float32).max
+    assert aj.relative_change(0 * old, 0 * old) == 0
+    assert np.isnan(aj.relative_change(np.nan * old, old))
+
+
+def test_the_relative_change_of_a_state_counts_all_its_real_and_complex_entries():
+    old = {"x": np.zeros(2, np.float32), "y": (3.0, np.complex64(4j)), "k": 0, "key": KEY}
+    new = old | {"y": (3.0, np.complex64(1 + 4j)), "k": 1}
+    assert aj.relative_change(new, old) == pytest.approx(0.2)
+    with pytest.raises(TypeError, match="no real or complex numbers"):
+        aj.relative_change(2, 1)
+
+
+def test_lanes_of_complex_matrices_need_no_implicit_promotion():
+    lanes = jax.vmap(lambda M: aj.complete(M, max_iter=2).matrix)
+    assert jax.eval_shape(lanes, np.ones((2, 3, 3), np.complex64)).dtype == np.complex64
