@@ -8,14 +8,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike
 
 from arm_jax._core import (
+    as_array,
     as_count,
     as_real,
     check_fits,
     divide,
     for_each_matrix,
+    is_abstract,
     is_traced,
     namespace,
     on_host,
@@ -23,8 +25,16 @@ from arm_jax._core import (
     warn,
     without_derivative,
 )
-from arm_jax.models._entries import Entries, as_entries, as_indices, in_segments, partners
-from arm_jax.models._held_out import Setting, held_out, search
+from arm_jax.models._entries import Entries, as_entries, in_segments, partners
+from arm_jax.models._fitted_factors import (
+    OFFSET_RIDGE,
+    ROUNDING,
+    Factorization,
+    FactorizationHistory,
+    RowProblem,
+    with_ridges,
+)
+from arm_jax.models._held_out import NUCLEAR, Setting, held_out, search
 from arm_jax.prox import (
     ARCTAN,
     Matrix,
@@ -40,7 +50,6 @@ from arm_jax.prox import (
 from arm_jax.solver import (
     Data,
     Model,
-    Result,
     Run,
     Sizes,
     Work,
@@ -51,79 +60,9 @@ from arm_jax.solver import (
     unless_failed,
 )
 
-_OFFSET_RIDGE = 5.0  # An offset counts as if so many further entries had said zero.
-_ROUNDING = 10  # In eps, of a Gram matrix's trace.
 _NEGLIGIBLE = 1e-2  # A component below this share of the values' deviation is not counted.
-
-
-class FactorizationHistory(NamedTuple):
-    """Measurements after each step, NaN after the stop."""
-
-    objective: Float[Array, "..."]  # For each entry, of the standardised values
-    residual: Float[Array, "..."]  # The root mean square misfit, over the values' deviation
-    rank: Float[Array, "..."]
-    change: Float[Array, "..."]  # The objective's relative change; tested against tol
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class Factorization(Result):
-    """The result of `factorize`: a pytree, with leading batch axes after `vmap`.
-
-    Entry (i, j) is `mean + row_offsets[i] + column_offsets[j] + left[i] @ right[j]`.
-
-    Attributes:
-        left, right: The factors, with the largest component first; NaN after a failure.
-        mean, row_offsets, column_offsets: The rest of the model, in M's units.
-        bounds: The least and the greatest value that `predict` gives.
-        rank: The number of components that reach a hundredth of the values' deviation.
-        lam, scale: As given or as chosen.
-        held_out_error: If anything was chosen, the root mean square error on held-out entries.
-        offsets_error: That of the offsets alone. Both are NaN if nothing was chosen.
-        n_iter: The number of steps taken.
-        status: A `Status` code.
-        history: Arrays `objective`, `residual`, `rank` and `change`, of length max_iter.
-    """
-
-    left: Float[Array, "*batch m k"]
-    right: Float[Array, "*batch n k"]
-    mean: Float[Array, "*batch"]
-    row_offsets: Float[Array, "*batch m"]
-    column_offsets: Float[Array, "*batch n"]
-    bounds: Float[Array, "*batch 2"]
-    lam: Float[Array, "*batch"]
-    scale: Float[Array, "*batch"]
-    rank: Int[Array, "*batch"]
-    n_iter: Int[Array, "*batch"]
-    status: Int[Array, "*batch"]
-    history: FactorizationHistory
-    held_out_error: Float[Array, "*batch"] | float = math.nan
-    offsets_error: Float[Array, "*batch"] | float = math.nan
-
-    def predict(self, rows: ArrayLike, cols: ArrayLike) -> Float[Array, "..."]:
-        """The entries at these indices, which broadcast. A traced one out of range gives NaN."""
-        if np.ndim(self.status):
-            raise ValueError("This is a batch of fits. Call predict under jax.vmap.")
-        m, n = len(self.left), len(self.right)
-        i, j = as_indices(rows, "rows", m), as_indices(cols, "cols", n)
-        fit = on_host(self)
-        xp = namespace(fit, i, j)
-        i, j = xp.broadcast_arrays(i, j)
-        left, right, a, b = map(
-            xp.asarray, (fit.left, fit.right, fit.row_offsets, fit.column_offsets)
-        )
-        values = fit.mean + a[i] + b[j]
-        for u, v in zip(left.T, right.T, strict=True):  # So memory does not grow with the rank.
-            values += u[i] * v[j]
-        inside = (i >= 0) & (i < m) & (j >= 0) & (j < n)
-        return xp.where(inside, xp.clip(values, fit.bounds[0], fit.bounds[1]), np.nan)
-
-    def _subject(self) -> str:
-        return f" of {self.left.shape[-2]} x {self.right.shape[-2]}"
-
-    def _figures(self) -> dict[str, Any]:
-        errors = {"held-out error": self.held_out_error, "with offsets alone": self.offsets_error}
-        return {"lam": self.lam, "scale": self.scale} | {k: x for k, x in errors.items() if x == x}
+_FAR = 1e3  # In deviations. Around a greater mean, float32 resolves less than 1e-4 of a deviation.
+_PROBED = 2.0 ** np.r_[-np.inf, -40:41]  # Singular values at which a surrogate's slope is sampled.
 
 
 def factorize(
@@ -144,28 +83,29 @@ def factorize(
     """Fit offsets and a low-rank matrix to the known entries, in time and memory linear in those.
 
     Without `lam`, whichever of `lam`, `scale` and `rank` is not given is chosen on a held-out
-    tenth of the entries. With `lam`, there is one fit, which works under `jit`, `vmap` and `grad`
-    for a fixed pattern of entries. The result does not depend on M's units.
+    tenth of the entries. The nuclear norm is always among the candidates, unless `scale` is given.
+    With `lam`, there is one fit, which works under `jit`, `vmap` and `grad` for a fixed pattern
+    of entries. The result does not depend on M's units.
 
     Args:
         M: A SciPy sparse matrix, whose stored entries are known, zeros included; an array with
             NaN in its gaps; or `(values, (rows, cols))`.
         lam: The weight of the penalty: the sum of scale * surrogate(sigma / scale).
         scale: Components whose entries exceed this share of the values' deviation are shrunk
-            less. A large one gives the nuclear norm. With `lam`, it is 0.25 by default.
+            less. `inf` gives the nuclear norm. With `lam`, it is 0.25 by default.
         rank: The most components to fit. With `lam`, it is 20 by default.
-        surrogate: From `arm_jax.surrogates`.
+        surrogate: From `arm_jax.surrogates`. The fit follows its slope, so `rank()` is refused.
         observed: For an array, a Boolean mask of the known entries, in place of NaN.
         shape: The numbers of rows and columns, if those of M or of its indices are too few.
         bounds: What predictions are held to. By default the range seen; (-inf, inf) for none.
         tol: Stop once the objective changes by less than this share.
-        max_iter: The most steps to take. Each solves for all rows and then all columns.
+        max_iter: The most steps to take. Each solves for all columns and then all rows.
         mesh: Devices over which to shard the entries, by whole rows and by whole columns.
         progress: Show a progress bar. By default, long runs show one outside `jit`.
 
     Returns:
-        A `Factorization`, with `predict(rows, cols)`. A row or a column with no entries is
-        predicted by the offsets.
+        A `Factorization`, with `predict`, `top` and `fold_in`. A row or a column with no entries
+        is predicted by the offsets.
 
     References:
         Srebro and Salakhutdinov, "Collaborative Filtering in a Non-Uniform World", 2010.
@@ -177,15 +117,22 @@ def factorize(
     >>> print(model.rank, np.std(model.predict(rows, cols) - data.clean[rows, cols]) < 0.1)
     2 True
     """
-    entries = as_entries(M, observed, shape)
+    entries, shift = _centred_entries(M, observed, shape)
     dtype, most = entries.values.dtype, min(entries.shape)
     rank = None if rank is None else min(as_count(rank, "rank"), most)
     given: dict[str, Any] = {"lam": lam, "scale": scale, "rank": rank}
-    start = Setting.first(entries)._replace(**{k: x for k, x in given.items() if x is not None})
+    surrogate, start = as_surrogate(surrogate, dtype), Setting.first(entries)
+    steepness, bend = _profile(surrogate, dtype)
+    if lam is None:  # The search starts at the same place, whatever the surrogate's own units.
+        start = start._replace(lam=start.lam / steepness, scale=start.scale / (bend or 1))
+    start = start._replace(**{k: x for k, x in given.items() if x is not None})
+    is_nuclear = not is_traced(scale) and np.array_equal(scale, NUCLEAR)  # type: ignore[arg-type]
     model = _Factorizer(
-        surrogate=as_surrogate(surrogate, dtype),
+        surrogate=surrogate,
         **as_numbers(dtype, lam=start.lam, tol=tol),
-        stretch=as_numbers(dtype, scale=start.scale)["scale"],
+        stretch=np.array(scale, dtype)
+        if is_nuclear
+        else as_numbers(dtype, scale=start.scale)["scale"],
         rank=as_count(start.rank, "rank"),
         max_iter=as_count(max_iter, "max_iter"),
         mesh=as_flat_mesh(mesh),
@@ -193,16 +140,23 @@ def factorize(
     cure = "Number the rows and columns from 0 without holes, or lower the rank."
     check_fits("The factors", (sum(entries.shape), model.rank + 2), dtype, cure, 6, on_device=True)
     layout = _layout(entries, model.mesh.size if model.mesh else 1)
-    data = layout(np.ones(len(entries.rows), bool)) | {"bounds": _as_bounds(bounds, entries.values)}
+    limits = _as_bounds(bounds, entries.values, shift)
+    data = layout(np.ones(len(entries.rows), bool)) | {"bounds": limits}
     if lam is not None:
-        return run_model(model, data, progress)
+        return _shifted(run_model(model, data, progress), shift)
     if is_traced((model, data)):
         raise TypeError("lam is chosen on the host, so nothing may be traced. Pass lam.")
 
     hidden = held_out(entries)
     if not hidden.any():
         warn("M has too few entries to hold any out, so lam is a guess. Pass lam.")
-        return run_model(model, data, progress)
+        return _shifted(run_model(model, data, progress), shift)
+    if entries.values.min() == entries.values.max():
+        raise ValueError(
+            f"All of M's known entries are {float(entries.values[0]) + shift:g}, and factorize "
+            "needs ratings that differ. For clicks or purchases, also list entries where there "
+            "was none, as zeros."
+        )
     training = data | layout(~hidden)
     rows, cols, values = (np.asarray(x)[hidden] for x in entries[:3])
 
@@ -213,17 +167,75 @@ def factorize(
 
     with progress_bar(None, "factorize", "fit", progress) as bar:
         free = [name for name, value in given.items() if value is None]
-        best, error, offsets_error = search(fit, start, free, most, 1 if model.mesh else 2, bar)
+        nuclear = start._replace(lam=Setting.first(entries).lam, scale=NUCLEAR)
+        at_once = 1 if model.mesh else 2
+        best, error, offsets_error = search(fit, start, nuclear, free, most, at_once, bar)
+    if best.scale == NUCLEAR and scale is None and bend is None:
+        warn(
+            "The surrogate predicted the held-out entries less well than the nuclear norm, and "
+            "does not approach it at any scale. The result is the nuclear norm's fit. To fit the "
+            "surrogate nevertheless, pass scale or lam."
+        )
     result = run_model(model.at(best), data, False)
     kept = {"left": result.left[:, : result.rank], "right": result.right[:, : result.rank]}
     trimmed: dict[str, Any] = kept if rank is None else {}
-    return dataclasses.replace(result, **trimmed, held_out_error=error, offsets_error=offsets_error)
+    errors: dict[str, Any] = {"held_out_error": error, "offsets_error": offsets_error}
+    return _shifted(dataclasses.replace(result, **trimmed, **errors), shift)
 
 
-def _as_bounds(bounds: Any, values: Array) -> Array:
+def _centred_entries(M: Any, observed: Any, shape: Any) -> tuple[Entries, float]:
+    """The entries, less their mean if rounding to float32 would blur them; and what was taken."""
+    if jax.enable_x64.value or is_abstract(M):
+        return as_entries(M, observed, shape), 0.0
+    with jax.enable_x64(True):
+        entries = as_entries(M, observed, shape)
+    values, shift = on_host(entries.values), 0.0
+    peak, single = abs(values).max(), np.finfo(np.float32)
+    if peak and not single.smallest_subnormal <= peak <= single.max:
+        raise ValueError(f"M reaches {peak:g}, out of float32's range. Rescale it, or use float64.")
+    if values.dtype == np.float64 and abs(values.mean()) > _FAR * values.std() > 0:
+        shift = float(values.mean())
+    return entries._replace(values=as_real(values - shift, "M")), shift
+
+
+def _shifted(result: Factorization, shift: float) -> Factorization:
+    """With the mean that was taken out, for which these two fields need NumPy's float64."""
+    fields = {"mean": result.mean, "bounds": result.bounds} if shift else {}
+    moved: dict[str, Any] = {k: np.asarray(x, float) + shift for k, x in fields.items()}
+    return dataclasses.replace(result, **moved)
+
+
+def _profile(surrogate: Surrogate, dtype: Any) -> tuple[float, float | None]:
+    """The slope at zero, and the power of two by which it has halved: 1 for a straight line.
+
+    The second is None for a surrogate that a large scale does not turn into the nuclear norm.
+    """
+    if is_traced(surrogate):
+        return 1.0, None
+    with jax.core.eval_context():  # Even if the caller is being traced.
+        slopes = np.asarray(surrogate.slope(_PROBED.astype(dtype)), float)
+    if not (slopes[1:].any() or surrogate.by_position):
+        raise ValueError(
+            f"surrogate is {surrogate!r}, whose slope is zero above zero. factorize shrinks each "
+            "component by that slope, so nothing would be shrunk. Pass one that rises, such as "
+            "arctan() with a small scale, and limit the rank with rank=."
+        )
+    is_smooth = slopes[1] > slopes[0] / 2 and not surrogate.by_position
+    bend = float(_PROBED[np.argmax(slopes <= slopes[0] / 2)]) or 1.0
+    return float(_steepness(slopes)), bend if is_smooth else None
+
+
+def _steepness(slopes: Any) -> Any:
+    """The slope at zero, from those at `_PROBED`; 1 if it vanishes or has no finite limit."""
+    return namespace(slopes).where(slopes[1] > slopes[0] / 2, slopes[0], 1)
+
+
+def _as_bounds(bounds: Any, values: Array, shift: float) -> Array:
     if bounds is None:
         return namespace(values).stack([values.min(), values.max()])
-    limits = as_real(bounds, "bounds").astype(values.dtype)
+    limits = (as_array(bounds, "bounds") - shift if shift else as_real(bounds, "bounds")).astype(
+        values.dtype
+    )
     if limits.shape != (2,) or not (is_traced(limits) or limits[0] <= limits[1]):
         raise ValueError(f"bounds is {bounds!r}. Pass (least, greatest), with inf for no bound.")
     return limits
@@ -254,6 +266,7 @@ def _layout(entries: Entries, devices: int) -> Any:
 class _State(NamedTuple):
     U: Matrix  # Both have the offsets as a last column.
     V: Matrix
+    ridge: Matrix  # The one under which U was solved.
     objective: Scalar
     stage: Any
 
@@ -293,37 +306,44 @@ class _Factorizer(Model[Factorization]):
     def start(self, scaled: Data) -> tuple[Data, _State]:
         dtype, sizes = self.lam.dtype, [len(scaled[f"{side}_count"]) for side in ("row", "col")]
         U, V = (jnp.zeros((size, self.rank + 1), dtype) for size in sizes)
-        guess = jax.random.normal(jax.random.key(0), (sizes[1], self.rank), jnp.float32)
-        V = V.at[:, :-1].set(guess.astype(dtype) * (scaled["col_count"] > 0)[:, None].astype(dtype))
+        guess = jax.random.normal(jax.random.key(0), (sizes[0], self.rank), jnp.float32)
+        U = U.at[:, :-1].set(guess.astype(dtype) * (scaled["row_count"] > 0)[:, None].astype(dtype))
         U += 0 * scaled["unit"]  # NaN if M is not finite, which the loop reports.
-        return scaled, _State(U, V, jnp.zeros((), dtype), first_stage(self.surrogate, dtype, ()))
+        # At first nothing is known, and every component is taken to have unit size.
+        steepness = _steepness(self.surrogate.slope(_PROBED[:2].astype(dtype)))
+        weight = self.lam * jnp.where(self.stretch == NUCLEAR, 1, steepness)
+        ridge = weight * jnp.eye(self.rank, dtype=dtype)
+        stage = first_stage(self.surrogate, dtype, ())
+        return scaled, _State(U, V, ridge, jnp.zeros((), dtype), stage)
 
     def step(self, problem: Data, state: _State) -> tuple[_State, FactorizationHistory]:
-        """Solve for the rows and then for the columns, each under the penalty's quadratic bound."""
+        """Solve for the columns and then for the rows, each under the penalty's quadratic bound.
+
+        The rows come last so that `fold_in`, which solves for one row, agrees with the fit.
+        """
         stage = next_stage(state.stage)
         f, _ = at_stage(self.surrogate, stage)
-        sides = jnp.stack([(problem[f"{side}_count"] > 0).sum() for side in ("row", "col")])
-        size = jnp.sqrt(sides.astype(self.lam.dtype).prod())
+        size = _size(problem)
 
         def solved(side: str, own: Matrix, other: Matrix, weights: Any) -> tuple[Matrix, ...]:
             basis, energies = _in_orthonormal_basis(own[:, :-1], other[:, :-1], *weights)
             ridge, _ = spectral_map(_ridges, _definite(energies / size**2), (f, self.stretch))
-            # At first nothing is known, and every component is taken to have unit size.
-            ridge = jnp.where(own[:, :-1].any(), ridge, jnp.eye(self.rank, dtype=ridge.dtype))
+            ridge = jnp.where(own[:, :-1].any(), self.lam * _definite(ridge), state.ridge)
             other = other.at[:, :-1].set(basis * size**0.5)
-            return *_least_squares(problem, side, other, self.lam * ridge), other
+            return *_least_squares(problem, side, other, ridge), other, ridge
 
         weights = problem["row_weight"], problem["col_weight"]
-        U, _, V = solved("row", state.U, state.V, weights)
-        V, squares, U = solved("col", V, U, weights[::-1])
+        V, _, U, _ = solved("col", state.V, state.U, weights[::-1])
+        U, squares, V, ridge = solved("row", U, V, weights)
 
-        _, energies = _in_orthonormal_basis(V[:, :-1], U[:, :-1], *weights[::-1])
+        _, energies = _in_orthonormal_basis(U[:, :-1], V[:, :-1], *weights)
         _, sigma = spectral_map(_sizes, _definite(energies / size**2), None)
-        penalty = self.stretch * jnp.sum(f(sigma / self.stretch) - f(0 * sigma))
-        ridges = _OFFSET_RIDGE * (U[:, -1] @ U[:, -1] + V[:, -1] @ V[:, -1])
+        c = _finite(self.stretch)
+        penalty = jnp.where(self.stretch == NUCLEAR, sigma, c * (f(sigma / c) - f(0 * sigma))).sum()
+        ridges = OFFSET_RIDGE * (U[:, -1] @ U[:, -1] + V[:, -1] @ V[:, -1])
         count = problem["row_count"].sum()
         objective = ((squares + ridges) / 2 + self.lam * size * penalty) / count
-        return _State(U, V, objective, stage), FactorizationHistory(
+        return _State(U, V, ridge, objective, stage), FactorizationHistory(
             objective=objective,
             residual=jnp.sqrt(jnp.maximum(without_derivative(squares), 0) / count),
             rank=jnp.sum(sigma > _NEGLIGIBLE).astype(sigma.dtype),
@@ -332,13 +352,18 @@ class _Factorizer(Model[Factorization]):
 
     def finish(self, problem: Data, run: Run) -> Factorization:
         U, V, unit = run.state.U, run.state.V, problem["unit"]
-        # A rotation of both factors changes no entry, so it needs no derivative.
-        energies = without_derivative(V[:, :-1].T * problem["col_weight"][None] @ V[:, :-1])
-        rotation = jnp.linalg.eigh(jnp.nan_to_num(energies))[1][:, ::-1]
-        left, right = U[:, :-1] @ rotation, V[:, :-1] @ rotation * unit
-        parts = left, right, problem["mean"], U[:, -1] * unit, V[:, -1] * unit
+        # Rotating both factors, or moving a size from one to the other, changes no entry, so it
+        # needs no derivative.
+        weights, counts = problem["row_weight"], problem["row_count"]
+        energies = without_derivative(U[:, :-1].T * weights[None] @ U[:, :-1])
+        energies, rotation = (x[..., ::-1] for x in jnp.linalg.eigh(jnp.nan_to_num(energies)))
+        sizes = jnp.sqrt(jnp.maximum(energies, jnp.finfo(unit.dtype).eps) / _size(problem))[None]
+        left, basis = U[:, :-1] @ rotation / sizes, V[:, :-1] @ rotation
+        parts = left, basis * sizes * unit, problem["mean"], U[:, -1] * unit, V[:, -1] * unit
         model = [unless_failed(run, part) for part in parts] + [problem["bounds"]]
-        return Factorization(*model, self.lam, self.stretch, **outcome(run))  # type: ignore[misc, arg-type, call-arg]
+        for_one_entry = jnp.min(weights / jnp.sqrt(jnp.maximum(counts, 1)))
+        rows = RowProblem(basis, for_one_entry * rotation.T @ run.state.ridge @ rotation, unit)
+        return Factorization(*model, self.lam, self.stretch, **outcome(run), _rows=rows)  # type: ignore[misc, arg-type, call-arg]
 
     @property
     def parameters_in_range(self) -> Array:
@@ -362,6 +387,17 @@ class _Factorizer(Model[Factorization]):
         return Work(self.max_iter, places * (self.rank + 2) ** 2, places)
 
 
+def _size(problem: Data) -> Scalar:
+    """sqrt(m n), of the rows and the columns that have entries."""
+    sides = jnp.stack([(problem[f"{side}_count"] > 0).sum() for side in ("row", "col")])
+    return jnp.sqrt(sides.astype(problem["row_count"].dtype).prod())
+
+
+def _finite(stretch: Scalar) -> Scalar:
+    """The scale for the branch that the nuclear norm does not take, which must not hold NaN."""
+    return jnp.where(stretch == NUCLEAR, 1, stretch)
+
+
 def _in_orthonormal_basis(
     own: Matrix, other: Matrix, own_weights: Array, other_weights: Array
 ) -> tuple[Matrix, Matrix]:
@@ -377,7 +413,7 @@ def _in_orthonormal_basis(
 
 def _definite(gram: Matrix) -> Matrix:
     """With its eigenvalues lifted above their rounding, which could make them negative."""
-    floor = _ROUNDING * jnp.finfo(gram.dtype).eps * (jnp.trace(gram) + 1e-6)
+    floor = ROUNDING * jnp.finfo(gram.dtype).eps * (jnp.trace(gram) + 1e-6)
     return gram + floor * jnp.eye(len(gram), dtype=gram.dtype)
 
 
@@ -388,7 +424,7 @@ def _sizes(energies: Array, _: None) -> Array:
 def _ridges(energies: Array, parameters: tuple[Surrogate, Scalar]) -> Array:
     """f'(sigma) / sigma: the curvature of the parabola that touches f at sigma."""
     (f, stretch), sigma = parameters, jnp.sqrt(energies)
-    return f.slope(sigma / stretch) / sigma
+    return jnp.where(stretch == NUCLEAR, 1, f.slope(sigma / _finite(stretch))) / sigma
 
 
 def _solve(system: Matrix) -> Array:
@@ -404,12 +440,7 @@ def _least_squares(problem: Data, side: str, other: Matrix, ridge: Matrix) -> tu
     table = jnp.pad(
         jnp.c_[other[:, :-1], jnp.ones(len(other), dtype), -other[:, -1]], [(0, 1), (0, 0)]
     )
-    unit, ridge = np.eye(k + 1, dtype=dtype), jnp.pad(ridge, (0, 2))
-    # A line with fewer entries than factors stays solvable, however weak the penalty.
-    floor = unit * (_ROUNDING * jnp.finfo(dtype).eps)
-    ridge += floor * jnp.trace(ridge) * (np.arange(k + 1) < k - 1).astype(dtype)[None]
-    # The 1 keeps the last pivot positive, even where a line is fitted exactly.
-    fixed = np.diag(_OFFSET_RIDGE * unit[k - 1] + unit[k])
+    unit = np.eye(k + 1, dtype=dtype)
 
     def chunk(unfinished: Matrix, part: tuple[Array, ...]) -> tuple[Matrix, tuple[Matrix, Array]]:
         partner, value, line, carried, held = part
@@ -417,12 +448,10 @@ def _least_squares(problem: Data, side: str, other: Matrix, ridge: Matrix) -> tu
         grams = jax.ops.segment_sum(rows.mT @ rows, line, len(held), indices_are_sorted=True)
         grams = grams.at[0].add(unfinished)
         weights = problem[f"{side}_weight"][held]
-        traces = 1 + jnp.diagonal(grams, 0, 1, 2).sum(axis=1)
-        system = grams + weights[:, None, None] * ridge[None] + fixed[None]
-        system += traces[:, None, None] * floor[None]
-        x = for_each_matrix(_solve, system)
+        x = for_each_matrix(_solve, with_ridges(grams, weights, ridge))
         squares = grams[:, k, k] - jnp.sum(x * grams[:, k, :k], axis=1)
-        squares -= weights * jnp.sum(x @ ridge[:k, :k] * x, axis=1) + _OFFSET_RIDGE * x[:, -1] ** 2
+        squares -= weights * jnp.sum(x[:, :-1] @ ridge * x[:, :-1], axis=1)
+        squares -= OFFSET_RIDGE * x[:, -1] ** 2
         return jnp.where(carried >= 0, grams[carried], 0), (x, squares)
 
     def device(*parts: Array) -> tuple[Array, Array]:

@@ -12,11 +12,12 @@ from arm_jax.models._entries import Entries
 
 _HELD_OUT = 0.1
 _STEPS, _LONGEST_STRIDE = {"lam": 1.25, "scale": 2.0}, 16
-_NUCLEAR = 1e3  # A scale beyond every singular value, at which any smooth surrogate is linear.
+NUCLEAR = math.inf  # The scale that stands for the nuclear norm, the limit of a smooth surrogate.
 _NO_FACTORS = 1e6  # Times the first lam: a weight at which only the offsets remain.
 _GAIN = 1e-3  # A move must lower the error by this share, for a smaller gain is mostly chance.
 _RANK_PRICE = 0.01  # Twice the rank takes thrice the time, so it must gain 0.7 %.
 _MOST_ROUNDS = 12
+_GENTLER = (4, 16)  # Multiples of the first scale, on the way from there to the nuclear norm.
 
 
 class Setting(NamedTuple):
@@ -43,6 +44,7 @@ def held_out(entries: Entries) -> Bool[np.ndarray, " entries"]:
 def search(
     fit: Callable[[Setting], tuple[float, int]],
     start: Setting,
+    nuclear: Setting,
     free: list[str],
     most_rank: int,
     at_once: int,
@@ -50,7 +52,8 @@ def search(
 ) -> tuple[Setting, float, float]:
     """The best setting found by changing the `free` names, its error, and that of the offsets.
 
-    `fit` gives a setting's error on the held-out entries, and the rank that it used.
+    `fit` gives a setting's error on the held-out entries, and the rank that it used. `start`
+    is the surrogate's first setting, and `nuclear` is the same for the nuclear norm.
     """
     tried: dict[Setting, tuple[float, int]] = {}
     best = start
@@ -86,17 +89,31 @@ def search(
             ):
                 stride *= 2
 
+    def descend(first: Setting) -> Setting:
+        nonlocal best
+        evaluate(best := first)
+        for _ in range(_MOST_ROUNDS):
+            before = best
+            for name in (name for name in _STEPS if name in free):
+                walk(name)
+            is_full = "rank" in free and tried[best][1] == best.rank
+            leaps = [best._replace(rank=min(2 * best.rank, most_rank))] * is_full
+            if best == before and not improves(best, *leaps):
+                break
+        return best
+
     # The walk does not start from the offsets, because there no step changes anything.
-    offsets = start._replace(lam=_NO_FACTORS * start.lam)
+    offsets = nuclear._replace(lam=_NO_FACTORS * nuclear.lam)
     evaluate(start, offsets)
-    for _ in range(_MOST_ROUNDS):
-        before = best
-        for name in (name for name in _STEPS if name in free):
-            walk(name)
-        leaps = [best._replace(scale=_NUCLEAR)] * ("scale" in free)
-        if "rank" in free and tried[best][1] == best.rank:
-            leaps.append(best._replace(rank=min(2 * best.rank, most_rank)))
-        if best == before and not improves(best, *leaps):
-            break
-    best = min(tried, key=price)
+    own, highest = descend(start), math.inf
+    if "scale" in free:
+        # A sharp surrogate can lose its components at every lam near the first, and so end at a
+        # local minimum. The nuclear norm has a search of its own, and shows where else to look.
+        convex = descend(nuclear)
+        lam, highest = convex.lam * start.lam / nuclear.lam, (1 + _GAIN) * tried[convex][0]
+        gentle = [Setting(lam, factor * start.scale, convex.rank) for factor in _GENTLER]
+        if price(convex) < (1 - _GAIN) * price(own) and improves(*gentle):
+            descend(best)
+    # A lower rank is no excuse for predicting less well than the nuclear norm.
+    best = min((setting for setting in tried if tried[setting][0] <= highest), key=price)
     return best, tried[best][0], tried[offsets][0]

@@ -1,10 +1,12 @@
+from unittest import mock
+
 import jax
 import numpy as np
 import pytest
 import scipy.sparse
 
 import arm_jax as aj
-from arm_jax.models import _entries
+from arm_jax.models import _entries, _held_out
 
 rng = np.random.default_rng(0)
 CLEAN = rng.normal(size=(90, 2)) @ rng.normal(size=(2, 60)) + rng.normal(size=(90, 1)) + 5
@@ -20,8 +22,12 @@ def error(model):
     return np.std((model.predict(*ALL) - CLEAN)[:-1, :-1][~SEEN[:-1, :-1]])
 
 
-def test_the_defaults_find_the_rank_and_beat_the_nuclear_norm():
-    model = aj.factorize(SPARSE)
+@pytest.fixture(scope="module")
+def model():
+    return aj.factorize(SPARSE)
+
+
+def test_the_defaults_find_the_rank_and_beat_the_nuclear_norm(model):
     assert model.rank in (2, 3)  # A third component may undo the ridge on the offsets.
     assert model.left.shape == (90, model.rank) and model.left.dtype == np.float32
     assert model.held_out_error < 0.25 and model.offsets_error > 1 and "held-out" in repr(model)
@@ -51,6 +57,76 @@ def test_empty_lines_get_the_offsets_and_predictions_keep_their_bounds():
     held = aj.factorize(SPARSE, **FIXED, bounds=(4, 6)).predict(*ALL)
     np.testing.assert_array_equal(held, model.predict(*ALL).clip(4, 6))
     assert np.isnan(jax.jit(model.predict)(90, 0))
+
+
+def test_no_surrogate_does_worse_than_the_nuclear_norm():
+    rng = np.random.default_rng(1)  # Many weak components, which a sharp surrogate loses.
+    weak = rng.normal(size=(90, 30)) @ rng.normal(size=(30, 60)) + rng.normal(0, 3, CLEAN.shape)
+    entries = scipy.sparse.coo_array((np.float32(weak)[SEEN], (ROWS, COLS)), CLEAN.shape)
+    nuclear = aj.factorize(entries, scale=np.inf, rank=20)
+    with pytest.warns(RuntimeWarning, match="result is the nuclear norm's fit"):
+        steep = aj.factorize(entries, rank=20, surrogate=aj.surrogates.schatten(0.1))
+    assert (steep.lam, steep.scale, steep.held_out_error) == (
+        nuclear.lam,
+        np.inf,
+        nuclear.held_out_error,
+    )
+    with pytest.raises(ValueError, match="slope is zero above zero"):
+        aj.factorize(entries, surrogate=aj.surrogates.rank())
+
+
+def test_the_search_leaves_a_local_minimum_for_the_nuclear_norms_neighbourhood():
+    def fit(setting):
+        """Sharp scales have a poor minimum of their own, at another lam."""
+        lam, floor = (9, 0.9) if setting.scale < 1 else (2, 0.7 if setting.scale == 4 else 0.8)
+        return floor + np.log(setting.lam / lam) ** 2, 1
+
+    start, bar = _held_out.Setting(4.0, 0.25, 20), mock.Mock()
+    free = ["lam", "scale", "rank"]
+    best, error, _ = _held_out.search(fit, start, start._replace(scale=np.inf), free, 60, 1, bar)
+    assert best.scale == 4 and error < 0.71
+
+
+def test_the_search_ignores_the_surrogates_own_units(model):
+    wide = aj.factorize(SPARSE, rank=20, surrogate=aj.surrogates.arctan(4096))
+    np.testing.assert_allclose([wide.lam / 4096, wide.scale * 4096], [model.lam, model.scale], 1e-4)
+    assert wide.held_out_error == pytest.approx(model.held_out_error, rel=1e-4)
+
+
+def test_top_ranks_scores_that_tie_at_the_bound():
+    free, held = (aj.factorize(SPARSE, **FIXED, bounds=(-9, high)) for high in (np.inf, 2))
+    order = np.argsort(-free.predict(3, ALL[1, 0]))
+    assert (held.predict(3, order[:12]) == 2).all()
+    np.testing.assert_array_equal(held.top(3, 10, exclude=order[:2]), order[2:12])
+    np.testing.assert_array_equal(held.top([0, 3], 4)[1], order[:4])
+    np.testing.assert_array_equal(held.top(3, 10, exclude=order[2:]), order[:2])
+    traced = jax.jit(lambda row, seen: held.top(row, 3, exclude=seen))(3, order[2:])
+    np.testing.assert_array_equal(traced, [*order[:2], -1])
+
+
+def test_folding_in_a_row_of_the_data_gives_its_predictions(model):
+    for row in (0, 41, 89):  # The last has no entries.
+        found = model.fold_in(COLS[row == ROWS], VALUES[row == ROWS])
+        np.testing.assert_allclose(found, model.predict(row, ALL[1, 0]), atol=1e-4)
+    traced = jax.jit(model.fold_in)(COLS[ROWS == 0], VALUES[ROWS == 0])
+    np.testing.assert_allclose(traced, model.predict(0, ALL[1, 0]), atol=1e-4)
+    for cols, values, message in [([1, 1], [2, 3], "repeated"), ([1], [np.nan], "NaN")]:
+        with pytest.raises(ValueError, match=message):
+            model.fold_in(cols, values)
+
+
+def test_values_far_from_zero_keep_their_digits():
+    options = {"shape": CLEAN.shape, "scale": 0.1, "rank": 20}
+    near, far = (aj.factorize((VALUES + c, (ROWS, COLS)), **options) for c in np.r_[0, 1.7e9])
+    assert far.rank == near.rank and far.held_out_error == pytest.approx(near.held_out_error, 1e-3)
+    np.testing.assert_allclose(far.predict(*ALL) - 1.7e9, near.predict(*ALL), atol=2e-3)
+    folded = far.fold_in(COLS[ROWS == 0], VALUES[ROWS == 0] + np.float64(1.7e9))
+    np.testing.assert_allclose(folded - 1.7e9, near.predict(0, ALL[1, 0]), atol=2e-3)
+
+
+def test_clicks_are_not_ratings():
+    with pytest.raises(ValueError, match="are 1, and factorize needs ratings"):
+        aj.factorize(scipy.sparse.coo_array(SEEN))
 
 
 def test_a_stored_zero_is_an_observation():
@@ -87,7 +163,7 @@ def test_lines_that_span_chunks_give_the_same_fit(monkeypatch):
     ("values", "rows", "message"),
     [
         ([1.0, 2.0], [1, 1], "repeated entries, first at row 1, column 0"),
-        ([1.0, np.nan], [0, 1], "nan as float32 at row 1, column 0"),
+        ([1.0, np.nan], [0, 1], "nan as float64 at row 1, column 0"),
         ([1.0, 2.0], [0, 2], r"rows\[1\] is 2, which is out of range"),
         ([1.0, 2.0], [0, -1], r"rows\[1\] is -1"),
     ],
