@@ -1,8 +1,9 @@
-"""The laboratory's speed: python -m benchmarks.laboratory"""
+"""The laboratory's speed, and how well it learns: python -m benchmarks.laboratory"""
 
 import itertools
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 import arm_jax as aj
@@ -29,6 +30,33 @@ def checking() -> Rows:
     solve, check = in_new_process(_first_solve)["first"], in_new_process(_checks)
     yield "First `solve`, s", "First `check_prox` over it", "With a new value"
     yield f"{solve:.1f}", f"{check['first'] / solve:.2f}", f"{check['again'] / solve:.2f}"
+
+
+def learning() -> Rows:
+    """Denoising with a learned arctan prox: the excess over the optimal shrinker's error, in %."""
+    rng = np.random.default_rng(0)
+
+    def draw(count: int) -> tuple[np.ndarray, np.ndarray]:
+        U, V = np.linalg.qr(rng.normal(size=(2, count, 100, 5)))[0]
+        clean = U * rng.uniform(0.5, 5, (count, 1, 5)) @ V.mT
+        return clean + rng.normal(0, 0.1, clean.shape), clean
+
+    def error_of(noisy: np.ndarray, clean: np.ndarray) -> tuple[Any, np.ndarray]:
+        """The mean squared error as a function of the shrunk singular values, and those values."""
+        U, y, Vt = np.linalg.svd(noisy)
+        ideal = np.einsum("kmi,kmn,kin->ki", U, clean, Vt, optimize=True)
+        rest = np.sum(clean**2) - np.sum(ideal**2)
+        return lambda shrunk: (jnp.sum((shrunk - ideal) ** 2) + rest) / len(y), y
+
+    (training, seen), (test, y) = error_of(*draw(16)), error_of(*draw(200))
+    optimal = test(np.sqrt(np.maximum(y**2 - 4, 0)))  # Gavish and Donoho, 2017.
+    yield "Scale", "τ", "Best gradient step", "`learn`"
+    for scale, tau in itertools.product((0.3, 1.0, 3.0), (0.5, 1.5, 5.0)):
+        start = aj.surrogates.arctan(scale), tau
+        fit = aj.learn(lambda p: training(p[0].prox(seen, p[1])), start, progress=False)
+        points = fit.path[fit.losses.argmin()], fit.parameters
+        excess = (100 * (test(f.prox(y, weight)) / optimal - 1) for f, weight in points)
+        yield f"{scale:g}", f"{tau:g}", *(f"{x:.1f}" for x in excess)
 
 
 def _grid() -> dict[str, Any]:
@@ -58,4 +86,4 @@ def _checks() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    run_parts({"grid": grid, "checking": checking}, __doc__)
+    run_parts({"grid": grid, "checking": checking, "learning": learning}, __doc__)

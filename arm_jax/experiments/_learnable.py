@@ -30,10 +30,11 @@ class Learnable(NamedTuple):
 
     def value(self, t: Array) -> Array:
         crossing = jnp.where(self.span == self.reach, 0, t)
-        value = self.origin + self.span * jnp.exp(t) + (self.reach - self.span) * jnp.sinh(crossing)
+        hyperbolic = self.span * jnp.cosh(crossing) + self.reach * jnp.sinh(crossing)
+        value = self.origin + hyperbolic * jnp.exp(t - crossing)
         # Rounding can carry the value just past a limit, where it still needs its derivative.
         fixed = jax.lax.stop_gradient(value)
-        return jnp.clip(fixed, self.low, self.high) + (value - fixed)
+        return jnp.clip(fixed, self.low, self.high) + jnp.where(jnp.isinf(fixed), 0, value - fixed)
 
     def clip(self, t: Array) -> Array:
         return jnp.clip(t, self.lowest, self.highest)
@@ -45,13 +46,15 @@ def learnable(start: Any, allowed: Range = ANY_SIGN) -> Learnable:
     A parameter for which nobody stated a range keeps its sign.
     """
     start = np.asarray(start)
-    low, high = (np.full_like(start, end) for end in allowed[:2])
-    if allowed.low == -math.inf and not allowed.closed:
-        low, high = np.where(start > 0, 0, low), np.where(start < 0, 0, high)
+    most = np.finfo(start.dtype).max / 4  # Up to here, nothing below overflows.
+    low, high = (np.full_like(start, np.clip(end, -most, most)) for end in allowed[:2])
+    if not allowed.closed and allowed.low == -math.inf:
+        tiny = np.finfo(start.dtype).tiny  # So that not even underflow loses the sign.
+        low, high = np.where(start > 0, tiny, low), np.where(start < 0, -tiny, high)
     origin = np.clip(0, low, high)
     span = start - origin
     # The entries of an array share one width, so that the small ones can move too.
-    width = np.abs(start).mean() or 1
+    width = np.sum(abs(start) / start.size) or 1
     reach = np.where(
         (span != 0) & ((low == origin) | (high == origin)), span, np.hypot(span, width)
     )

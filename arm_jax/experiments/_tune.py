@@ -106,7 +106,8 @@ def tune(
         learn: The names to learn, among lam, mu0, rho, alpha and the parameters of the
             surrogate and the loss. By default lam and the surrogate's parameters. A name that two
             of them share needs a prefix, as in `sweep`.
-        optimizer: Any optax optimiser. By default Adam, with a rate that decays from 0.3 to zero.
+        optimizer: An optax optimiser, as in `learn`, for a dict of the learned names. By default
+            Adam, with a rate that decays from 0.3 to zero.
         search: Start from the best of seven values of lam, from lam / 64 to 64 lam. A lam that is
             far too large or too small gives no useful gradient.
         steps: The number of updates.
@@ -141,7 +142,7 @@ def tune(
     with progress_bar(1 + len(shifts) + steps, "tune", "step", progress) as bar:
         tried = [start, *(start | {"lam": start["lam"] + float(shift)} for shift in shifts)]
         first = _lowest([_scored(point, model, examples, bar) for point in tried])
-        points, losses = descend(objective, model.learned, first.point, optimizer, batches, bar)
+        points, losses, _ = descend(objective, model.learned, first.point, optimizer, batches, bar)
     # Jumps in rank are invisible to the gradient, so the last point need not be the best.
     known = map(_Scored, losses, points) if size == count else ()
     best = _lowest([first, *known, _scored(points[-1], model, examples)]).point

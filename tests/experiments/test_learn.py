@@ -1,5 +1,6 @@
 """Learning pytrees of numbers, surrogates and penalties."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -24,6 +25,8 @@ def test_any_pytree_comes_back_in_its_structure():
     assert fit.loss == pytest.approx(float(objective(learned)), abs=1e-6) and fit.loss < 1e-3
     assert len(fit.losses) == 100 and fit.losses[0] == pytest.approx(float(objective(start)))
     assert "Learning after 100 steps" in repr(fit)
+    assert len(fit.path) == 100 and fit.path[0] is start and fit.path[7]["name"] == "kept"
+    assert fit.losses[7] == pytest.approx(float(objective(fit.path[7])), rel=1e-5)
 
 
 def test_parameters_stay_where_they_are_valid():
@@ -69,7 +72,8 @@ def test_a_step_to_where_the_objective_is_nan_is_shortened():
 
 
 def test_the_result_is_never_worse_than_the_start():
-    fit = aj.learn(lambda x: x**2, 0.1, optimizer=optax.sgd(-1.0), steps=3)
+    with pytest.warns(RuntimeWarning, match="no minimum"):
+        fit = aj.learn(lambda x: x**2, 0.1, optimizer=optax.sgd(-1.0), steps=3)
     assert fit.parameters == 0.1 and fit.losses[-1] > fit.loss and "nothing beat" in repr(fit)
 
 
@@ -104,3 +108,49 @@ def test_an_optimiser_with_a_line_search():
     optimizer = optax.chain(optax.sgd(50.0), optax.scale_by_backtracking_linesearch(30))
     fit = aj.learn(lambda x: (x - 3) ** 2, 1.0, optimizer=optimizer, steps=3)
     assert np.all(np.diff(fit.losses) < 0)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("unit", "start"), [(1e-12, 1.0), (1, 1e-12), (1, 1e12), (1e-12, np.full(9, -1e-15))]
+)
+def test_units_do_not_matter(unit, start):
+    fit = aj.learn(lambda p: unit * jnp.sum((p - 3) ** 2), start)
+    np.testing.assert_allclose(fit.parameters, 3, rtol=1e-3)
+    assert len(fit.losses) == len(fit.path) == 100 and fit.path[0] is start
+
+
+@pytest.mark.parametrize(
+    ("objective", "optimizer", "message"),
+    [
+        (lambda p: 1e-12 * (p - 3) ** 2, optax.sgd(0.1), "no minimum: changing start alone"),
+        (jnp.negative, None, "nearly overflowed"),
+    ],
+)
+def test_an_end_that_is_no_minimum_is_reported(objective, optimizer, message):
+    with pytest.warns(RuntimeWarning, match=message):
+        assert np.isfinite(aj.learn(objective, 1.0, optimizer=optimizer, steps=20).parameters)
+
+
+def test_the_default_sees_jumps():
+    """The gradient leads to 0, but each step of the staircase on that way costs more."""
+    fit = aj.learn(lambda x: x + 0.2 * jnp.ceil(10 * abs(x - 3.03)), 1.0, steps=30)
+    assert fit.parameters == pytest.approx(3, abs=0.2)
+
+
+@pytest.mark.filterwarnings("error")
+def test_masks_and_labels_have_the_structure_of_the_start():
+    start = {"f": aj.surrogates.arctan().named("f"), "box": aj.penalties.box(0, 1), "tau": 1.0}
+    frozen = jax.tree.map(lambda _: False, start) | {"tau": True}
+    adam, nothing = optax.adam(0.1), optax.set_to_zero()
+
+    def learned(optimizer):
+        fit = aj.learn(
+            lambda p: (p["f"].scale - 2) ** 2 + (p["tau"] - 3) ** 2, start, optimizer=optimizer
+        )
+        return round(fit.parameters["f"].scale, 1), round(fit.parameters["tau"], 1)
+
+    assert learned(optax.chain(adam, optax.masked(nothing, frozen))) == (2, 1)
+    assert learned(optax.partition({0: nothing, 1: adam}, {"f": 0, "box": 0, "tau": 1})) == (1, 3)
+    with pytest.raises(TypeError, match="cannot serve.*lookahead"):
+        learned(optax.lookahead(adam, 5, 0.5))
