@@ -1,6 +1,7 @@
 import collections
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 import xarray as xr
@@ -114,12 +115,69 @@ def test_surrogates_are_drawn_under_their_names(ax):
     assert len({line.get_linestyle() for line in ax.lines[:4]}) == 4
 
 
-def test_convergence_of_a_batch(solution, ax):
-    history = aj.History(*(np.stack([field, 2 * np.asarray(field)]) for field in solution.history))
-    batch = dataclasses.replace(solution, history=history, n_iter=np.full(2, solution.n_iter))
-    first, second = plot.convergence(batch, ax, measure="mu").lines
-    np.testing.assert_array_equal(second.get_ydata(), 2 * first.get_ydata())
-    assert ax.get_yscale() == "log"
+@pytest.fixture(scope="module")
+def batch(solution):
+    """Of shape (4, 3). Run k, counted by rows, has k + 1 steps and k + 1 times the first mu."""
+    counts = np.arange(1, 13, dtype=np.int32).reshape(4, 3)
+    runs = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (4, 3, *leaf.shape)), solution)
+    history = runs.history._replace(mu=runs.history.mu * counts[..., None])
+    return dataclasses.replace(runs, history=history, n_iter=counts)
+
+
+def test_a_batch_can_be_indexed(batch, solution):
+    assert batch[1, 2].n_iter == batch[1][-1].n_iter == 6 and "after 6 steps" in repr(batch[1, 2])
+    np.testing.assert_array_equal(batch[1, 2].Z, solution.Z)
+    assert batch[..., 1].n_iter.tolist() == [2, 5, 8, 11] == [row[1].n_iter for row in batch]
+    assert batch[batch.n_iter > 10].E.shape == (2, *solution.E.shape)
+    assert jax.jit(lambda i: batch[i, 0].n_iter)(2) == 7 and not np.iterable(solution)
+    for index in (4, (0, 0, 0)):
+        with pytest.raises(IndexError):
+            batch[index]
+
+
+@pytest.mark.parametrize(
+    ("form", "name"),
+    [
+        ("batch", "run [1, 2]"),
+        ("dict", "b, run [2]"),
+        ("solutions", "run [1, 2]"),
+        ("sweep", "λ = 2, ρ = 1.2"),
+    ],
+)
+def test_convergence_of_several_runs(batch, form, name, ax):
+    solutions = np.empty((4, 3), object)
+    for at in np.ndindex(4, 3):
+        solutions[at] = batch[at]
+    swept = grid(np.ones((4, 3)), lam=[1, 2, 3, 4], rho=[1, 1.1, 1.2])
+    forms = {"batch": batch, "dict": dict(zip("abcd", batch, strict=True)), "solutions": solutions}
+    forms["sweep"] = dataclasses.replace(swept, solutions=solutions)
+    lines = plot.convergence(forms[form], ax, measure="mu", lw=1).lines
+    np.testing.assert_array_equal(lines[5].get_ydata(), batch.history.mu[1, 2, :6])
+    assert ax.get_legend().get_texts()[5].get_text() == name and ax.get_yscale() == "log"
+    assert len({to_hex(line.get_color()) for line in lines}) == 12
+
+
+def bars_of(axes):
+    return np.array(axes.containers[-1].lines[2][0].get_segments())[..., 1]
+
+
+@pytest.mark.parametrize("kind", [bool, float])
+def test_rates_get_binomial_intervals(kind, ax):
+    solved = xr.DataArray(np.array([[0, 0, 0], [0, 1, 1], [1, 1, 1]], kind), dims=["rank", "seed"])
+    wilson = [[0, 0.5615], [0.2077, 0.9385], [0.4385, 1]]
+    np.testing.assert_allclose(bars_of(plot.intervals(solved, "rank", ax=ax)), wilson, atol=1e-4)
+
+
+@pytest.mark.parametrize(("statistic", "middle"), [("median", 1e-4), ("mean", 0.12345679)])
+def test_bars_stay_on_logarithmic_axes(statistic, middle, ax):
+    errors = xr.DataArray([np.geomspace(1e-8, 1, 9)] * 2, {"n": [10, 1000], "seed": range(9)})
+    ax.set(xscale="log", yscale="log")
+    plot.intervals(errors, "n", statistic=statistic, ax=ax, ms=3)
+    np.testing.assert_allclose(ax.lines[0].get_ydata().astype(float), middle)
+    low, high = bars_of(ax)[0]
+    assert 1e-8 <= low < middle < high <= 1 and ax.lines[0].get_markersize() == 3
+    ax.set_xticks([10, 1000])
+    assert plot.intervals(errors, "n", ax=ax).get_xticks().tolist() == [10, 1000]
 
 
 @pytest.mark.parametrize(
@@ -187,6 +245,7 @@ def test_a_sweep_that_failed_everywhere(ax):
         (lambda ax: plot.affinity(np.eye(2), [0], ax), "one label each"),
         (lambda ax: plot.affinity(np.eye(2), ax=[ax]), "one Matplotlib Axes"),
         (lambda ax: plot.convergence([1, 2], ax), "result of a model"),
+        (lambda ax: plot.convergence(grid(1), ax), "keep_solutions"),
         (lambda ax: plot.rank_surface(ax=ax), "projection"),
         (lambda ax: plot.sweep(grid(1), "speed", ax), "unknown"),
         (lambda ax: plot.sweep(grid(1, scored=False), "error", ax), "with labels"),

@@ -11,6 +11,9 @@ from matplotlib.lines import Line2D
 from arm_jax.plot._style import STYLE
 
 DASHES = ("-", "--", "-.", ":", (0, (6, 1.5, 1, 1.5, 1, 1.5)))
+MARKERS = "os^vDP<>"  # So that curves differ by more than colour.
+_MOST_NAMED_INSIDE = 5  # A longer legend would hide the curves.
+_MOST_IN_A_COLUMN = 24
 
 
 def axes_or_new(ax: Axes | None, projection: str | None = None) -> Any:
@@ -32,6 +35,14 @@ def line_styles(axes: Axes, style: dict[str, Any]) -> Iterator[dict[str, Any]]:
     drawn = len(axes.get_legend_handles_labels()[0])
     for dashes in itertools.islice(itertools.cycle(DASHES), drawn, None):
         yield {"linestyle": dashes} | normalize_kwargs(style, Line2D)
+
+
+def add_legend(axes: Axes, **inside: Any) -> None:
+    """Beside the axes if it is long, and otherwise with the options `inside`."""
+    count = len(axes.get_legend_handles_labels()[1])
+    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "x-small"}
+    beside["ncols"] = -(-count // _MOST_IN_A_COLUMN)
+    axes.legend(**inside | (beside if count > _MOST_NAMED_INSIDE else {}))
 
 
 def title_of(measure: str, titles: dict[str, str]) -> str:

@@ -1,13 +1,16 @@
-"""Means with confidence intervals, from an experiment's table."""
+"""Means, rates and medians with confidence intervals, from an experiment's table."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.cbook import normalize_kwargs
+from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 
 from arm_jax._core import Range, check_range
-from arm_jax.plot._axes import axes_or_new
+from arm_jax.plot._axes import MARKERS, axes_or_new
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -21,29 +24,34 @@ def intervals(
     hue: str | None = None,
     over: str | Sequence[str] | None = None,
     *,
+    statistic: str = "mean",
     confidence: float = 0.95,
     ax: Axes | None = None,
     **style: Any,
 ) -> Axes:
-    """Draw a measure's mean against the axis `x`, with Student's confidence interval as a bar.
+    """Draw a measure's mean against the axis `x`, with its confidence interval as a bar.
 
-    Failed cells, which are NaN, are left out.
+    The interval is Student's. Booleans, or zeros and ones, get Wilson's interval for their rate.
+    A median gets a percentile bootstrap interval, which stays within the values seen; so does a
+    mean if `ax` has a logarithmic y axis. Failed cells, which are NaN, are left out.
 
     Args:
         values: One variable of an experiment's table, such as `table["error"]`.
         hue: An axis whose values get a curve each.
         over: The axis or axes of repetitions, such as "seed". By default all the others.
+        statistic: "mean", or "median", which suits errors that span decades.
         confidence: The intervals' level.
         **style: For Matplotlib's `errorbar`.
     """
     import xarray as xr
-    from scipy import stats
 
     if not isinstance(values, xr.DataArray):
         raise TypeError(
             f"values is a {type(values).__name__}. Pass one measure, such as table['error']."
         )
     check_range(confidence, "confidence", Range(0, 1), "Pass a level such as 0.95.")
+    if statistic not in ("mean", "median"):
+        raise ValueError(f"statistic is {statistic!r}, which is unknown. Use 'mean' or 'median'.")
     shown = [x] if hue is None else [x, hue]
     over = _repetitions(values, shown, over)
     table = values.astype(float).transpose(*shown, ...)
@@ -51,28 +59,53 @@ def intervals(
     numeric = table[x].dtype.kind in "iuf"
     table = table.sortby(x) if numeric else table
     curves = table.values.reshape(table.sizes[x], table.sizes[hue] if hue else 1, -1)
-    samples = np.ma.masked_invalid(curves)
-    count = samples.count(axis=-1)
-    deviation = np.ma.sqrt(samples.var(axis=-1) / np.ma.masked_less(count - 1, 1))
-    half = deviation.filled(np.nan) * stats.t.ppf((1 + confidence) / 2, np.maximum(count - 1, 1))
-    means = samples.mean(axis=-1).filled(np.nan)
-
     axes, names = axes_or_new(ax), table[hue].values.tolist() if hue else [None]
+    # A failed cell turns a table's Booleans into floats.
+    seen = set(np.unique(curves[np.isfinite(curves)]))
+    if statistic == "mean" and (values.dtype == bool or {1} <= seen <= {0, 1}):
+        statistic = "rate"
+    options = statistic, confidence, axes.get_yscale() == "log"
+    estimates = np.apply_along_axis(_estimate, -1, curves, *options)
+
     places = table[x].values if numeric else np.arange(table.sizes[x])
     for index, name in enumerate(names):
         shift = 0 if numeric else _DODGE * ((index + 0.5) / len(names) - 0.5)
-        look = {"marker": "o", "markersize": 4, "capsize": 3}
+        look: dict[str, Any] = {"markersize": 4, "capsize": 3}
+        look |= {} if "fmt" in style else {"marker": MARKERS[index % len(MARKERS)]}
         look |= {"label": str(name)} if hue else {}
-        look |= {} if numeric else {"linestyle": "none"}
-        axes.errorbar(places + shift, means[:, index], half[:, index], **look | style)
+        look |= {} if numeric or "fmt" in style else {"linestyle": "none"}
+        middle, *ends = estimates[:, index].T
+        bars = abs(ends - middle)
+        axes.errorbar(places + shift, middle, bars, **look | normalize_kwargs(style, Line2D))
     if not numeric:
         axes.set_xticks(places, [str(label) for label in table[x].values])
-    elif table[x].dtype.kind != "f":
-        axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.set(xlabel=x, ylabel=values.name)
+    elif table[x].dtype.kind != "f" and isinstance(
+        ticks := axes.xaxis.get_major_locator(), MaxNLocator
+    ):
+        ticks.set_params(integer=True)
+    prefix = "median " if statistic == "median" else ""
+    axes.set(xlabel=x, ylabel=f"{prefix}{values.name or ''}".strip())
     if hue or "label" in style:
         axes.legend(title=hue)
     return axes
+
+
+def _estimate(sample: np.ndarray, statistic: str, confidence: float, is_log: bool) -> np.ndarray:
+    """The statistic of the finite values, and the ends of its interval; NaN if they are too few."""
+    from scipy import stats
+
+    sample = sample[np.isfinite(sample)]
+    function: Any = np.median if statistic == "median" else np.mean
+    middle, ends = function(sample) if sample.size else np.nan, (np.nan, np.nan)
+    if statistic == "rate" and sample.size:
+        ends = stats.binomtest(int(sample.sum()), sample.size).proportion_ci(confidence, "wilson")
+    elif sample.size > 1 and (statistic == "median" or is_log):
+        options = {"method": "percentile", "random_state": np.random.default_rng(0)}
+        found = stats.bootstrap((sample,), function, confidence_level=confidence, **options)
+        ends = found.confidence_interval
+    elif sample.size > 1:
+        ends = middle + stats.sem(sample) * np.array(stats.t.interval(confidence, sample.size - 1))
+    return np.array([middle, *ends])
 
 
 def _repetitions(values: "xr.DataArray", shown: list[str], over: Any) -> list[Any]:

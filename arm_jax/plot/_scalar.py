@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from arm_jax._core import NON_NEGATIVE, as_scalar
-from arm_jax.plot._axes import axes_or_new, line_styles
+from arm_jax.plot._axes import add_legend, axes_or_new, line_styles
 from arm_jax.prox import Surrogate, as_surrogate
 
 _POINTS = 513
@@ -44,7 +44,7 @@ def surrogate(
             look = {"marker": "o", "markersize": 4, "markevery": [0]} | look
         axes.plot(x, y, **{"label": name} | look)
     axes.set(xlabel="singular value σ", ylabel="penalty f(σ)")
-    axes.legend()
+    add_legend(axes)
     return axes
 
 
@@ -77,7 +77,7 @@ def shrinkage(
         axes.plot(x, y, **{"label": name} | marks | look)
     axes.axline((0, 0), slope=1, color="0.8", linewidth=1, zorder=0)
     axes.set(xlabel="singular value σ", ylabel=f"prox(σ), τ = {tau:g}")
-    axes.legend()
+    add_legend(axes)
     return axes
 
 

@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm, Normalize
 
-from arm_jax.plot._axes import axes_or_new, title_of
+from arm_jax.plot._axes import MARKERS, add_legend, axes_or_new, title_of
 from arm_jax.plot._style import STYLE
 from arm_jax.solver import has_failed
 
@@ -26,8 +26,6 @@ _SCORE_FORMATS = {"error": "{:.1f} %", "nmi": "{:.3f}", "ari": "{:.3f}"}
 _SYMBOLS = {"lam": "λ", "rho": "ρ", "mu0": "μ₀", "alpha": "α", "dataset": "data set"}
 _LOG_SPAN = 30  # Positive values whose extremes differ by this factor get a logarithmic scale.
 _MOST_TICKS = 10
-_MOST_NAMED_INSIDE = 5  # A longer legend would hide the curves.
-_MARKERS = "os^vDP<>"  # So that curves differ by more than colour.
 _TICK_CHARACTERS = 36  # That fit side by side under a small plot.
 _MOST_NUMBERS = 12  # Along a side, for the cells to show their values.
 
@@ -81,6 +79,12 @@ def sweep(result: Sweep, measure: str | None = None, ax: Axes | None = None) -> 
     return axes
 
 
+def cell_name(axes: Named, index: tuple[int, ...]) -> str:
+    """The values in one cell of the parameters that vary."""
+    varying = [(k, x[i]) for (k, x), i in zip(axes.items(), index, strict=True) if len(x) > 1]
+    return ", ".join(x if isinstance(x, str) else f"{_symbol(k)} = {_tick(x)}" for k, x in varying)
+
+
 def _reduce(
     values: np.ndarray, axes: Named, highest: bool
 ) -> tuple[np.ndarray, Named, list[str], list[str]]:
@@ -121,7 +125,7 @@ def _curves(
         x = points[order]
         axes.set_xscale("log" if _spans_decades(x) else "linear")
     curves = values.reshape(len(x), -1)[order].T
-    for y, model, marker in zip(curves, models or [""], itertools.cycle(_MARKERS), strict=False):
+    for y, model, marker in zip(curves, models or [""], itertools.cycle(MARKERS), strict=False):
         [curve] = axes.plot(x, y, marker=marker, linestyle=line, label=model)
         if model and measure in _SCORE_FORMATS and not np.isnan(y).all():
             best = np.nanargmin(-y if measure in _HIGHER_IS_BETTER else y)
@@ -131,10 +135,8 @@ def _curves(
     if (missing := np.isnan(curves).any(axis=0)).any():
         foot = np.full(missing.sum(), 0.04)
         axes.plot(x[missing], foot, "kx", transform=axes.get_xaxis_transform(), label="no result")
-    if len(models) > _MOST_NAMED_INSIDE:
-        axes.legend(fontsize="x-small", loc="upper left", bbox_to_anchor=(1, 1))
-    elif models or missing.any():
-        axes.legend(fontsize="small")
+    if models or missing.any():
+        add_legend(axes, fontsize="small")
     axes.set(xlabel=_symbol(name), ylabel=title)
 
 

@@ -1,21 +1,39 @@
 """What the results of all models have in common."""
 
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from arm_jax._core import is_traced, nan_unless
+from arm_jax._core import is_traced, namespace, nan_unless
 from arm_jax.solver._status import Status, count_statuses, has_failed
 
 
 class Result:
-    """The fields and the repr of every model's result."""
+    """The fields and the repr of every model's result. A batch from `vmap` can be indexed."""
 
     n_iter: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
     history: Any
+
+    def __getitem__(self, index: Any) -> Self:
+        """The runs at `index`, which applies to the batch axes as it would to an array's."""
+        batch = self._batch()
+        xp = namespace(index) if is_traced(index) else np
+        # Explicit positions keep the index off the fields' own axes, and refuse one out of range.
+        places = tuple(xp.asarray(grid)[index] for grid in np.indices(batch, np.int32))
+        return jax.tree.map(lambda leaf: namespace(leaf, places).asarray(leaf)[places], self)
+
+    def __iter__(self) -> Iterator[Self]:
+        return map(self.__getitem__, range(self._batch()[0]))
+
+    def _batch(self) -> tuple[int, ...]:
+        if not (batch := np.shape(self.status)):
+            raise TypeError(f"This {type(self).__name__} is one run. Only a batch can be indexed.")
+        return batch
 
     def __repr__(self) -> str:
         name = type(self).__name__
@@ -49,6 +67,8 @@ class _RunFields(NamedTuple):
 
 class Run(_RunFields, Result):
     """The result of `iterate`: a named tuple, with leading batch axes after `vmap`.
+
+    As in any tuple, an index picks a field. For one run of a batch, index each leaf.
 
     Attributes:
         state: The last state.
