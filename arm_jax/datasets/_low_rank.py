@@ -2,15 +2,27 @@
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Inexact, Int, PRNGKeyArray
 
-from arm_jax._core import NON_NEGATIVE, Range, as_count, as_key, as_scalar, is_traced, real_dtype
-from arm_jax.prox import Number
+from arm_jax._core import (
+    NON_NEGATIVE,
+    Range,
+    as_count,
+    as_key,
+    as_scalar,
+    divide,
+    full_precision,
+    is_traced,
+    norm,
+    real_dtype,
+    svd,
+)
+from arm_jax.prox import Matrix, Number
 
 _FRACTION = Range(0, 1, closed=True), "Pass a fraction, not a percentage."
 _LARGEST_ERROR = 5.0
@@ -40,6 +52,7 @@ def low_rank(
     corruption: Number = 0.0,
     missing: Number = 0.0,
     *,
+    condition: Number | None = None,
     dtype: DTypeLike | None = None,
 ) -> LowRank:
     """Draw a sum of `rank` outer products of Gaussian vectors, whose entries have variance 1.
@@ -54,6 +67,8 @@ def low_rank(
         noise: The standard deviation of Gaussian noise added to every entry.
         corruption: The probability that an entry is moved by a gross error, uniform within 5.
         missing: The probability that an entry is a gap.
+        condition: For a matrix, its largest singular value over its last nonzero one. Those
+            between then fall geometrically, and the entries keep a mean square of 1.
         dtype: A real or complex floating type; by default JAX's default.
 
     Returns:
@@ -74,12 +89,17 @@ def low_rank(
             f"dtype is {dtype}. Pass float32 or complex64, or a longer one after "
             "jax.config.update('jax_enable_x64', True)."
         )
+    if condition is not None:
+        if len(shape) > 2:
+            raise ValueError(f"shape is {shape}, but only a matrix has a condition. Drop that.")
+        condition = as_scalar(condition, "condition", dtype, Range(1, closed=True))
     return _draw(
         as_key(key),
         rank if is_traced(rank) else np.int32(rank),  # type: ignore[arg-type]
         as_scalar(noise, "noise", dtype, NON_NEGATIVE),
         as_scalar(corruption, "corruption", dtype, *_FRACTION),
         as_scalar(missing, "missing", dtype, *_FRACTION),
+        condition,
         shape,
         dtype,
     )
@@ -92,6 +112,7 @@ def _draw(
     noise: Array,
     corruption: Array,
     missing: Array,
+    condition: Any,
     shape: tuple[int, ...],
     dtype: DTypeLike,
 ) -> LowRank:
@@ -106,6 +127,8 @@ def _draw(
     rank = rank.astype(jnp.int32)
     total = jax.lax.fori_loop(jnp.int32(0), rank, add_term, jnp.zeros(shape, dtype))
     clean = total / jnp.sqrt(jnp.maximum(rank, 1).astype(dtype))
+    if condition is not None:
+        clean = _with_condition(clean, rank, condition)
     hit, size, gap = jax.random.uniform(uniform_key, (3, *shape), real_dtype(dtype))
     observed = gap >= missing
     corrupted = observed & (hit < corruption)
@@ -114,3 +137,12 @@ def _draw(
     errors = jnp.where(corrupted, _LARGEST_ERROR * size, 0).astype(dtype) * jnp.sign(gaussian)
     M = clean + noise.astype(dtype) * gaussian + errors
     return LowRank(jnp.where(observed, M, jnp.nan), clean, observed, corrupted)
+
+
+@full_precision
+def _with_condition(matrix: Matrix, rank: Array, condition: Array) -> Matrix:
+    """The same singular vectors, with values that fall geometrically."""
+    U, _, Vh = svd(matrix)
+    place, count = jnp.arange(len(Vh), dtype=condition.dtype), rank.astype(condition.dtype)
+    sigma = jnp.where(place < count, condition ** -divide(place, count - 1), 0)
+    return (U * divide(sigma, norm(sigma))[None]) @ Vh * matrix.size**0.5

@@ -24,11 +24,13 @@ from arm_jax._core import (
 from arm_jax.models._noise import choose_noise, count_fits
 from arm_jax.models._observed import as_observed, with_gaps
 from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data, in_peaks
-from arm_jax.prox import ARCTAN, Matrix, Number, Scalar, Surrogate, as_graduated, spectral
+from arm_jax.models.exact._complete import complete_exactly
+from arm_jax.prox import ARCTAN, Matrix, Number, Scalar, Surrogate, as_graduated, log_det, spectral
 from arm_jax.solver import (
     Data,
     Result,
     Run,
+    Status,
     as_flat_mesh,
     as_numbers,
     grow,
@@ -47,6 +49,9 @@ _TRIAL_TOL = 1e-4  # For the same reason they stop here at the latest.
 _SCHEDULE = {"start": 100.0, "rate": 0.98}
 _GRADUATED = {"mu0": 0.01, "rho": 1.03}
 _GRADUATED_NORM = 100.0  # A surrogate is then ten times sharper, which only graduation can afford.
+
+# At this scale log_det is log(sigma) wherever the exact preset reads its slope.
+_EXACT = {"surrogate": log_det(1e-3), "tol": 1e-13}
 
 CompletionHistory = RecoveryHistory  # The name in the pickles of version 0.1.
 
@@ -80,13 +85,31 @@ class Completion(Result):
     def _subject(self) -> str:
         return " of {} x {}".format(*self.matrix.shape[-2:])
 
+    def __repr__(self) -> str:
+        text, ordinary = super().__repr__(), Status.MAX_ITER.message
+        return text.replace(ordinary, self._if_unconverged()) if ordinary in text else text
 
-@takes_preset({"graduated": _GRADUATED})
+    def _if_unconverged(self) -> str:
+        advice = " For an exactly low rank and few entries, try preset='exact'."
+        return Status.MAX_ITER.message + ("" if self.noise else advice)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False)
+class ExactCompletion(Completion):
+    """A `Completion` for which MAX_ITER means that no low-rank matrix agrees with the entries."""
+
+    def _if_unconverged(self) -> str:
+        return "No matrix of exactly low rank was found that agrees with the observed entries."
+
+
+@takes_preset({"graduated": _GRADUATED, "exact": _EXACT})
 def complete(
     M: ArrayLike,
     observed: ArrayLike | None = None,
     *,
-    preset: Literal["graduated"] | None = None,
+    preset: Literal["graduated", "exact"] | None = None,
+    rank: int | None = None,
     surrogate: Surrogate = ARCTAN,
     noise: Number | Literal["auto"] = 0.0,
     mu0: Number = 0.1,
@@ -106,7 +129,12 @@ def complete(
             matrix does not store are unobserved.
         observed: A Boolean mask of M's shape. By default, the entries that are not NaN.
         preset: "graduated" recovers matrices from fewer entries. It graduates the surrogate,
-            scales M to a norm of 100, and sets `mu0` and `rho` unless you pass them.
+            scales M to a norm of 100, and sets `mu0` and `rho` unless you pass them. "exact" is for
+            matrices of exactly low rank, which it recovers to rounding, from still fewer entries
+            and far faster. It is reweighted least squares, has no use for `mu0` and `rho`, and
+            takes log-det and a `tol` of 1e-13 unless you pass others.
+        rank: For preset="exact": an upper bound on the rank, needed under `jit`, `vmap` and
+            `grad`. Without it, ranks up to 64 are tried.
         surrogate: The penalty on singular values, from `arm_jax.surrogates`.
         noise: The root mean square by which J may differ from the observed entries, in M's units.
             "auto" takes the level that best predicts held-out entries; derivatives hold it fixed.
@@ -126,6 +154,17 @@ def complete(
     >>> print(complete([[1.0, 2.0, 3.0], [2.0, 4.0, 6.0], [3.0, 6.0, jnp.nan]]).matrix[2].round(2))
     [3. 6. 9.]
     """
+    if preset == "exact":
+        if mesh is not None:
+            raise ValueError("preset='exact' runs on one device. Drop mesh.")
+        matrix, fit = complete_exactly(
+            M, observed, rank, surrogate, progress, max_iter, noise=noise, tol=tol
+        )
+        found = jnp.sum(fit.sigma > 0, dtype=jnp.int32)
+        stated = jnp.asarray(noise, fit.sigma.dtype)
+        return ExactCompletion(matrix, found, fit.n_iter, fit.status, fit.history, stated)
+    if rank is not None:
+        raise ValueError("rank is a bound for preset='exact'. Pass that too, or drop rank.")
     if is_sparse(M) and observed is None:
         M = with_gaps(M)
     matrix, mask = as_observed(M, observed)

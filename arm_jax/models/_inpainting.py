@@ -46,7 +46,8 @@ Picture = Float[Array, "rows columns channels"]
 Mask = Bool[Array, "rows columns channels"]
 
 # The noise that the first and the last step remove, in deviations of the observed values.
-_FIRST_LEVEL, _LAST_LEVEL = 0.4, 0.15
+_FIRST_LEVEL, _LAST_LEVEL = 0.4, 0.07
+_RELAXATION = 1.8  # ADMM's over-relaxation, which here does the work of twice as many steps.
 # Fine detail is mostly brightness. So a change of hue costs this many times as much as one of
 # brightness, which lets one observed colour of a pixel inform the others.
 _HUE_COST = 30.0
@@ -65,9 +66,9 @@ def inpaint(
     observed: ArrayLike | None = None,
     *,
     surrogate: Surrogate = ARCTAN,
-    sharpness: Number = 1.0,
+    sharpness: Number = 0.7,
     strength: Number = 1.0,
-    max_iter: int = 8,
+    max_iter: int = 12,
     progress: bool | None = None,
 ) -> Recovery:
     """Fill the gaps of a grey or colour picture, so that similar patches have a low rank.
@@ -185,6 +186,7 @@ class _Inpainter(Model[Recovery]):
         view = similar_patches(state.x, shift=state.steps)
         target = _with_hue_times(_HUE_GAIN, state.x + state.multiplier)
         z = _with_hue_times(1 / _HUE_GAIN, self._denoised(target, view, state.level))
+        z = state.x + _RELAXATION * (z - state.x)
         x = _nearest_that_agrees(z - state.multiplier, problem)
         fall = (_LAST_LEVEL / _FIRST_LEVEL) ** (1 / max(self.max_iter - 1, 1))
         later = _State(x, (state.multiplier + x - z) * fall, state.level * fall, state.steps + 1)

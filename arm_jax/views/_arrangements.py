@@ -15,7 +15,7 @@ View = Callable[[Any], Inexact[Array, "..."]]
 def unfolding(axis: int) -> View:
     """A matrix with a row for each index along `axis`. Its rank is the Tucker rank of that axis.
 
-    >>> unfolding(1)(np.zeros((2, 3, 4))).shape
+    >>> unfolding(1)(jnp.zeros((2, 3, 4))).shape
     (3, 8)
     """
 
@@ -32,7 +32,7 @@ def differences(axis: int) -> View:
     With `penalties.l1()` this gives total variation. With a spectral penalty, it asks for an array
     that is both smooth and of low rank.
 
-    >>> print(differences(0)(np.array([1.0, 4.0, 9.0])))
+    >>> print(differences(0)(jnp.array([1.0, 4.0, 9.0])))
     [3. 5.]
     """
     return lambda x: jnp.diff(x, axis=as_axis(axis, x.shape))
@@ -43,7 +43,7 @@ def hankel(window: int) -> View:
 
     A sum of r damped complex exponentials has a Hankel matrix of rank r. A real tone counts twice.
 
-    >>> print(hankel(2)(np.arange(4.0)))
+    >>> print(hankel(2)(jnp.arange(4.0)))
     [[0. 1. 2.]
      [1. 2. 3.]]
     """
@@ -71,7 +71,7 @@ def tubal(axis: int = -1, transform: Literal["dft", "dct"] = "dft") -> View:
     References:
         Kilmer and Martin, "Factorization Strategies for Third-Order Tensors", 2011.
 
-    >>> tubal()(np.zeros((4, 5, 3))).shape
+    >>> tubal()(jnp.zeros((4, 5, 3))).shape
     (3, 4, 5)
     """
     if transform not in ("dft", "dct"):
@@ -91,7 +91,7 @@ def blocks(side: int, shift: int = 0) -> View:
         shift: How far to move the grid of blocks along both axes. A second view that is shifted by
             half a side hides the seams of the first.
 
-    >>> blocks(4)(np.zeros((8, 10, 5))).shape
+    >>> blocks(4)(jnp.zeros((8, 10, 5))).shape
     (6, 16, 5)
     """
     side = as_count(side, "side")

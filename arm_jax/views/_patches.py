@@ -20,7 +20,7 @@ def similar_patches(
     side: int = 8,
     count: int = 24,
     stride: int = 6,
-    reach: int = 12,
+    reach: int = 8,
     shift: Int[ArrayLike, ""] = 0,
 ) -> View:
     """A patches x values matrix for each group of square patches that are alike in `guide`.

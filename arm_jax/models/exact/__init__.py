@@ -1,0 +1,1 @@
+"""Exact completion from few entries, by iteratively reweighted least squares."""
