@@ -3,6 +3,7 @@
 The nuclear norm, which all three have. Times are warm medians, those of a row from one process.
 """
 
+import functools
 import itertools
 from typing import Any
 
@@ -48,16 +49,50 @@ def warm() -> Rows:
         yield rank, f"{1e3 * found['ours']:.0f}", *ratios, f"{found['error']:.0e}"
 
 
+def cliffs() -> Rows:
+    """The time of `prox` over that of `warm_prox`, at 1,000 x 1,000 in float32.
+
+    The noise is relative to the entries. The threshold is twice its largest singular value, or at
+    most 80, which keeps the signal. The last column is the largest relative difference.
+    """
+    levels, rng = [1e-6, 1e-4, 1e-2, 1.0], np.random.default_rng(0)
+    yield "Surrogate", "Rank", *(f"Noise {level:g}" for level in levels), "Difference"
+    usual = None
+    for name, rank in ("arctan", 3), ("arctan", 10), ("arctan", 40), ("nuclear", 10), ("mcp", 10):
+        L = rng.normal(size=(1000, rank)) @ rng.normal(size=(rank, 1000)) / rank**0.5
+        ratios, errors = [], []
+        for level in levels:
+            A = jax.device_put(np.float32(L + level * rng.normal(size=L.shape)))
+            edge = min(4 * level * 1000**0.5, 80)
+            surrogate, tau = {
+                "arctan": (aj.surrogates.arctan(3 * edge), 3 * edge**2),
+                "nuclear": (aj.surrogates.nuclear(), edge),
+                "mcp": (aj.surrogates.mcp(edge), 1.0),
+            }[name]
+            penalty = aj.penalties.spectral(surrogate)
+            usual = usual or in_turns({"prox": functools.partial(penalty.prox, A, tau)}, 3)["prox"]
+            _, state = penalty.warm_prox(A, tau, penalty.warm_start(A))
+            call = functools.partial(penalty.warm_prox, A, tau, state)
+            ratios.append(f"{usual / in_turns({'warm': call}, 3)['warm']:.0f}")
+            errors.append(_error(call()[0], np.asarray(penalty.prox(A, tau))))
+        yield f"`{name}`", rank, *ratios, f"{max(errors):.0e}"
+
+
 def models() -> Rows:
     """2,000 x 2,000 of rank 10 in float32, with a tenth corrupted or 70 % missing."""
     yield "Model", "Seconds", "Steps", "Error"
-    cases: dict[Any, Any] = {aj.robust_pca: {"corruption": 0.1}, aj.complete: {"missing": 0.7}}
-    for model, spoilt in cases.items():
+    graduated = functools.partial(aj.robust_pca, preset="graduated")
+    cases: dict[str, Any] = {
+        "`robust_pca`": (aj.robust_pca, {"corruption": 0.1}),
+        "The same, graduated": (graduated, {"corruption": 0.1}),
+        "`complete`": (aj.complete, {"missing": 0.7}),
+    }
+    for name, (model, spoilt) in cases.items():
         data = aj.datasets.low_rank(0, (2000, 2000), 10, **spoilt)
         results: list[Any] = []
         seconds = in_turns({"run": lambda: results.append(model(data.M, progress=False))}, 1)  # noqa: B023
         error = _error(results[0].low_rank, data.clean)
-        yield f"`{model.__name__}`", f"{seconds['run']:.1f}", results[0].n_iter, f"{error:.0e}"
+        yield name, f"{seconds['run']:.1f}", results[0].n_iter, f"{error:.0e}"
 
 
 def _noisy(shape: tuple[int, ...], rank: int, seed: int = 0) -> tuple[np.ndarray, float]:
@@ -99,4 +134,4 @@ def _error(found: Any, truth: Any) -> float:
 
 
 if __name__ == "__main__":
-    run_parts({"exact": exact, "warm": warm, "models": models}, __doc__)
+    run_parts({"exact": exact, "warm": warm, "cliffs": cliffs, "models": models}, __doc__)

@@ -21,9 +21,11 @@ navigation = {
     ],
     "How-to": [
         "docs/recover",
+        "docs/pictures",
         "docs/minimize",
         "docs/gaps",
         "docs/completion",
+        "docs/exact",
         "docs/ratings",
         "docs/robust_pca",
         "docs/graduated",

@@ -43,6 +43,7 @@ _FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 3, 12  # Of a block; together they cost less 
 _HOPED_GAIN = 1e-2  # A block is tried if its attempts would shrink an error by this factor.
 _WAIT_AFTER_FAILURE = 4  # Steps, for the largest block, since what failed will mostly fail again.
 _LARGEST_FORMED_GRAM = 256  # Up to this side, forming A A^H costs less than the passes it saves.
+_CLEAR_OF_ROUNDING = 16  # A bound this far above that matrix's rounding can be tested on it.
 
 _ACCURATE_RANGE = 32  # Values within this factor of the largest lose nothing by being squared.
 _LONG_ASPECT, _SMALLEST_LONG_SIDE = 1.5, 8  # For other shapes a lone Gram matrix saves too little.
@@ -131,6 +132,11 @@ def _rounding(s: Spectrum) -> Scalar:
     return (8 + 1.5 * len(s) ** 0.5) * jnp.finfo(s.dtype).eps * s.max() ** 2
 
 
+def _least(s: Spectrum) -> Scalar:
+    """The error to expect in a singular value from an SVD."""
+    return 16 * jnp.finfo(s.dtype).eps * s.max()
+
+
 def _resolved(s: Spectrum) -> Bool[Array, " r"]:
     return s * s >= _rounding(s)
 
@@ -157,8 +163,10 @@ def _from_gram(A: Matrix, G: Any, g: Shrink, unit: Scalar, warm: Warm) -> tuple[
 
     harmless = jnp.all(resolved | (blurred == 0) | (blur == 0))
     U, s, rows, sigma = _unless(harmless, refine, (U, s, rows, sigma))
-    rung, hopeful = _smallest_hopeful_block(s, sigma)
-    wait = jnp.maximum(warm.wait - 1, (~(hopeful & harmless)).astype(jnp.int32))
+    kept = jnp.where(s > _least(s), sigma, 0)
+    rung, hopeful = _smallest_hopeful_block(s, kept)
+    hopeful &= jnp.all(_resolved(s) | (kept == 0))  # A block finds only what squaring resolves.
+    wait = jnp.maximum(warm.wait - 1, (~hopeful).astype(jnp.int32))
     later = Warm(sigma * unit, U[:, : warm.block.shape[1]], wait, rung)
     return (U * (divide(sigma, s) * unit)[None, :]) @ rows, later
 
@@ -185,14 +193,18 @@ def _try_block(
     sizes = jnp.array(_block.block_sizes(len(A)), jnp.int32)
     on_block = functools.partial(_block.on_leading_columns, warm.rung)
 
+    def in_two_products(V: Array) -> Array:
+        return A @ (adjoint(adjoint(V) @ A) / unit) / unit
+
     def gram(V: Array) -> Array:
-        return A @ (adjoint(adjoint(V) @ A) / unit) / unit if G is None else G @ V
+        return in_two_products(V) if G is None else G @ V
 
     def attempt(carry: Any) -> Any:
         _, pushed, *_, attempts = carry
         U, pushed, s, residuals = on_block(functools.partial(_block.ritz_step, gram), pushed)
+        s = jnp.where(_resolved(s), s, 0)  # The others are left to the test of the remainder.
         sigma, allowed = g(s), _BLOCK_TOLERANCE * s[0] * s + _rounding(s) / 2
-        converged = jnp.all((sigma == 0) | ((residuals <= allowed) & _resolved(s)))
+        converged = jnp.all((sigma == 0) | (residuals <= allowed))
         return U, pushed, s, sigma, converged, attempts + 1
 
     def try_block(_: Any) -> Any:
@@ -208,8 +220,18 @@ def _try_block(
         edge = jnp.where(converged, _dead_zone(g, s, sigma, whole), -1)
 
         def probe(_: Any) -> Array:
-            kept, bound = jnp.where(sigma[None, : U.shape[1]] > 0, U, 0), edge**2 - _rounding(s)
-            return on_block(lambda kept: _block.rest_is_below(gram, kept, bound), kept)
+            kept = jnp.where(sigma[None, : U.shape[1]] > 0, U, 0)
+
+            def is_below(gram: Any, bound: Scalar) -> Array:
+                return on_block(lambda kept: _block.rest_is_below(gram, kept, bound), kept)
+
+            # Once the kept vectors are projected out, two products with A resolve as much as an
+            # SVD does. A Gram matrix that has been formed has lost those digits.
+            precisely = functools.partial(is_below, in_two_products, edge**2 + _least(s) ** 2)
+            if G is None:
+                return precisely()
+            blurred = most_of_any_lane(edge**2 < _CLEAR_OF_ROUNDING * _rounding(s))
+            return jax.lax.cond(blurred, precisely, lambda: is_below(gram, edge**2 - _rounding(s)))
 
         certified = _unless((edge == whole) | (edge < 0), probe, edge == whole)
         rung, hopeful = _smallest_hopeful_block(s, sigma)
@@ -240,7 +262,7 @@ def _dead_zone(g: Shrink, s: Spectrum, sigma: Spectrum, most: Scalar) -> Scalar:
         low = jnp.where(rest & dead & (holds | (calls > 0)), tried, low).max()
         return low, jnp.where(rest & ~dead, tried, high).min(), holds, calls + 1
 
-    low = jnp.minimum(jnp.sqrt(jnp.where(rest, s * s, 0).max() + _rounding(s)), most)
+    low = jnp.minimum(jnp.maximum(jnp.where(rest, s, 0).max(), _least(s) / 64), most)
     start = low, jnp.where(rest, most, s).min(), jnp.array(False), jnp.int32(0)
     edge, _, holds, _ = jax.lax.while_loop(lambda x: ~x[2] & (x[3] <= 3), narrow, start)
     return jnp.where(holds, edge, -1)

@@ -78,6 +78,20 @@ def test_the_block_is_used_only_where_it_is_right(s, turn, block_suffices, kind,
     assert PENALTY.value_and_rank(Z, warm)[1] == int(np.sum(s > TAU))
 
 
+@pytest.mark.parametrize("largest", [1e3, 1e5])
+def test_the_block_serves_where_the_rest_is_below_the_gram_matrix_rounding(
+    largest, full_routes, x64
+):
+    s = changed(slice(5), largest * np.linspace(1, 0.5, 5))
+    first, _ = matrix_and_prox(s, np.float32)
+    _, warm, _ = step(first, PENALTY.warm_start(first), full_routes)
+    for last, block_suffices in (0, True), (3 * TAU, False):
+        A, expected = matrix_and_prox(np.r_[s[:-1], last], np.float32)
+        Z, _, by_block = step(A, warm, full_routes)
+        assert by_block == block_suffices
+        np.testing.assert_allclose(Z, expected, atol=1e-7 * largest)
+
+
 def test_the_block_follows_the_rank_in_any_units(full_routes, x64):
     warm, sizes = PENALTY.warm_start(np.zeros((R, N), np.float32)), []
     for rank in (5, 30, 60, 5):
