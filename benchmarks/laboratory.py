@@ -1,6 +1,7 @@
 """The laboratory's speed, and how well it learns: python -m benchmarks.laboratory"""
 
 import itertools
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -30,6 +31,14 @@ def checking() -> Rows:
     solve, check = in_new_process(_first_solve)["first"], in_new_process(_checks)
     yield "First `solve`, s", "First `check_prox` over it", "With a new value"
     yield f"{solve:.1f}", f"{check['first'] / solve:.2f}", f"{check['again'] / solve:.2f}"
+
+
+def own_prox() -> Rows:
+    """A surrogate from `from_function`, as a multiple of the same built-in one's time, warm."""
+    found = in_new_process(_own_over_built_in)
+    yield "Call", *found["ratios"]
+    for call in found["ratios"]["geman"]:
+        yield call, *(f"{each[call]:.1f}" for each in found["ratios"].values())
 
 
 def learning() -> Rows:
@@ -73,6 +82,25 @@ def _own() -> Any:
     return aj.surrogates.from_function(lambda s, g: s / (s + g), g=0.5)
 
 
+def _own_over_built_in() -> dict[str, Any]:
+    rng = np.random.default_rng(0)
+    A, E, X = (rng.normal(size=shape) for shape in [(40, 40), (200, 200), (30, 120)])
+    M = aj.datasets.low_rank(0, (40, 40), 4, missing=0.5).M
+    calls: dict[str, Any] = {
+        "`prox_spectral`, 40 × 40": lambda f: aj.prox_spectral(A, 2.0, f),
+        "`solve`, 30 × 120": lambda f: aj.solve(X, 1.0, surrogate=f, tol=0).n_iter,
+        "`complete`, 40 × 40": lambda f: aj.complete(M, surrogate=f, tol=0, max_iter=100).n_iter,
+        "`entrywise(f).prox`, 200 × 200": lambda f: aj.penalties.entrywise(f).prox(3 * E, 2.0),
+    }
+    formulas = {"geman": lambda s, c: s / (s + c), "arctan": lambda s, c: jnp.arctan(s / c)}
+    ratios: dict[str, Any] = {name: {} for name in formulas}
+    for (name, formula), (title, call) in itertools.product(formulas.items(), calls.items()):
+        own, ours = aj.surrogates.from_function(formula, c=1.0), getattr(aj.surrogates, name)()
+        found = in_turns({"own": partial(call, own), "ours": partial(call, ours)}, rounds=9)
+        ratios[name][title] = found["own"] / found["ours"]
+    return {"ratios": ratios}
+
+
 def _first_solve() -> dict[str, Any]:
     X, own = np.random.default_rng(0).normal(size=(30, 120)), _own()
     return {"first": timed(lambda: aj.solve(X, 1.0, surrogate=own))[0]}
@@ -86,4 +114,6 @@ def _checks() -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    run_parts({"grid": grid, "checking": checking, "learning": learning}, __doc__)
+    run_parts(
+        {"grid": grid, "checking": checking, "own_prox": own_prox, "learning": learning}, __doc__
+    )

@@ -9,7 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 
-from arm_jax._core import Range, as_real, check_range, divide, is_traced, namespace
+from arm_jax._core import (
+    Range,
+    as_real,
+    check_range,
+    divide,
+    is_traced,
+    most_of_any_lane,
+    namespace,
+)
 from arm_jax.prox._parametrised import as_parameter
 from arm_jax.prox._scalar import (
     Scalar,
@@ -22,8 +30,7 @@ from arm_jax.prox._snapshot import Numbers, Snapshot, shapes_of
 
 # Fractions of the input at which minimisers are sought: even steps, and finer ones towards zero.
 _GRID = np.union1d(np.linspace(0, 1, 257), np.geomspace(1e-12, 0.1, 128))
-_REFINED = 4
-_MOST_AT_ONCE = 2048  # Values whose grids are held together; an entrywise prox has millions.
+_MOST_AT_ONCE = 1024  # Values whose grids are held together; an entrywise prox has millions.
 _CHECKED = np.concatenate([[0], np.geomspace(1e-4, 1e4, 65)])  # f must increase on these.
 
 
@@ -111,8 +118,10 @@ class _FromFunction(Surrogate):
         """Parameters may have any shape, so it is the result that `_evaluate` checks."""
 
     def _evaluate(self, x: Values) -> Values:
-        values = jax.vmap(lambda sigma: self.function(self.captured, sigma, self.arguments))
-        return values(x.ravel()).reshape(x.shape)
+        # Axis by axis, since a reshape inside the formula keeps XLA from vectorising it.
+        if x.ndim:
+            return jax.vmap(self._evaluate)(x)
+        return self.function(self.captured, x, self.arguments)
 
     def _value(self, x: Values) -> Values:
         at_zero = _value_at_zero(self, jnp.zeros((), x.dtype))
@@ -124,16 +133,20 @@ class _FromFunction(Surrogate):
         return elementwise_derivative(self._evaluate, nudged)
 
     def _minimise(self, a: Values, tau: Scalar) -> Values:
-        """Bisect the best few grid cells in which the objective's gradient turns positive."""
+        """Bisect every grid cell in which the objective's gradient turns positive."""
         if a.size > _MOST_AT_ONCE:
-            flat = a.ravel(), jnp.broadcast_to(tau, a.shape).ravel()
-            each = jax.lax.map(lambda x: self._minimise(*x), flat, batch_size=_MOST_AT_ONCE)
-            return each.reshape(a.shape)
-        grid = _GRID.astype(a.dtype).reshape(-1, *(1,) * a.ndim) * a[None]
+            # Not `batch_size`, whose vmap would put the values first, where they do not vectorise.
+            count = -(-a.size // _MOST_AT_ONCE)
+            shape = count, -(-a.size // count)
+            blocks = [jnp.resize(jnp.broadcast_to(x, a.shape), shape) for x in (a, tau)]
+            return jnp.resize(jax.lax.map(lambda x: self._minimise(*x), blocks), a.shape)
+        fractions, none = jnp.asarray(_GRID, a.dtype), len(_GRID) - 1
+        grid = fractions.reshape(-1, *(1,) * a.ndim) * a[None]
         rising = self._gradient(grid, a, tau) >= 0
-        objective = self._objective(grid, a, tau)
-        merit = jnp.where(~rising[:-1] & rising[1:], objective[1:], jnp.inf)
-        cells = jax.lax.top_k(-merit, _REFINED, axis=0)[1]
+        # On a CPU, top_k and argmin over the grid cost more than most functions f, and the minimum
+        # of floats a tenth of that. So the cells are taken in order; most values have one or none.
+        cells = np.arange(none, dtype=np.float32).reshape(-1, *(1,) * a.ndim)
+        turns = jnp.where(~rising[:-1] & rising[1:], cells, none)
 
         def halve(_: int, bracket: tuple[Values, Values]) -> tuple[Values, Values]:
             low, high = bracket
@@ -141,17 +154,35 @@ class _FromFunction(Surrogate):
             above = self._gradient(middle, a, tau) >= 0
             return jnp.where(above, low, middle), jnp.where(above, middle, high)
 
-        bracket = tuple(jnp.take_along_axis(grid, cells + end, axis=0) for end in (0, 1))
-        _, roots = jax.lax.fori_loop(0, jnp.finfo(a.dtype).nmant + 2, halve, bracket)
+        def score(x: Values, is_minimum: Array) -> Values:
+            # A grid point must win by more than the rounding of the objective's two terms, or it
+            # would displace a minimiser beside it.
+            value = self._objective(x, a, tau)
+            value -= 8 * jnp.finfo(a.dtype).eps * (abs(value) + (a - x) * divide(a - x, a))
+            return jnp.where(is_minimum & ~jnp.isnan(value), value, jnp.inf)
+
+        def refine(carry: tuple[Values, Values, Values]) -> tuple[Values, Values, Values]:
+            cell, best, least = carry
+            bracket = tuple(
+                fractions.take(cell.astype(jnp.int32) + end, mode="clip") * a for end in (0, 1)
+            )
+            _, root = jax.lax.fori_loop(0, jnp.finfo(a.dtype).nmant + 2, halve, bracket)
+            value = score(root, cell < none)
+            best = jnp.where(value < least, root, best)
+            following = jnp.where(turns > cell[None], turns, none).min(axis=0)
+            return following, best, jnp.minimum(value, least)
+
         # Zero is a local minimiser too, if the objective rises from it.
-        minima = jnp.concatenate([grid[:1], roots])
-        found = jnp.concatenate([rising[:1], jnp.isfinite(jnp.take_along_axis(merit, cells, 0))])
-        score, distance = self._objective(minima, a, tau), a[None] - minima
-        # A grid point must win by more than the rounding of the objective's two terms, or it would
-        # displace a minimiser beside it.
-        terms = abs(score) + distance * divide(distance, a[None])
-        score = jnp.where(found, score - 8 * jnp.finfo(a.dtype).eps * terms, jnp.inf)
-        best = _pick_lowest(jnp.concatenate([minima, grid]), jnp.concatenate([score, objective]))
+        zero = jnp.zeros_like(a)
+        first = turns.min(axis=0), zero, score(zero, rising[0])
+        _, best, least = jax.lax.while_loop(lambda carry: (carry[0] < none).any(), refine, first)
+        # Where f jumps or is very steep, its slope on the grid does not show every minimum.
+        objective = self._objective(grid, a, tau)
+        best = jax.lax.cond(
+            most_of_any_lane(~(objective.min(axis=0) >= least).all()),
+            lambda: _pick_lowest(jnp.r_[best[None], grid], jnp.r_[least[None], objective]),
+            lambda: best,
+        )
         return jnp.where(tau == 0, a, best)  # For a tiny `a`, the gradient beside it underflows.
 
 
@@ -161,11 +192,10 @@ def from_function(f: Callable[..., ArrayLike], /, **parameters: ArrayLike) -> Su
     The surrogate keeps the values that the variables read by `f` have now. `parameters` are
     traced: they can be vmapped, differentiated, swept and tuned.
 
-    The prox of `a` scans 385 points of [0, a], at most a / 256 apart, and refines the four best
-    local minima to rounding error. It is never worse than any of those points, and is the global
-    minimiser if `f` is continuous above zero and the objective has at most four local minima, which
-    that grid separates from its maxima. Its derivatives are exact where `f` is twice
-    differentiable.
+    The prox of `a` scans 385 points of [0, a], at most a / 256 apart, and refines each local
+    minimum to rounding error. It is never worse than any of those points, and is the global
+    minimiser if `f` is continuous above zero and that grid separates the objective's minima from
+    its maxima. Its derivatives are exact where `f` is twice differentiable.
 
     >>> tanh = from_function(lambda s, width: jnp.tanh(s / width), width=1.0)
     >>> print(np.round(tanh.prox([3.0, 0.5], 1.0).tolist(), 3))

@@ -179,3 +179,15 @@ def test_a_constant_leaves_the_zeros_of_the_prox_exact(constant, dtype):
     shrunk = np.asarray(lifted.prox(sigma.astype(dtype), 1.0))
     np.testing.assert_array_equal(shrunk > 0, sigma > 1)
     np.testing.assert_allclose(shrunk, np.maximum(sigma - 1, 0), atol=8 * np.finfo(dtype).eps)
+
+
+def test_the_prox_finds_the_best_of_many_minima_for_any_number_of_values():
+    """Each of about 25 waves holds a local minimum. The values fill more than one block."""
+    wavy = from_function(lambda s: s + jnp.sin(20 * s) / 20)
+    a, x = np.linspace(6, 10, 1025), np.linspace(0, 10, 10001)[:, None]
+
+    def objective(x):
+        return 4 * (x + np.sin(20 * x) / 20) + (x - a) ** 2 / 2
+
+    found = np.asarray(wavy.prox(a.reshape(25, 41), 4.0), float).ravel()
+    np.testing.assert_allclose(objective(found), objective(x).min(axis=0), atol=1e-4)
