@@ -20,11 +20,13 @@ from arm_jax._core import (
     as_real,
     as_scalar,
     check_fits,
+    computed_once,
     conjugate_gradients,
     divide,
     namespace,
     norm,
     on_host,
+    one_blas_thread,
 )
 from arm_jax.models._observed import as_mask, warn_of_empty_slices
 from arm_jax.models._recovery import in_peaks
@@ -115,7 +117,8 @@ def inpaint(
         max_iter=as_count(max_iter, "max_iter"),
     )
     is_integer = jnp.issubdtype(given.dtype, jnp.integer)
-    result = run_model(model, {"image": values, "observed": mask}, progress)
+    with one_blas_thread():
+        result = run_model(model, {"image": values, "observed": mask}, progress)
     if not is_integer:
         return result
     x = on_host(result.x)
@@ -223,25 +226,31 @@ class _Inpainter(Model[Recovery]):
         return total / counts
 
 
-def _with_hue_times(factor: float, x: Picture) -> Picture:
-    """Brightness is the mean over the channels, and hue is what remains."""
-    brightness = x.mean(axis=-1, keepdims=True)
+def _with_hue_times(factor: float, x: Float[Array, "..."], axis: int = -1) -> Float[Array, "..."]:
+    """Brightness is the mean over the channels along `axis`, and hue is what remains."""
+    channels = jnp.split(x, x.shape[axis], axis)  # XLA adds these faster than it reduces an axis.
+    brightness = sum(channels) / len(channels)
     return brightness + factor * (x - brightness)
 
 
 def _smoothest(y: Picture, observed: Mask) -> Picture:
     """The filling with the least squared slope and curvature: a thin plate under tension."""
+    # With the channels first, neighbouring pixels are neighbours in memory.
+    y, observed = jnp.moveaxis(y, -1, 0), jnp.moveaxis(observed, -1, 0)
 
-    def laplacian(x: Picture) -> Picture:
-        around = jnp.pad(x, ((1, 1), (1, 1), (0, 0)), "edge")
-        return 4 * x - around[2:, 1:-1] - around[:-2, 1:-1] - around[1:-1, 2:] - around[1:-1, :-2]
+    def laplacian(x: Float[Array, "channels rows columns"]) -> Array:
+        padded = computed_once(jnp.pad(x, ((0, 0), (1, 1), (1, 1)), "edge"))
+        vertical = padded[:, 2:, 1:-1] + padded[:, :-2, 1:-1]
+        horizontal = padded[:, 1:-1, 2:] + padded[:, 1:-1, :-2]
+        return 4 * x - vertical - horizontal
 
-    def gradient_in_gaps(x: Picture) -> Picture:
-        curvature = laplacian(_with_hue_times(_HUE_COST, x))
+    def gradient_in_gaps(x: Float[Array, "channels rows columns"]) -> Array:
+        curvature = computed_once(laplacian(_with_hue_times(_HUE_COST, x, axis=0)))
         return jnp.where(observed, 0, laplacian(curvature) + curvature)
 
     slope = gradient_in_gaps(y)
-    return y - conjugate_gradients(gradient_in_gaps, slope, _SMOOTHING_STEPS, _SMOOTHING_REDUCTION)
+    step = conjugate_gradients(gradient_in_gaps, slope, _SMOOTHING_STEPS, _SMOOTHING_REDUCTION)
+    return jnp.moveaxis(y - step, 0, -1)
 
 
 def _nearest_that_agrees(x: Picture, problem: _Problem) -> Picture:
