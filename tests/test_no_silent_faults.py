@@ -58,6 +58,8 @@ class TestStaleState:
         np.testing.assert_array_equal(run(2.0).objective, run(2.0).objective)
         with pytest.raises(ValueError, match="other data, labels or settings"):
             run(3.0)
+        with pytest.raises(ValueError, match="other data, labels or settings"):
+            run(2.00001)
 
 
 class TestNumbers:

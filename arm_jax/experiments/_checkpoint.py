@@ -11,6 +11,7 @@ from arm_jax._core import warn
 from arm_jax.experiments._archive import Arrays, PathLike, from_first_host
 from arm_jax.experiments._axes import digest_of
 from arm_jax.experiments._cells import Cells
+from arm_jax.experiments._fingerprint import fingerprint
 from arm_jax.experiments._sweep_file import identity_of, measures_of
 from arm_jax.experiments._sweep_result import PENDING, Sweep
 from arm_jax.prox import Penalty, as_surrogate
@@ -20,7 +21,8 @@ _ROUNDING = 1e-4  # How far float32 results may differ between compilers and pro
 
 def resume(cells: Cells, path: PathLike, across_hosts: bool) -> Sweep:
     """The results stored so far. A new checkpoint is written at once, to find a bad path early."""
-    result = dataclasses.replace(cells.result, _fingerprint=_digest(cells), _probes=_probes(cells))
+    digest = _digest(cells) + _fingerprints(cells)
+    result = dataclasses.replace(cells.result, _fingerprint=digest, _probes=_probes(cells))
 
     def read() -> Arrays:
         nonlocal result
@@ -45,7 +47,8 @@ def _open(empty: Sweep, cells: Cells, path: PathLike) -> Sweep:
     elif probes is None:
         same = _matches_without_probes(stored, empty, cells, path)
     else:
-        same = digest == our_digest and _close(probes, our_probes)
+        # Older files lack the fingerprints at the end.
+        same = our_digest.startswith(digest) and _close(probes, our_probes)
     if not same:
         raise ValueError(
             f"The checkpoint {path} belongs to a sweep with other data, labels or settings. Use "
@@ -70,6 +73,12 @@ def _digest(cells: Cells, released_probe: Any = None) -> str:
     truths = [truth.classes.astype(np.int64) for truth in cells.truths]
     inputs = (cells.data, truths, counts, cells.key_data, wanted)
     return digest_of(jax.tree.leaves((static, axes, numbers, inputs)))
+
+
+def _fingerprints(cells: Cells) -> str:
+    """What a penalty captured, or holds in a large array, need not show in its probes."""
+    penalties = [x for model in cells.grid.models.values() for x in (model.loss, model.penalty)]
+    return "".join(fingerprint(x) for x in penalties if not hasattr(x, "surrogate"))
 
 
 def _probes(cells: Cells) -> np.ndarray:

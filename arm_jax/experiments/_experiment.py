@@ -1,9 +1,11 @@
 """Any function, run on every cell of a grid."""
 
+import copy
 import functools
 import inspect
 import math
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -14,7 +16,9 @@ from arm_jax._core import as_count, warn, worker_count
 from arm_jax.experiments._archive import PathLike
 from arm_jax.experiments._axes import Axis, as_axis
 from arm_jax.experiments._engine import Cell, Engine, make_engine
+from arm_jax.experiments._fingerprint import GLOBAL_GENERATOR
 from arm_jax.experiments._table import FAILURE, Table
+from arm_jax.prox import Penalty, Surrogate
 from arm_jax.solver import as_flat_mesh
 
 if TYPE_CHECKING:
@@ -40,8 +44,9 @@ def experiment(
 ) -> "xr.Dataset":
     """Call `trial(**cell)` for every combination of the axes' values, on all cores.
 
-    A cell that raises gets NaN, and its message in the variable `failure`; the others go on. The
-    first five cells are taken from across the grid, and if they all raise, so does the call.
+    Each cell gets its own copy of the axes' values. A cell that raises, or returns no dict of
+    scalars, gets NaN, and its message in the variable `failure`; the others go on. The first five
+    cells are taken from across the grid, and if they all fail, the call raises.
 
     Args:
         trial: A function that takes a value of each axis by name, and returns a dict of scalars.
@@ -49,7 +54,7 @@ def experiment(
             dict that names them.
         checkpoint: A file from which a rerun takes the finished cells, also after Ctrl-C. It
             refuses other axes. It cannot know that `trial` has changed, or anything that `trial`
-            reads, or the code of a function on an axis: delete the file after such a change.
+            reads, or the code of a class: delete the file after such a change.
         workers: The most cells to run at once, each in a thread; by default one a core. Pass 1 if
             `trial` changes anything global, as `np.random.seed` and pyplot do.
         vectorize: Trace `trial` once, and run a chunk of cells under `jax.vmap`. True traces
@@ -73,6 +78,8 @@ def experiment(
     table = Table({name: as_axis(values, name) for name, values in axes.items()})
     mesh = as_flat_mesh(mesh)
     traced = _traced_axes(table.axes, vectorize or mesh is not None)
+    for name in traced:
+        _check_traceable(name, table.axes[name])
     workers = worker_count() if workers is None else as_count(workers, "workers")
     size = math.prod(table.shape)
     most = math.prod(len(table.axes[name].values) for name in traced) if traced else size
@@ -89,7 +96,13 @@ def experiment(
     first = [pending[index] for index in spread]
     pending = list(dict.fromkeys(first + pending))
     save = None if checkpoint is None else functools.partial(table.save, checkpoint)
-    engine.run(_Trials(trial, table, traced, first), pending, size, "experiment", progress, save)
+    trials = _Trials(trial, table, traced, first)
+    engine.run(trials, pending, size, "experiment", progress, save)
+    for name in sorted(trials.shared):
+        warn(
+            f"A value of the axis {name} cannot be copied, so its cells shared it. If trial "
+            "changes it, put a name on the axis, and make the object inside trial."
+        )
     for cell, message in list(table.failures.items())[:1]:
         warn(
             f"{len(table.failures)} of {size} cells raised, first {_name_of(cell, table)}: "
@@ -105,12 +118,12 @@ class _Trials:
     def __init__(self, trial: Trial, table: Table, traced: list[str], first: list[Cell]) -> None:
         self._trial, self._table, self._traced, self._first = trial, table, traced, first
         self._functions: dict[Hashable, Callable[..., Any]] = {}
-        self._refusal: Exception | None = None
+        self.shared: set[str] = set()  # The axes with a value that could not be copied.
 
     def task(self, cell: Cell) -> Callable[[], Any]:
         def run() -> Any:
             try:
-                measures = self._trial(**self._values(cell))
+                measures = self._trial(**self._copies(self._values(cell)))
                 return jax.block_until_ready(measures)
             except Exception as error:
                 return error
@@ -124,24 +137,17 @@ class _Trials:
         return fixed, structure, *((np.shape(x), getattr(x, "dtype", None)) for x in leaves)
 
     def in_lanes(self, cells: list[Cell], engine: Engine) -> list[Any]:
-        fixed = self._values(cells[0])
+        fixed = {k: x for k, x in self._values(cells[0]).items() if k not in self._traced}
 
-        def lane(traced: dict[str, Any], _: None) -> dict[str, Any]:
-            measures = self._trial(**fixed | traced)
-            try:
-                self._table.check(measures)
-            except (TypeError, ValueError) as error:
-                self._refusal = error
-                raise
-            return dict(measures)
+        def lane(traced: dict[str, Any], _: None) -> Any:
+            measures = self._trial(**self._copies(fixed) | traced)
+            return dict(measures) if isinstance(measures, Mapping) else measures
 
         function = self._functions.setdefault(self.group(cells[0]), lane)
         each = [{name: self._values(cell)[name] for name in self._traced} for cell in cells]
         try:
             return engine.lanes(function, each, None)
         except Exception as error:
-            if error is self._refusal:
-                raise
             error.add_note(
                 f"The axes {self._traced} were traced. If trial needs one of them as a Python "
                 "value, list only the others in vectorize."
@@ -151,8 +157,17 @@ class _Trials:
     def store(self, cell: Cell, outcome: Any) -> None:
         table = self._table
         if not isinstance(outcome, Exception):
-            table.add(cell, outcome)
-            return
+            checked = False
+            try:
+                table.check(outcome)
+                checked = True
+                table.add(cell, outcome)
+                return
+            except (TypeError, ValueError) as error:
+                # Where the first cells disagree about a measure's type, none has the better claim.
+                if checked and cell in self._first and table.done.sum() < _FIRST_CELLS:
+                    raise
+                outcome = error
         table.failures[cell] = f"{type(outcome).__name__}: {outcome}"
         if all(each in table.failures for each in self._first) and not table.done.any():
             outcome.add_note(f"The first cells all raised. This was {_name_of(cell, table)}.")
@@ -161,6 +176,25 @@ class _Trials:
     def _values(self, cell: Cell) -> dict[str, Any]:
         axes = self._table.axes.items()
         return {name: axis.values[i] for (name, axis), i in zip(axes, cell, strict=True)}
+
+    def _copies(self, values: dict[str, Any]) -> dict[str, Any]:
+        """So that what one cell does to a value, such as fitting it, reaches no other."""
+        copies = dict(values)
+        for name, value in values.items():
+            if np.isscalar(value):
+                continue
+            try:
+                kept = [*filter(_needs_no_copy, jax.tree.leaves(value, _needs_no_copy))]
+                copies[name] = copy.deepcopy(value, {id(x): x for x in [*kept, GLOBAL_GENERATOR]})
+            except Exception:
+                self.shared.add(name)
+        return copies
+
+
+def _needs_no_copy(value: Any) -> bool:
+    if isinstance(value, np.ndarray):
+        return not (value.flags.writeable or value.dtype.hasobject)
+    return type(value) is object or isinstance(value, jax.Array | Surrogate | Penalty | ModuleType)
 
 
 def _name_of(cell: Cell, table: Table) -> str:
@@ -186,6 +220,32 @@ def _traced_axes(axes: dict[str, Axis], vectorize: bool | str | Sequence[str]) -
             "some of those, or drop vectorize and mesh."
         )
     return names
+
+
+def _check_traceable(name: str, axis: Axis) -> None:
+    """By default JAX narrows what it traces to 32 bits, without a word."""
+
+    def narrowed(x: Any) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.asarray(x).astype(jax.dtypes.canonicalize_dtype(np.asarray(x).dtype))
+
+    def survives(x: Any) -> bool:
+        x = np.asarray(x)
+        if x.dtype.kind not in "fc":
+            return x.dtype != object and np.array_equal(narrowed(x), x)
+        peak = abs(x[np.isfinite(x)]).max(initial=0)
+        return math.isclose(narrowed(peak), peak, rel_tol=1e-6)
+
+    leaves = [x for x in jax.tree.leaves(axis.values) if not isinstance(x, jax.Array)]
+    lost = [x for x in leaves if not survives(x)]
+    if not lost and all(map(np.isscalar, axis.values)):
+        ordered = np.unique(axis.values)
+        lost = ordered[1:][narrowed(ordered[1:]) == narrowed(ordered[:-1])].tolist()
+    for value in lost[:1]:
+        raise ValueError(
+            f"The axis {name} holds {value!r:.60}, which JAX's precision would turn into another "
+            "value. Enable jax_enable_x64, or list only the other axes in vectorize."
+        )
 
 
 def _check_signature(trial: Trial, names: list[str]) -> None:

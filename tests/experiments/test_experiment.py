@@ -1,15 +1,23 @@
 """Grids over any function: their axes, failures, checkpoints and lanes."""
 
+import dataclasses
+import datetime
+import functools
 import threading
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.sparse
+import scipy.stats
+import xarray as xr
+from sklearn.decomposition import PCA
 
 import arm_jax as aj
 from arm_jax._core import worker_count
+from arm_jax.experiments._fingerprint import fingerprint
 
 AXES = {"a": [1, 2, 3], "b": np.array([0.5, 0.25])}
 
@@ -116,6 +124,140 @@ def test_a_checkpoint_of_other_axes_is_refused(before, after, tmp_path):
     assert (aj.experiment(lambda a: {"x": 2}, {"a": before}, checkpoint=path)["x"] == 1).all()
     with pytest.raises(ValueError, match="experiment with other axes"):
         aj.experiment(lambda a: {"x": 1}, {"a": after}, checkpoint=path)
+
+
+class Plain:
+    def __init__(self, c):
+        self.c, self.itself = c, self
+
+    def method(self):
+        return self.c
+
+
+@dataclasses.dataclass
+class Holder:
+    array: np.ndarray
+
+
+def reading_a_global(c):
+    return eval("lambda A, tau: A / (1 + c * tau)", {"c": c})
+
+
+HOLDING = {
+    "class": Plain,
+    "method": lambda c: Plain(c).method,
+    "dataclass": lambda c: Holder(np.where(np.arange(5000) == 2500, c, 0)),
+    "mask": lambda c: np.ma.array(np.ones(4), mask=np.arange(4) == c),
+    "headings": lambda c: pd.DataFrame({f"x{c}": [1.0, 2.0], "name": ["a", "b"]}),
+    "coordinates": lambda c: xr.DataArray([1.0, 2.0], {"t": [0, c]}),
+    "estimator": lambda c: PCA().fit(np.eye(3) * c),
+    "generator": np.random.default_rng,
+    "closure": lambda c: aj.penalties.from_prox(jnp.sum, lambda A, tau: A - c * tau),
+    "global": lambda c: aj.penalties.from_prox(jnp.sum, reading_a_global(c)),
+    "surrogate": lambda c: aj.surrogates.from_function(lambda s: jnp.minimum(s, 1e4 * c)),
+    "jit": lambda c: jax.jit(lambda x: np.sin(c) * x),
+    "partial": lambda c: functools.partial(np.add, Plain(c)),
+}
+
+
+@pytest.mark.parametrize("make", HOLDING.values(), ids=HOLDING)
+def test_a_checkpoint_knows_all_that_a_value_holds(make, tmp_path):
+    def run(c, x):
+        axes = {"a": {"name": make(c)}}
+        return aj.experiment(lambda a: {"x": x}, axes, checkpoint=tmp_path / "run.npz")["x"].item()
+
+    assert (run(1, 10), run(1, 20)) == (10, 10)
+    with pytest.raises(ValueError, match="experiment with other axes"):
+        run(2, 30)
+
+
+def test_a_fingerprint_ignores_what_differs_between_processes():
+    first, second, shared = set([0, 8]), set([8, 0]), [1.0]  # noqa: C405
+    assert list(first) != list(second)
+    assert fingerprint([first, shared, shared]) == fingerprint([second, [1.0], [1.0]]) != ""
+
+
+def test_what_cannot_be_identified_runs_again_and_an_older_file_resumes(tmp_path):
+    path, axes = tmp_path / "run.npz", {"b": [0], "a": {"known": 1, "lock": threading.Lock()}}
+    with pytest.warns(RuntimeWarning, match="axis a cannot be copied"):
+        aj.experiment(lambda a, b: {"x": 1}, axes, checkpoint=path)
+        with pytest.warns(RuntimeWarning, match="a=lock cannot be pickled"):
+            table = aj.experiment(lambda a, b: {"x": 2}, axes, checkpoint=path)
+    assert table["x"].values.tolist() == [[1, 2]]
+    with np.load(path) as stored:
+        older = {name: stored[name] for name in stored if name != "fingerprints"}
+    np.savez(path, **older)
+    with pytest.warns(RuntimeWarning, match="did not record all"):
+        assert aj.experiment(lambda a, b: {"x": 3}, axes, checkpoint=path).equals(table)
+
+
+@pytest.mark.parametrize("vectorize", [False, "seed"])
+def test_a_cells_changes_reach_no_other_cell(vectorize):
+    def trial(model, data, other, seed):
+        model.c += 1
+        data["X"] *= 2
+        return {"x": model.c + data["X"].sum() + 0 * seed}
+
+    axes = {"model": [Plain(0)], "data": [{"X": np.ones(2, int)}], "other": ["p", "q"]}
+    table = aj.experiment(trial, axes | {"seed": range(4)}, vectorize=vectorize)
+    assert (table["x"] == 5).all() and axes["model"][0].c == 0
+
+
+def test_copies_of_a_distribution_still_draw_from_the_global_generator(tmp_path):
+    axes, path = {"law": {"normal": scipy.stats.norm()}, "draw": range(3)}, tmp_path / "run.npz"
+    first, second = (
+        aj.experiment(lambda law, draw: {"x": law.rvs()}, axes, checkpoint=path) for _ in range(2)
+    )
+    assert len(np.unique(first["x"])) == 3 and first.equals(second)
+
+
+def test_none_stays_none_among_numbers():
+    table = aj.experiment(lambda a: {"x": 1}, {"a": [2, 5, None]})
+    assert repr(table["a"].values.tolist()) == "[2, 5, None]"
+
+
+@pytest.mark.parametrize("odd", [None, 1.0, {"y": 1, "x": None}, {"y": 1, "x": "none"}])
+def test_a_cell_that_returns_no_measures_has_failed(odd):
+    with pytest.warns(RuntimeWarning, match="1 of 9 cells raised, first a=3: TypeError"):
+        table = aj.experiment(lambda a: odd if a == 3 else {"x": a}, {"a": range(9)})
+    np.testing.assert_array_equal(table["x"], [0, 1, 2, np.nan, 4, 5, 6, 7, 8])
+    assert "y" not in table
+
+
+DAYS = np.array(["2024-01-01", "2024-01-02"], "M8[ns]")
+
+
+@pytest.mark.parametrize(
+    ("values", "label", "received"),
+    [
+        ([2, 5, None], 5, "5"),
+        ([2, 5, None], None, "None"),
+        ([0.5, "auto"], 0.5, "0.5"),
+        ([1, 10**30], 10**30, str(10**30)),
+        (np.float32([0.1, 0.2]), 0.1, "0.10000000149011612"),
+        (list(jnp.array([0.1, 0.2])), 0.1, "0.1"),
+        (DAYS, "2024-01-02", "2024-01-02T00:00:00.000000000"),
+        (DAYS.astype("M8[D]"), DAYS[1], "2024-01-02"),
+        (pd.DatetimeIndex(DAYS, tz="UTC"), "2024-01-02", "2024-01-02 00:00:00+00:00"),
+        (DAYS - DAYS[0], np.timedelta64(1, "D"), "86400000000000 nanoseconds"),
+        ([datetime.date(2024, 1, 1)], datetime.date(2024, 1, 1), "2024-01-01"),
+    ],
+)
+def test_axis_values_keep_their_meaning(values, label, received, tmp_path):
+    table = aj.experiment(lambda a: {"said": str(a)}, {"a": values}, checkpoint=tmp_path / "run")
+    assert table["said"].sel(a=label).item() == received
+
+
+@pytest.mark.parametrize(
+    "values", [[1, 10**10], [1e-60], [1e60], [1.7e9, 1.7e9 + 1], [np.array([1, 2**31])], [10**30]]
+)
+def test_values_that_tracing_would_change_are_refused(values):
+    with pytest.raises(ValueError, match="would turn into another value"):
+        aj.experiment(lambda a: {"x": jnp.sum(a)}, {"a": values}, vectorize=True)
+
+
+def test_with_64_bits_large_values_are_traced(x64):
+    assert aj.experiment(lambda a: {"x": a}, {"a": [10**10]}, vectorize=True)["x"] == 10**10
 
 
 def test_lanes_trace_once_for_each_group_and_agree_with_cores():
