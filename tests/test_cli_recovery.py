@@ -1,7 +1,9 @@
 """The commands `separate` and `complete`."""
 
+import functools
 import io
 import os
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -9,7 +11,7 @@ import pytest
 from datasets.test_formats import CASES
 from models.test_complete_tensor import SEEN, T
 
-from arm_jax import cli
+from arm_jax import cli, datasets, factorize
 
 RNG = np.random.default_rng(0)
 CLEAN = (RNG.normal(size=(36, 2)) @ RNG.normal(size=(2, 30))).round(6)
@@ -135,7 +137,62 @@ def test_entries_predict_pairs_in_their_order(header, capsys):
 def test_a_table_of_entries_or_without_gaps_names_the_flag(capsys):
     for name, status in [("ratings.csv", 1), ("clean.csv", 0)]:
         assert cli.main(["complete", str(CASES / name)]) == status
-        assert "--entries ROW,COLUMN,VALUE" in capsys.readouterr().err
+        err = capsys.readouterr().err
+        assert "--entries ROW,COLUMN,VALUE" in err and "may be identifiers" not in err
+
+
+LISTED = "1,101,4\n2,101,3\n2,102,5\n"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        LISTED + "Total,304,12.0\n",
+        LISTED + "Summe,,12\n",
+        LISTED + ",,12\nAverage,101,4\nExported on Monday\n",
+        "1::101::4::978300760\n2::101::3::978300761\n2::102::5::978300762\n",
+        "1.000000000000000000e+00 1.01e+02 4\n2.0 101 3\n2 102.00 5\n",
+        "1,0;101;4,0\n2,0;101;3,0\n2,0;102;5,0\n",
+    ],
+)
+def test_entries_are_the_same_however_they_are_written(text):
+    Path("in.txt").write_text(text)
+    found = datasets.read_entries(Path("in.txt"), ["1", "2", "3"])
+    assert list(zip(*found.ids, found.values, strict=True)) == [
+        ("1", "101", 4),
+        ("2", "101", 3),
+        ("2", "102", 5),
+    ]
+    assert bool(found.notes) == text.startswith(LISTED)
+
+
+def test_ids_that_resemble_totals_or_floats_stay():
+    Path("in.csv").write_text("total,12e3,1\n007,a::b,2\n7,1.10,4\ntotal,1.10,3\n")
+    found = datasets.read_entries(Path("in.csv"), ["1", "2", "3"])
+    assert [x.tolist() for x in found.ids] == [
+        ["total", "007", "7", "total"],
+        ["12e3", "a::b", "1.10", "1.10"],
+    ]
+
+
+def test_an_output_reads_back_as_pairs_and_unknown_pairs_fail(capsys, monkeypatch):
+    rows, cols = np.nonzero(~GAPS)
+    table = pd.DataFrame({"t": 0, "u": [f"0{i}" for i in rows], "i": cols, "x": CLEAN[~GAPS]})
+    monkeypatch.setattr("arm_jax.factorize", functools.partial(factorize, lam=1.0))
+    table.to_csv("in.csv", sep=";", index=False, header=False)
+    Path("pairs.csv").write_text("07;3.0\n011;5\n")
+    command = ["complete", "in.csv", "--entries", "2,3,4", "--delimiter", ";", "--predict"]
+    assert cli.main([*command, "pairs.csv", "-o", "out.csv"]) == 0
+    first = pd.read_csv("out.csv", dtype={"row": str})
+    assert first["row"].tolist() == ["'07", "'011"]
+    capsys.readouterr()
+    assert cli.main([*command, "out.csv"]) == 0
+    assert capsys.readouterr().out == Path("out.csv").read_text()
+    assert cli.main([*command, "pairs.csv", "--raw-ids"]) == 0
+    assert capsys.readouterr().out.splitlines()[1].startswith("07,3.0,")
+    Path("pairs.csv").write_text("3;07\n")
+    assert cli.main([*command, "pairs.csv"]) == 1
+    assert "No pair in pairs.csv" in capsys.readouterr().err
 
 
 def test_smooth_fills_whole_rows_within_the_bounds(capsys):

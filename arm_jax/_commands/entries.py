@@ -9,7 +9,7 @@ import arm_jax as aj
 from arm_jax import datasets
 from arm_jax._commands import output, precision, recovery
 from arm_jax._commands.output import say
-from arm_jax._commands.table import write_table
+from arm_jax._commands.table import guarded, write_table
 
 _TEXT_OPTIONS = "delimiter", "encoding"
 _NOT_FOR_ENTRIES = (
@@ -27,6 +27,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the columns of the two ids and of the value, by heading or position",
     )
     add("--predict", type=output.path_of, metavar="PAIRS", help="a table of the pairs to predict")
+    add(
+        "--raw-ids",
+        action="store_true",
+        help="write the ids as PAIRS spells them, for a program and not for a spreadsheet",
+    )
 
 
 def run(args: argparse.Namespace) -> None:
@@ -36,14 +41,24 @@ def run(args: argparse.Namespace) -> None:
     options = {name: getattr(args, name) for name in ("variable", "header", "decimal")}
     text = {name: getattr(args, name) for name in _TEXT_OPTIONS}
     known = datasets.read_entries(args.file, args.entries, **options, **text)
+    for note in known.notes:
+        say(note)
     count, asked = len(known.values), [np.zeros(0, object)] * 2
     if args.predict is not None:
         same_kind = args.predict.suffix == args.file.suffix
-        asked = datasets.read_pairs(args.predict, known, **text if same_kind else {})
+        asked, spelt = datasets.read_pairs(args.predict, known, **text if same_kind else {})
+        asked = list(map(_without_guards, asked, known.ids))
     # New ids are numbered last, and become rows and columns without entries.
     rows, cols = (pd.factorize(np.r_[a, b])[0] for a, b in zip(known.ids, asked, strict=True))
     m, n = rows[:count].max() + 1, cols[:count].max() + 1
     say(f"Read {args.file}: {count} entries, in {m} rows and {n} columns.")
+    is_new = ((rows >= m) | (cols >= n))[count:]
+    if args.predict is not None and is_new.all():
+        raise ValueError(
+            f"No pair in {args.predict} has two ids that occur in {args.file}. It begins with "
+            f"{[ids[0] for ids in asked]}, and the entries with {[ids[0] for ids in known.ids]}. "
+            "Check the order of its columns, and how its ids are spelt."
+        )
     with precision.suited(args, known.values) as values:
         shape = rows.max() + 1, cols.max() + 1
         model = aj.factorize((values, (rows[:count], cols[:count])), shape=shape)
@@ -53,12 +68,19 @@ def run(args: argparse.Namespace) -> None:
     if args.predict is None:
         say("For predictions, pass --predict and a table of pairs.")
         return
-    if new := np.sum((rows >= m) | (cols >= n)):
+    if new := is_new.sum():
         say(f"{new} of the pairs have an id without entries, and are predicted by the offsets.")
-    columns: list[Any] = [*(ids.tolist() for ids in asked), found]
-    write_table(args.output, columns, known.headings or ["row", "column", "value"])
+    columns: list[Any] = [*(ids.tolist() for ids in (spelt if args.raw_ids else asked)), found]
+    write_table(args.output, columns, known.headings, raw=args.raw_ids)
     if args.output is not None:
         say(f"Wrote {args.output}.")
+
+
+def _without_guards(asked: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """An earlier output has apostrophes that the known ids lack, or the other way round."""
+    ids = dict.fromkeys(known)
+    by_guarded = {guarded(x): x for x in ids}
+    return np.array([x if x in ids else by_guarded.get(guarded(x), x) for x in asked], object)
 
 
 def _check_flags(args: argparse.Namespace) -> None:

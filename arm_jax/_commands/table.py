@@ -29,20 +29,30 @@ _NEEDS_QUOTES = re.compile(r'[,;"\t\r\n]')
 
 
 def write_table(
-    path: Path | None, columns: Sequence[Any], headings: Sequence[str] | None, turned: bool = False
+    path: Path | None,
+    columns: Sequence[Any],
+    headings: Sequence[str] | None,
+    turned: bool = False,
+    raw: bool = False,
 ) -> None:
     """Write arrays of numbers and lists of text: as TSV to .tsv, and otherwise as CSV.
 
     Without a path they go to standard output. If `turned`, each of them is a line.
+    If `raw`, text is only quoted, and not guarded against spreadsheets.
     """
+
+    def as_cell(text: str) -> str:
+        text = text if raw else guarded(text)
+        return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
+
     words = chain(headings or (), *(x for x in columns if not isinstance(x, np.ndarray)))
     is_ascii = all(map(str.isascii, words))
     # NumPy spells each number with the fewest digits that its precision needs.
     cells: list[Iterable[str]] = [
-        map(str if isinstance(column, np.ndarray) else _as_cell, column) for column in columns
+        map(str if isinstance(column, np.ndarray) else as_cell, column) for column in columns
     ]
     if headings:
-        cells = [chain([_as_cell(x)], rest) for x, rest in zip(headings, cells, strict=True)]
+        cells = [chain([as_cell(x)], rest) for x, rest in zip(headings, cells, strict=True)]
     delimiter = "\t" if path is not None and path.suffix.lower() == ".tsv" else ","
     lines = (delimiter.join(row) + "\n" for row in (cells if turned else zip(*cells, strict=True)))
     if path is None:
@@ -51,7 +61,7 @@ def write_table(
         sys.stdout.writelines(lines)
         return
     # Excel needs a byte-order mark to read UTF-8; other programs are better off without one.
-    encoding = "utf-8" if is_ascii else "utf-8-sig"
+    encoding = "utf-8" if is_ascii or raw else "utf-8-sig"
     with (
         atomic_path(path) as temporary,
         temporary.open("w", encoding=encoding, errors="backslashreplace", newline="") as file,
@@ -59,8 +69,7 @@ def write_table(
         file.writelines(lines)
 
 
-def _as_cell(text: str) -> str:
-    """With an apostrophe before whatever a spreadsheet would run or rewrite, and with quotes."""
+def guarded(text: str) -> str:
+    """With an apostrophe before whatever a spreadsheet would run or rewrite."""
     changes = _CHANGED.fullmatch(text) and not _HARMLESS.fullmatch(text) and text != "-"
-    text = "'" * bool(changes) + _AFTER_BREAK.sub(r"\1'", text)
-    return '"{}"'.format(text.replace('"', '""')) if _NEEDS_QUOTES.search(text) else text
+    return "'" * bool(changes) + _AFTER_BREAK.sub(r"\1'", text)

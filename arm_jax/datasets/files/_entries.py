@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from decimal import Decimal
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,14 +11,16 @@ import numpy as np
 from arm_jax.datasets.files._arrays import Arrays, choose_samples
 from arm_jax.datasets.files._column import Column
 from arm_jax.datasets.files._formats import find_format
-from arm_jax.datasets.files._grid import TEXT, Grid
+from arm_jax.datasets.files._grid import TEXT, Grid, is_summary
 from arm_jax.datasets.files._load import check_options
 from arm_jax.datasets.files._numbers import is_number, is_word, to_numbers
-from arm_jax.datasets.files._samples import Layout, Options, Samples
+from arm_jax.datasets.files._samples import Options, listing
 from arm_jax.datasets.files._source import open_source
 from arm_jax.datasets.files._table import decimal_of, find_column
 
-_MOST_COLUMNS = 5  # Of a table that is taken for entries: two ids, a value, a time and an index.
+_HEADINGS = ["row", "column", "value"]  # For entries that came without any.
+# How programs spell a number once it has been a float. An id such as 12e3 has no sign there.
+_FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.0+|,00?)|-?\d([.,]\d+)?[eE][-+]\d{2,3}")
 
 
 class Listed(NamedTuple):
@@ -25,8 +28,9 @@ class Listed(NamedTuple):
 
     ids: list[np.ndarray]  # Of the rows and of the columns, as text.
     values: np.ndarray
-    headings: list[str] | None
+    headings: list[str]
     positions: list[int]
+    notes: list[str]
 
 
 def read_entries(path: Path, names: Sequence[str], **keywords: Any) -> Listed:
@@ -44,47 +48,64 @@ def read_entries(path: Path, names: Sequence[str], **keywords: Any) -> Listed:
     only_values = grid._replace(cells=grid.cells[:, [column.position]])
     decimal = options.decimal or grid.decimal or decimal_of(only_values, int(top))
     values = to_numbers(column.cells, decimal)
-    for row in np.flatnonzero(~np.isfinite(values))[:1]:
+    count = _count_entries(grid.cells[int(top) :], ids, values)
+    closing = grid.lines[top + count :]
+    notes = [f"Skipped as totals or footnotes: line {listing(closing)}."] if len(closing) else []
+    for row in np.flatnonzero(~np.isfinite(values[:count]))[:1]:
         raise ValueError(
             f"{grid.place(top + row, column.position)}: {column.cells[row]!r} is not a finite "
             "number. Delete the lines whose value is not known, or check --entries."
         )
-    headings = [str(each.heading) for each in columns] if top else None
-    listed = Listed(_ids(grid, top, ids), values, headings, [each.position for each in ids])
-    _refuse_repeats(grid, top, listed.ids)
-    return listed
+    found = list(map(_plain, _ids(grid, top, [x._replace(cells=x.cells[:count]) for x in ids])))
+    _refuse_repeats(grid, top, found)
+    headings = [str(each.heading) for each in columns] if top else _HEADINGS
+    return Listed(found, values[:count], headings, [each.position for each in ids], notes)
 
 
-def read_pairs(path: Path, known: Listed, **keywords: Any) -> list[np.ndarray]:
-    """The ids in a table's columns of the same headings, its only two, or the same places."""
+def read_pairs(path: Path, known: Listed, **keywords: Any) -> tuple[list[Any], list[Any]]:
+    """The ids in a table's columns of the same headings, its only two, or the same places.
+
+    They come as those of `read_entries` do, and then as the file spells them.
+    """
     grid = _read_grid(path, Options(**keywords, every_row=True))
-    first = [cell.lower() for cell in grid.cells[0]]
-    if known.headings and all(heading.lower() in first for heading in known.headings[:2]):
-        places = [first.index(heading.lower()) for heading in known.headings[:2]]
-        return _ids(grid, True, _find(grid, True, [str(j + 1) for j in places], "--predict"))
-    names = [str(j + 1) for j in ([0, 1] if len(first) == 2 else known.positions)]
-    leading = [ids[0] for ids in _ids(grid, False, _find(grid, False, names, "--predict"))]
-    is_new = not any(cell in ids for cell, ids in zip(leading, known.ids, strict=True))
-    top = grid.schema is not None or (is_new and all(map(is_word, leading)))
-    if top and grid.schema is None and not any(is_number(ids[0]) for ids in known.ids):
-        raise ValueError(
-            f"{grid.place(0, 0)}: {leading} could be headings or new ids. Begin both tables with "
-            "the same headings."
-        )
-    return _ids(grid, top, _find(grid, top, names, "--predict"))
+    if grid.cells.shape[1] == 1:  # The entries' delimiter need not be that of an earlier output.
+        grid = _read_grid(path, Options(**keywords | {"delimiter": None}, every_row=True))
+    # An output's headings may have an apostrophe in front, against spreadsheets.
+    first, wanted = (
+        [x.lower().lstrip("'") for x in row] for row in (grid.cells[0], known.headings)
+    )
+    if top := all(heading in first for heading in wanted[:2]):
+        names = [str(first.index(heading) + 1) for heading in wanted[:2]]
+    else:
+        names = [str(j + 1) for j in ([0, 1] if len(first) == 2 else known.positions)]
+        leading = [column.cells[0] for column in _find(grid, False, names, "--predict")]
+        is_new = not any(cell in ids for cell, ids in zip(leading, known.ids, strict=True))
+        is_text = all(is_word(cell.lstrip("'")) for cell in leading)
+        top = grid.schema is not None or (is_new and is_text)
+        if top and grid.schema is None and not any(is_number(ids[0]) for ids in known.ids):
+            raise ValueError(
+                f"{grid.place(0, 0)}: {leading} could be headings or new ids. Begin both tables "
+                "with the same headings."
+            )
+    spelt = _ids(grid, top, _find(grid, top, names, "--predict"))
+    return list(map(_plain, spelt)), spelt
 
 
-def looks_like_entries(data: Samples, layout: Layout) -> bool:
-    """Whether a narrow table begins with two ids that each repeat, but never together."""
-    features, count = iter(data.X), len(data.X) + len(layout.aside)
-    if layout.samples != "rows" or not 3 <= count <= _MOST_COLUMNS:
-        return False
-    columns = [
-        np.asarray(layout.aside[j]) if j in layout.aside else next(features) for j in range(count)
-    ]
-    ids = [x for x in columns[:-1] if len(np.unique(x)) <= len(x) / 2][:2]
-    whole = all(x.dtype.kind == "U" or (x == np.round(x)).all() for x in ids)
-    return len(ids) == 2 and whole and len(set(zip(*ids, strict=True))) == len(ids[0])
+def _count_entries(cells: np.ndarray, ids: list[Column], values: np.ndarray) -> int:
+    """How many rows come before the closing totals and footnotes.
+
+    A total is known by its word or, in any language, by its value. Its id occurs nowhere above.
+    """
+    for last in range(len(values) - 1, 0, -1):
+        filled, above = [cell for cell in cells[last] if cell], values[:last]
+        new = [x.cells[last] for x in ids if not (x.cells[:last] == x.cells[last]).any()]
+        is_sum = abs(values[last]) > abs(above).max() and np.isclose(values[last], above.sum())
+        has_label = any(is_word(cell) or not cell for cell in new)
+        is_footnote = len(filled) == 1 and is_word(filled[0]) and " " in filled[0]
+        in_front = is_summary(filled[0]) and not (cells[:last] == filled[0]).any()
+        if not (is_footnote or in_front or any(map(is_summary, new)) or (is_sum and has_label)):
+            return last + 1
+    return 1
 
 
 def _read_grid(path: Path, options: Options) -> Grid:
@@ -111,18 +132,25 @@ def _find(grid: Grid, top: bool, names: Sequence[str], option: str = "--entries"
 
 
 def _ids(grid: Grid, top: bool, columns: list[Column]) -> list[np.ndarray]:
-    """As text, so 007 is not 7. But 7.0 is, since programs turn whole numbers into floats."""
+    for column in columns:
+        for row in np.flatnonzero(column.cells == "")[:1]:
+            place = grid.place(top + row, column.position)
+            raise ValueError(f"{place}: the id is empty. Fill it in, or delete the line.")
+    return [column.cells.astype(object) for column in columns]
+
+
+def _plain(ids: np.ndarray) -> np.ndarray:
+    """As text, so 007 is not 7. But 7.0 and 7e+00 are, since programs turn numbers into floats."""
     import pandas as pd
 
-    found = []
-    for column in columns:
-        codes, distinct = pd.factorize(column.cells.astype(object))
-        if "" in distinct:
-            place = grid.place(top + int((column.cells == "").argmax()), column.position)
-            raise ValueError(f"{place}: the id is empty. Fill it in, or delete the line.")
-        floats = all(re.fullmatch(r"-?\d+\.0", each) for each in distinct)
-        found.append(np.array([x[:-2] for x in distinct] if floats else distinct, object)[codes])
-    return found
+    def plain(text: str) -> str:
+        if not _FLOAT.fullmatch(text):
+            return text
+        number = Decimal(text.replace(",", "."))
+        return str(int(number) if number == int(number) else float(number))
+
+    codes, distinct = pd.factorize(ids)
+    return np.array(list(map(plain, distinct)), object)[codes]
 
 
 def _refuse_repeats(grid: Grid, top: bool, ids: list[np.ndarray]) -> None:

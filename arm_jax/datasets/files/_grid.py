@@ -162,12 +162,16 @@ def _body(name: str, rows: Iterator[Row], width: int, skipped: list[int]) -> Ite
         )
         if is_comment or (row.cells == first.cells and is_word(lead) and is_word(row.cells[1])):
             skipped.append(row.line)
-        elif lead.lower().rstrip(":") in _SUMMARY_ROWS or _is_footnote(lead, row.cells):
+        elif is_summary(lead) or _is_footnote(lead, row.cells):
             closing_rows.append(row)
         else:
             yield from (_fit(name, held, width) for held in (*closing_rows, row))
             closing_rows.clear()
     skipped += [row.line for row in closing_rows]
+
+
+def is_summary(cell: str) -> bool:
+    return cell.lower().rstrip(":") in _SUMMARY_ROWS
 
 
 def _is_footnote(lead: str, cells: list[str]) -> bool:

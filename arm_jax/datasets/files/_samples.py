@@ -16,6 +16,7 @@ _LABEL_NAME = re.compile(
     r"|specie|group|subspace)s?([\W_]?(id|name))?",
     re.IGNORECASE,
 )
+_MOST_COLUMNS = 5  # Of a table that is taken for entries: two ids, a value, a time and an index.
 MISSING_HINT = " To treat missing values as gaps, pass --missing."
 
 
@@ -88,6 +89,19 @@ def could_be_labels(values: np.ndarray) -> bool:
     if values.dtype.kind == "f" and not (np.isfinite(values) & (values == values.round())).all():
         return False
     return values.dtype.kind in "biufUST" and 2 <= len(np.unique(values)) < values.size
+
+
+def looks_like_entries(data: Samples, layout: Layout) -> bool:
+    """Whether a narrow table begins with two ids that each repeat, but never together."""
+    features, count = iter(data.X), len(data.X) + len(layout.aside)
+    if layout.samples != "rows" or not 3 <= count <= _MOST_COLUMNS:
+        return False
+    columns = [
+        np.asarray(layout.aside[j]) if j in layout.aside else next(features) for j in range(count)
+    ]
+    ids = [x for x in columns[:-1] if len(np.unique(x)) <= len(x) / 2][:2]
+    whole = all(x.dtype.kind == "U" or (x == np.round(x)).all() for x in ids)
+    return len(ids) == 2 and whole and len(set(zip(*ids, strict=True))) == len(ids[0])
 
 
 def number_classes(values: np.ndarray, source: object, notes: list[str]) -> np.ndarray:

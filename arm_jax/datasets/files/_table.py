@@ -25,6 +25,7 @@ from arm_jax.datasets.files._samples import (
     could_be_labels,
     is_label_name,
     listing,
+    looks_like_entries,
     number_classes,
 )
 
@@ -50,7 +51,7 @@ def read_table(grid: Grid, options: Options) -> tuple[Samples, Layout]:
         *grid.notes,
     ]
 
-    roles, truth = _assign_roles(grid, columns, options, notes)
+    roles, truth, doubtful = _assign_roles(grid, columns, options, notes)
     features = [column for column in columns if column.position not in roles]
     aside = [f"{c} ({roles[c.position]})" for c in columns if c.position in roles]
     if not features:
@@ -77,13 +78,21 @@ def read_table(grid: Grid, options: Options) -> tuple[Samples, Layout]:
     X = np.stack([column.numbers for column in features])
     cells_aside = {j: columns[j].cells.tolist() for j in sorted(roles)}
     layout = Layout(samples, X.shape if grid.transposed else X.T.shape, headings, cells_aside)
-    return Samples(X, classes, _sample_names(columns, roles, notes), notes), layout
+    data = Samples(X, classes, _sample_names(columns, roles, notes), notes)
+    if doubtful and looks_like_entries(data, layout):
+        notes.append("Each line looks like one entry of a matrix, with two ids, and not a sample.")
+    elif doubtful:
+        notes.append(
+            f"Kept among the features, though they may be identifiers: {listing(doubtful, 5)}. "
+            f"Leave an identifier out with --ignore."
+        )
+    return data, layout
 
 
 def _assign_roles(
     grid: Grid, columns: list[Column], options: Options, notes: list[str]
-) -> tuple[dict[int, str], list[Column]]:
-    """Return why each column that is no feature is none, and the columns that may be labels."""
+) -> tuple[dict[int, str], list[Column], list[Column]]:
+    """Why each column that is no feature is none; those that may be labels; and doubtful ids."""
     kept = {find_column(grid, columns, name, "--keep").position for name in options.keep}
     roles = {
         find_column(grid, columns, name, "--ignore").position: "ignored" for name in options.ignore
@@ -110,12 +119,7 @@ def _assign_roles(
             f"Took {column} for an identifier; if it is a feature, pass --keep "
             f"{column.position + 1}."
         )
-    if doubtful := [column for column in doubtful if column.position not in kept]:
-        notes.append(
-            f"Kept among the features, though they may be identifiers: {listing(doubtful, 5)}. "
-            f"Leave an identifier out with --ignore."
-        )
-    return roles, truth
+    return roles, truth, [column for column in doubtful if column.position not in kept]
 
 
 def decimal_of(grid: Grid, top: int) -> str:

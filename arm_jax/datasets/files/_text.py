@@ -3,8 +3,9 @@
 import csv
 import itertools
 from collections import Counter
-from collections.abc import Generator
+from collections.abc import Generator, Iterator
 from contextlib import closing
+from operator import methodcaller
 
 from arm_jax.datasets.files._encoding import is_text
 from arm_jax.datasets.files._grid import SAMPLE_ROWS, Grid, Row, find_grid, plain_grid
@@ -44,9 +45,11 @@ def read_rows(source: Source, encoding: str, delimiter: str) -> Generator[Row, N
     """Yield the rows that are not blank, with their cells trimmed."""
     try:
         with source.path.open(encoding=encoding) as file:
-            lines = (line.lstrip("\ufeff").replace("\x1a", "") for line in file)
+            lines: Iterator[str] = (line.lstrip("\ufeff").replace("\x1a", "") for line in file)
             if delimiter == " ":
                 lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
+            if len(delimiter) > 1:  # The csv module takes only one character.
+                lines, delimiter = map(methodcaller("replace", delimiter, "\x1f"), lines), "\x1f"
             reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
             line = 1
             for cells in reader:
@@ -71,7 +74,7 @@ def _even_delimiter(source: Source, encoding: str) -> str:
             widths = Counter(len(row.cells) for row in itertools.islice(rows, SAMPLE_ROWS))
         return max((count for width, count in widths.items() if width > 1), default=0)
 
-    return max(_DELIMITERS, key=score)
+    return max([*"\t;|,", "::", " "], key=score)  # MovieLens lists its ratings with colons.
 
 
 def _detect_delimiter(source: Source, encoding: str) -> str:
