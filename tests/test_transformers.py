@@ -3,7 +3,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.sparse import csr_array
+from scipy.sparse import coo_array, csr_array
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_checks
 
@@ -79,9 +79,76 @@ def test_every_mark_of_a_gap_is_understood_and_names_stay(kind, rows):
     np.testing.assert_array_equal(kind(noise=0.0).fit_transform(masked), expected)
 
     nullable = pd.DataFrame(plain, index=range(5, 105)).add_prefix("f").astype("Float64")
-    for frame in (nullable, nullable.astype(object)):
+    for frame in (
+        nullable,
+        nullable.astype(object),
+        nullable.astype(float).astype("Sparse[float]"),
+    ):
         result = kind(noise=0.0).set_output(transform="pandas").fit_transform(frame)
         pd.testing.assert_frame_equal(result, pd.DataFrame(expected, frame.index, frame.columns))
+
+
+def test_sparse_forms_keep_their_meaning():
+    table = np.c_[np.arange(41.0) % 5, np.arange(41.0) % 5 * 2 + 3]
+    frame = pd.DataFrame(table).astype(pd.SparseDtype(float, 0))
+    np.testing.assert_array_equal(LowRankImputer().fit_transform(frame), table)
+    with pytest.raises(ValueError, match="X has repeated entries, first at row 0, column 1"):
+        LowRankImputer().fit(coo_array(([1, 2, 3], ([0, 0, 1], [1, 1, 0]))))
+
+
+@BOTH
+def test_an_arrow_table_is_a_data_frame(kind, rows):
+    frame = pd.DataFrame(np.where(rows[1], np.nan, rows[0])[:100]).add_prefix("f")
+    table = pytest.importorskip("pyarrow").Table.from_pandas(frame)
+    model = kind(noise=0.0).fit(table)
+    assert model.feature_names_in_.tolist() == list(frame)
+    np.testing.assert_array_equal(model.transform(table), model.transform(frame))
+
+
+@pytest.mark.parametrize("offset", ["constant column", "everywhere"])
+def test_an_offset_is_no_gross_error(offset, rows):
+    clean, gaps, errors = rows
+    clean = clean + 1.7e9 if offset == "everywhere" else np.where(np.arange(40) == 3, 2020, clean)
+    spoiled = np.where(gaps, np.nan, clean + errors)
+    model = RobustPCA().fit(spoiled[:100])
+    assert model.rank_ == len(model.components_) == 3
+    np.testing.assert_allclose(model.transform(spoiled[100:]), clean[100:], rtol=0, atol=0.02)
+
+
+def test_rows_of_the_subspace_come_back_at_any_length(rows):
+    clean, gaps, errors = rows
+    model, spoiled = RobustPCA().fit(clean[:100]), np.where(gaps, np.nan, clean + errors)[100:]
+    for factor in (1e-8, 10, 1e6):
+        np.testing.assert_allclose(
+            model.transform(factor * spoiled) / factor, clean[100:], atol=0.01
+        )
+    shifted = RobustPCA().fit(clean[:100] + 30)
+    np.testing.assert_allclose(
+        shifted.transform(shifted.components_), shifted.components_, atol=1e-4
+    )
+
+
+@pytest.mark.filterwarnings("ignore:0.4 in row")
+@pytest.mark.parametrize("other", [0.1 + 0.2, float(np.float32(0.3))])
+def test_a_column_that_was_all_but_constant_moves_no_fill(other, rows):
+    table = np.where(rows[1], np.nan, rows[0])[:100]
+    table[:, 0] = np.where(np.arange(100) % 2, 0.3, other)
+    model = LowRankImputer(noise=0.0).fit(table)
+    table[:, 0] = 0.4
+    filled, table[:, 0] = model.transform(table), np.nan
+    np.testing.assert_allclose(filled[:, 1:], model.transform(table)[:, 1:], atol=1e-6)
+    assert np.std(filled[:, 1:] - rows[0][:100, 1:]) < 0.02
+
+
+def test_a_wild_value_is_named_and_spoils_no_fill(rows):
+    clean, table = rows[0][:100].copy(), np.where(rows[1], np.nan, rows[0])[:100]
+    clean[[7, 20], 3] = table[[7, 20], 3] = 9999
+    with pytest.warns(RuntimeWarning, match=r"9999 in row 7 .* column 3.*\(2 in all\)"):
+        model = LowRankImputer(noise=0.0).fit(table)
+        np.testing.assert_allclose(model.transform(table), clean, atol=0.01)
+    with pytest.warns(RuntimeWarning, match="times as far out"):
+        far = 1000 * (clean[:5] - clean[50]) + clean[50]  # These rows obey the law.
+        np.testing.assert_allclose(model.transform(far + 0 * table[:5]), far, atol=1)
 
 
 def test_an_empty_column_is_refused_dropped_or_kept():

@@ -53,8 +53,9 @@ def run(args: argparse.Namespace) -> None:
     if args.entries is not None:
         entries.run(args)
         return
-    if args.predict is not None:
-        raise ValueError("--predict needs --entries ROW,COLUMN,VALUE, to read FILE as entries.")
+    if args.predict is not None or args.raw_ids:
+        flag = "--raw-ids" if args.predict is None else "--predict"
+        raise ValueError(f"{flag} needs --entries ROW,COLUMN,VALUE, to read FILE as entries.")
     data, layout = _read(args)
     X, gaps = data.X.copy(), np.isnan(data.X)
     is_tensor = sum(side > 1 for side in layout.shape) > 2 and not (args.samples or layout.aside)
@@ -67,7 +68,9 @@ def run(args: argparse.Namespace) -> None:
     else:
         with precision.suited(args, X) as M:
             is_array = is_tensor or args.smooth
-            fitted = _as_array(args, M, layout, is_tensor) if is_array else _as_table(args, M)
+            fitted = (
+                _as_array(args, M, layout, is_tensor) if is_array else _as_table(args, M, layout)
+            )
         # By way of text, so that no digits show that were never computed.
         replaced = gaps | args.denoise
         values = fitted[replaced].astype(str).astype(X.dtype)
@@ -92,9 +95,10 @@ def _read(args: argparse.Namespace) -> tuple[datasets.Samples, datasets.Layout]:
     return data, layout
 
 
-def _as_table(args: argparse.Namespace, X: np.ndarray) -> np.ndarray:
+def _as_table(args: argparse.Namespace, X: np.ndarray, layout: datasets.Layout) -> np.ndarray:
     model, result = fit_table(X.T, noise=args.noise, preset=args.preset)
     recovery.report(result, f"Noise level {model.noise_level(result):.3g}.")
+    model.warn_of_wild(X.T, layout.feature_headings or range(len(X)))
     return _rounded(model.expected(X.T).T, model.scale[:, None], result.matrix.dtype)
 
 

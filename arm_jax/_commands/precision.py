@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from arm_jax._commands.output import say
-from arm_jax._core import is_sparse
+from arm_jax._core import is_sparse, offset_swamps
 
 
 def add_argument(group: Any) -> None:
@@ -25,6 +25,9 @@ def suited(args: argparse.Namespace, X: Any) -> Iterator[Any]:
     fits = largest == 0 or low < largest < high
     if not fits and not args.float64:
         say(f"Values of size {largest:.3g} are beyond float32's safe range, so --float64 applies.")
-    double = args.float64 or not fits
+    swamped = fits and not args.float64 and offset_swamps(values)
+    if swamped:
+        say("The values vary by little beside their offset, so --float64 applies.")
+    double = args.float64 or swamped or not fits
     with jax.enable_x64(double):
         yield X.astype(float, copy=False) if double else X

@@ -25,14 +25,17 @@ from arm_jax._core._host import is_key, namespace, on_host, while_loop, without_
 from arm_jax._core._inputs import (
     all_finite,
     as_array,
+    as_frame,
     as_inexact,
     as_matrix,
     as_real,
     as_samples,
     as_sparse,
+    in_order_of,
     is_sparse,
     is_traced,
     missing_among,
+    offset_swamps,
     stays_sparse,
     unmasked,
 )

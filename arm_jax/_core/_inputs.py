@@ -21,6 +21,8 @@ _SAMPLE_NAME = re.compile(
 
 _OTHER_COLUMNS = "; arm_jax.datasets.load_file sets a table's other columns aside"
 _DENSE_ENTRIES = 2**24  # Up to here a sparse matrix costs little as a dense one.
+_CLOSE = 1e-4  # Of numbers that agree so far, float32 keeps only three digits of the difference.
+_EXAMINED = 2**12  # About so many entries, evenly spread, show whether an offset swamps the rest.
 
 # The copies made here, by id, so that data which passes twice is copied once.
 _copies: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
@@ -31,8 +33,15 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
+def as_frame(value: Any) -> Any:
+    """An Arrow table as a pandas one, and anything else as it is."""
+    is_arrow = hasattr(type(value), "column_names") and hasattr(value, "to_pandas")
+    return value.to_pandas() if is_arrow else value
+
+
 def unmasked(value: Any) -> Any:
     """`value`, with NaN for masked entries, NaT and, among objects, None and pandas' marks."""
+    value = as_frame(value)
     if hasattr(value, "columns") and hasattr(value, "apply"):
         if any(kind.kind in "mM" for kind in value.dtypes):
             return value.apply(lambda column: unmasked(column.to_numpy()))
@@ -110,11 +119,75 @@ def as_inexact(value: Any, name: str, *, real: bool = False) -> Inexact[Array, "
     if isinstance(value, jax.Array):
         return value.astype(dtype)
     if value.dtype != dtype or _copies.get(id(value)) is not value:
+        if dtype != value.dtype and np.finfo(dtype).bits == 32 and offset_swamps(value):
+            warn(
+                f"{name} varies by little beside its offset, so rounding it to float32 blurs or "
+                "erases that variation. Subtract the offset first, or enable jax_enable_x64."
+            )
         with np.errstate(over="ignore"):  # Reported as inf by the check for finite values.
             value = value.astype(dtype)
         value.flags.writeable = False
         _copies[id(value)] = value
     return value
+
+
+def offset_swamps(values: Any) -> bool:
+    """Whether most entries of a NumPy array agree in their first digits along some axis.
+
+    Equal entries do not count, and neither do zeros, which often stand in for gaps.
+    """
+    if not isinstance(values, np.ndarray) or values.size < 2:
+        return False
+    budget, steps = _EXAMINED, [1] * values.ndim
+    for done, axis in enumerate(np.argsort(values.shape)):
+        side = min(values.shape[axis], max(round(budget ** (1 / (values.ndim - done))), 2))
+        steps[axis], budget = values.shape[axis] // side, budget // side
+    some = values[tuple(slice(None, None, step) for step in steps)]
+    some = some.astype(complex if some.dtype.kind == "c" else float)
+    some[some == 0] = np.nan
+    for lines in (np.moveaxis(some, axis, 0) for axis in range(some.ndim)):
+        with np.errstate(all="ignore"):
+            apart = abs(lines[1:] / lines[:-1] - 1)
+        differ = apart[apart > 4 * np.finfo(float).eps]
+        if 2 * np.count_nonzero(differ < _CLOSE) > differ.size:
+            return True
+    return False
+
+
+def in_order_of(value: Any, name: str, like: Any, like_name: str) -> Any:
+    """`value`, arranged by the labels of `like` if both are pandas' or xarray's.
+
+    An axis that one of them merely numbers from 0 goes by position, unless the numbers match.
+    """
+    value, like = as_frame(value), as_frame(like)
+    cure = f"Give both the same labels, or pass {name} as a NumPy array to go by position."
+    if hasattr(value, "get_index") and hasattr(like, "get_index"):
+        if set(value.dims) <= set(like.dims):
+            value = value.transpose(*like.dims, missing_dims="ignore")
+            like = like[{dim: 0 for dim in like.dims if dim not in value.dims}]
+        elif "dim_0" not in (*value.dims, *like.dims):
+            raise ValueError(f"{name} has axes {value.dims}, {like_name} has {like.dims}. {cure}")
+    found, wanted = _labels_of(value), _labels_of(like)
+    if not found or list(map(len, found)) != list(map(len, wanted)):
+        return value  # A wrong shape is for the caller to report.
+    array = as_array(value, name, real=False)
+    for axis, (own, other) in enumerate(zip(found, wanted, strict=True)):
+        if own.equals(other):
+            continue
+        if own.is_unique and other.is_unique and (order := own.get_indexer(other)).min() >= 0:
+            array = array.take(order, axis)
+        elif list(range(len(own))) not in (own.tolist(), other.tolist()):
+            raise ValueError(
+                f"The labels of {name} and {like_name} do not pair up along axis {axis}: they are "
+                f"{own.tolist()!r:.60} and {other.tolist()!r:.60}. {cure}"
+            )
+    return array
+
+
+def _labels_of(value: Any) -> list[Any]:
+    if hasattr(value, "get_index"):
+        return [value.get_index(dim) for dim in value.dims]
+    return value.axes if hasattr(value, "iloc") else []
 
 
 def _working_dtype(dtype: Any) -> Any:
@@ -182,9 +255,17 @@ def as_matrix(
     return matrix
 
 
-def as_samples(value: Any, name: str, *, finite: bool = True) -> Float[Array, "m n"]:
-    """`as_matrix` for data with a sample in each column, which a data frame seldom is."""
-    matrix = as_matrix(value, name, finite=finite)
+def as_samples(
+    value: Any, name: str, *, finite: bool = True, to_centre: bool = False
+) -> Float[Array, "m n"]:
+    """`as_matrix` for data with a sample in each column, which a data frame seldom is.
+
+    For a caller that is about `to_centre` it, host data under a swamping offset stays in float64.
+    """
+    value = as_frame(value)
+    matrix = as_array(value, name)
+    with jax.enable_x64(jax.enable_x64.value or (to_centre and offset_swamps(matrix))):
+        matrix = as_matrix(matrix, name, finite=finite)
     headings = [each for each in getattr(value, "columns", ()) if isinstance(each, str)]
     named = headings and not all(each.isdigit() or _SAMPLE_NAME.match(each) for each in headings)
     if named and matrix.shape[0] > matrix.shape[1]:

@@ -11,7 +11,7 @@ from arm_jax.clustering._agreement import agreement
 from arm_jax.clustering._combine import Weights, voters
 from arm_jax.clustering._count import TYPICAL_CLUSTERS
 from arm_jax.clustering._directions import Plain, Projection
-from arm_jax.clustering._doubts import warn_of_rival_counts
+from arm_jax.clustering._doubts import warn_of_lines, warn_of_rival_counts
 from arm_jax.clustering._kmeans import in_order_of_appearance
 from arm_jax.clustering._lambdas import Representations
 from arm_jax.clustering._landmarks import attach, attach_by_vote
@@ -58,6 +58,8 @@ def choose_and_cluster(
         labels, counts, trust = 0 * labels, np.append(1, counts[counts > 1][:-1]), None
     else:
         warn_of_rival_counts(estimate)
+    if counts is not None and nodes.are_lines:
+        warn_of_lines(len(nodes.rows), int(counts[0]))
 
     best: Any = own.ranking.candidates[0]
     labels, projection = _for_all_samples(labels, nodes, ranking.candidates[0], best, X, landmarks)

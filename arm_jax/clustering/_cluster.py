@@ -1,19 +1,25 @@
 """Algorithm 2, for one data set or many."""
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
+import difflib
+import inspect
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from arm_jax._core import (
     as_array,
+    as_matrix,
     as_samples,
     as_sparse,
     check_fits,
+    in_order_of,
     is_abstract,
     is_traced,
+    offset_swamps,
     on_host,
     one_blas_thread,
     progress_bar,
@@ -24,7 +30,7 @@ from arm_jax.clustering._automatic import choose_and_cluster
 from arm_jax.clustering._cut import as_cluster_count
 from arm_jax.clustering._doubts import warn_of_doubts, warn_of_low_agreement, warn_of_unplaced
 from arm_jax.clustering._frames import Frame, lift_for, offset_dominates, reduction_for
-from arm_jax.clustering._gaps import cluster_with_gaps
+from arm_jax.clustering._gaps import cluster_with_gaps, cluster_with_gaps_about_the_mean
 from arm_jax.clustering._graph import GRAPH_COPIES
 from arm_jax.clustering._landmarks import draw_landmarks
 from arm_jax.clustering._pipeline import labels_of
@@ -32,7 +38,7 @@ from arm_jax.clustering._recipe import RESTARTS, Recipe, Route, make_recipe
 from arm_jax.clustering._representation import as_representation
 from arm_jax.clustering._result import Clustering, clustering_of, with_filled
 from arm_jax.clustering._subspaces import unit_rows
-from arm_jax.models import Solution, as_observed, solve, solve_each
+from arm_jax.models import OPTIONS, Solution, as_observed, solve, solve_each
 from arm_jax.prox import Number
 from arm_jax.solver import as_data_sets, as_numbers, one_each, warn_if_failed
 
@@ -66,7 +72,7 @@ def cluster(
     A large sparse X stays sparse on that route.
 
     The search solves with mu0=0.3, rho=1.2, max_iter=50 and tol=0. These belong together: if you
-    pass rho, the other three default to those of `solve`. If you pass none, costly runs stop early.
+    pass rho, the other three default to those of `solve`. At these values, costly runs stop early.
 
     Args:
         X: The data, features x samples.
@@ -100,6 +106,7 @@ def cluster(
     >>> print(cluster(X, 2, lam=10.0).labels)
     [0 0 1 1]
     """
+    _check_keywords(cluster, options)
     options |= {"representation": representation, "graph": graph, "cut": cut, "score": score}
     recipe = make_recipe(
         preset=preset,
@@ -138,13 +145,20 @@ def cluster_many(
     Returns:
         A `Clustering` for each data set.
     """
+    _check_keywords(cluster_many, options)
     chosen = preset is None and observed is None and isinstance(lam, str | None)
-    data = as_data_sets(Xs, "Xs", finite=observed is None, sparse=chosen)
+    Xs = list(Xs) if isinstance(Xs, Iterator) else Xs
+    # Data that may yet be centred must not be rounded first.
+    may_centre = chosen or observed is not None or bool(options.get("affine"))
+    with jax.enable_x64(jax.enable_x64.value or may_centre):
+        data = as_data_sets(Xs, "Xs", finite=observed is None, sparse=chosen)
     masks = [None] * len(data) if observed is None else list(observed)
     if len(masks) != len(data):
         raise ValueError(
             f"observed has {len(masks)} masks for {len(data)} data sets. Pass one each."
         )
+    if observed is not None:
+        masks = [in_order_of(x, "observed", X, "Xs") for x, X in zip(masks, Xs, strict=True)]
     counts = one_each(n_clusters, "n_clusters", len(data))
     recipes = [
         make_recipe(preset=preset, lam=each, key=key, restarts=restarts, **options)
@@ -172,6 +186,16 @@ def cluster_many(
     return results
 
 
+def _check_keywords(function: Callable[..., Any], options: dict[str, Any]) -> None:
+    own = (name for each in (function, cluster) for name in inspect.signature(each).parameters)
+    known = [name for name in dict.fromkeys([*own, *OPTIONS]) if name not in ("X", "Xs", "options")]
+    for name in (name for name in options if name not in known):
+        guess = "".join(f" Did you mean {x}?" for x in difflib.get_close_matches(name, known, 1))
+        raise TypeError(
+            f"{name} is not an option of {function.__name__}.{guess} It takes {', '.join(known)}."
+        )
+
+
 def _is_one_solve(recipe: Recipe) -> bool:
     """Whether the representation is a single solve of ours, on one device."""
     ours = not recipe.stages.representation and "mesh" not in recipe.options
@@ -186,10 +210,11 @@ def _cluster(
     if stays_sparse(X) and recipe.reducible:
         data = as_sparse(X, "X")
         return _cluster_in(reduction_for(data.T), data, data, n_clusters, recipe, progress)
-    data = as_samples(X, "X")
+    data = as_samples(X, "X", to_centre=True)
     if recipe.affine or (recipe.affine is None and not is_traced(data) and offset_dominates(data)):
         exact = on_host(as_array(X, "X"))  # The offset may have taken most of float32's digits.
         return _cluster_in(lift_for(exact.T), exact, data, n_clusters, recipe, progress)
+    data = as_matrix(data, "X")
     k, landmarks, recipe = _plan(data, n_clusters, recipe)
     if recipe.route is Route.FIXED:
         own, n = recipe.stages.representation, data.shape[1]
@@ -229,13 +254,14 @@ def _cluster_incomplete(
             "observed is handled on the host, which cannot be done under jit, vmap or grad. There, "
             "cluster the matrix that arm_jax.complete returns."
         )
-    data, mask = as_observed(as_samples(X, "X", finite=False), observed, "X")
+    data = as_samples(X, "X", finite=False, to_centre=True)
+    with jax.enable_x64(data.dtype == float or jax.enable_x64.value):
+        data, mask = as_observed(data, in_order_of(observed, "observed", X, "X"), "X")
     given = np.where(mask, data, 0)
     k = None if n_clusters is None else as_cluster_count(n_clusters, given.shape[1])
+    fill = cluster_with_gaps_about_the_mean if offset_swamps(given) else cluster_with_gaps
     with one_blas_thread(min(given.shape)):
-        result = cluster_with_gaps(
-            given, mask, k, lambda filled: _cluster(filled, k, recipe, None, progress)
-        )
+        result = fill(given, mask, k, lambda filled: _cluster(filled, k, recipe, None, progress))
     warn_of_unplaced(result, mask)
     return with_filled(result)
 

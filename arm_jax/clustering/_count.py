@@ -27,8 +27,8 @@ class Spectra:
         self._nodes = nodes
 
     def estimate(self, touching: bool = False) -> Estimate:
-        rows, copies = self._nodes.rows, np.bincount(self._nodes.of_sample).min()
-        if len(rows) <= MOST_CLUSTERS and copies > 2 and np.linalg.matrix_rank(rows) == len(rows):
+        rows = self._nodes.rows
+        if self._nodes.are_lines and np.linalg.matrix_rank(rows) == len(rows):
             return Estimate.certain(len(rows))  # The subspaces are lines, each shrunk to a node.
         spectra = [each for _, each in self._found]
         if not touching or self._nodes.recipe.stages.graph:

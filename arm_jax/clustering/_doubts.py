@@ -64,6 +64,14 @@ def warn_of_rival_counts(estimate: Estimate) -> None:
         )
 
 
+def warn_of_lines(lines: int, count: int) -> None:
+    if lines != count:
+        warn(
+            f"The samples lie on {lines} lines through the origin, and the number of clusters was "
+            f"estimated as {count}. If each line is a cluster, pass n_clusters={lines}."
+        )
+
+
 def warn_of_unplaced(result: Any, observed: np.ndarray) -> None:
     """Any d entries fit any subspace of dimension d, so they say nothing about the cluster."""
     if result.n_clusters < 2:

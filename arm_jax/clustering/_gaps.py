@@ -56,6 +56,18 @@ def cluster_with_gaps(X: Any, observed: Mask, k: int | None, cluster: Callable[[
     return result
 
 
+def cluster_with_gaps_about_the_mean(
+    X: Any, observed: Mask, k: int | None, cluster: Callable[[Any], Any]
+) -> Any:
+    """For an offset beside which the variation would pass for rounding."""
+    centre = _feature_means(X.T.astype(float), observed.T)[:, None]
+
+    def restored(filled: Any) -> Any:
+        return cluster(np.where(observed, X, (filled + centre).astype(X.dtype)))
+
+    return cluster_with_gaps(X - centre, observed, k, restored)
+
+
 def nearest_cluster(subspaces: Subspaces, rows: Any) -> HostLabels:
     """`Subspaces.nearest`, for rows of features, judged on the entries that are not NaN."""
     if not isinstance(subspaces.frame, Reduction):

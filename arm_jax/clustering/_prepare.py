@@ -32,6 +32,11 @@ class Nodes(NamedTuple):
     def graph_bytes(self) -> int:
         return GRAPH_COPIES * len(self.of_sample) ** 2 * self.rows.itemsize
 
+    @property
+    def are_lines(self) -> bool:
+        """Whether the typical node stands for so many samples that it may be a cluster itself."""
+        return bool(np.median(np.bincount(self.of_sample)) > 2)
+
     def label(self, vectors: Rows, k: int, roughly: bool = False) -> HostLabels:
         """k-means on a spectral embedding."""
         if len(vectors) <= k:

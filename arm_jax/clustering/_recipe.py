@@ -57,7 +57,9 @@ class Recipe(NamedTuple):
 
     @property
     def has_search_schedule(self) -> bool:
-        return all(self.options.get(name) is value for name, value in _SEARCH_SCHEDULE.items())
+        return all(
+            np.array_equal(self.options.get(k, np.nan), x) for k, x in _SEARCH_SCHEDULE.items()
+        )
 
     @property
     def is_all_ours(self) -> bool:

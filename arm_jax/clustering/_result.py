@@ -66,7 +66,7 @@ class Clustering:
             for the landmarks alone if there are any. With your own `representation`, what that
             returned. After a vote it may have had no share in the labels: see `winners`.
         alpha, lam: The sharpness of the affinity and the weight of the error: as given, or those
-            of the best of `candidates`.
+            of the best of `candidates`. NaN if your own `graph` or `representation` replaces them.
         candidates: The solver's settings that an automatic choice compared, or None.
         vote: If the search was widened, all candidates with their share in the labels. Else None.
         agreement: After an automatic choice, how well the labels hold under other graphs and on
@@ -149,7 +149,7 @@ class Clustering:
         if stays_sparse(X):
             new = as_sparse(X, "X")
         else:
-            new = np.asarray(as_samples(X, "X", finite=self.filled is None))
+            new = np.asarray(as_samples(X, "X", finite=self.filled is None, to_centre=self.affine))
         if new.shape[0] != self._X.shape[-2]:
             raise ValueError(
                 f"X has {new.shape[0]} rows, but the clustered data has {self._X.shape[-2]} "
@@ -196,7 +196,8 @@ class Clustering:
             lines.append(f"  in the {self._frame.basis.shape[1]} leading directions of sparse data")
         if self.likely_counts is not None:
             counts = self.likely_counts.tolist()
-            lines.append(f"  the likeliest numbers of clusters: {counts}, of 1 to {MOST_CLUSTERS}")
+            most = max(MOST_CLUSTERS, *counts)
+            lines.append(f"  the likeliest numbers of clusters: {counts}, of 1 to {most}")
             if counts[0] == 1 < len(counts):
                 lines.append(
                     "  no split beats a single subspace; below is the one that was rejected"
@@ -227,6 +228,7 @@ def clustering_of(
     labels: Any, solution: Any, alpha: Any, lam: Any, X: Any, landmarks: Any = None, **rest: Any
 ) -> Clustering:
     """The result, with its main arrays as JAX's."""
+    alpha = np.nan if callable(rest.get("_graph")) else alpha  # A user's graph has none.
     alpha, lam = (namespace(each).asarray(each, X.dtype) for each in (alpha, lam))
     *fields, landmarks = jax.device_put((labels, solution, alpha, lam, landmarks))
     return Clustering(*fields, _X=X, landmarks=landmarks, **rest)  # type: ignore[misc]
@@ -234,7 +236,9 @@ def clustering_of(
 
 def with_filled(result: Clustering) -> Clustering:
     """The result, saying that the matrix which was clustered had its gaps filled."""
-    return dataclasses.replace(result, filled=jax.device_put(result._X))  # noqa: SLF001
+    X = result._X  # noqa: SLF001
+    fits = jax.dtypes.canonicalize_dtype(X.dtype) == X.dtype  # Else JAX would round it.
+    return dataclasses.replace(result, filled=jax.device_put(X) if fits else X)
 
 
 def subspaces_of(result: Clustering) -> Subspaces:

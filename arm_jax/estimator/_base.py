@@ -9,7 +9,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from arm_jax._core import unmasked
+from arm_jax._core import as_frame, unmasked
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -34,8 +34,13 @@ class Estimator(BaseEstimator):
 
     def _rows(self, X: Any, reset: bool, gaps: bool = True) -> Any:
         """X as an array or a sparse matrix of floats, with NaN for whatever marks a gap."""
-        values = unmasked(X)
-        kinds = values.dtypes if hasattr(values, "columns") else ()
+        values = unmasked(X := as_frame(X))
+        kinds = values.dtypes if hasattr(values, "iloc") and values.ndim == 2 else ()
+        fills = [kind.fill_value for kind in kinds if hasattr(kind, "fill_value")]
+        if fills and (gaps or unmasked(np.array(fills, object)).astype(bool).any()):
+            # What a sparse frame leaves out is its fill value, which a sparse matrix would lose.
+            values = values.apply(np.asarray)
+            kinds = values.dtypes
         if any(isinstance(kind, np.dtypes.ObjectDType) for kind in kinds):
             values = unmasked(np.asarray(values, object))  # scikit-learn cannot convert its pd.NA.
         elif isinstance(values, list | tuple) and np.asarray(values).dtype == object:

@@ -69,12 +69,13 @@ class LowRankImputer(RowTransformer):
         """Learn from the rows of X, in which NaN, pd.NA or a mask marks gaps. `y` is ignored."""
         rows = self._with_gaps(X, reset=True)
         self._bounds, gaps = self._checked_bounds(), np.isnan(rows)
-        self._used, self._dropped = ~gaps.all(axis=0), self._empty_columns(rows)
+        self._used, self._dropped = ~gaps.all(axis=0), self._column_names(gaps.all(axis=0))
         if not self._used.any():
             raise ValueError("X has no value, so nothing can be learned. Pass some known ones.")
-        rows = rows[~gaps.all(axis=1)]
+        given, rows = rows, rows[~gaps.all(axis=1)]
         self._model, result = fit_table(rows[:, self._used], **self._options())
         self._keep_outcome(result)
+        self._model.warn_of_wild(given[:, self._used], self._column_names(self._used))
         completed, self.mean_ = np.zeros(rows.shape), np.zeros(rows.shape[1])
         completed[:, self._used] = self._model.expected(rows[:, self._used])
         self.mean_[self._used] = self._model.expected(np.full((1, self._used.sum()), np.nan))[0]
@@ -95,6 +96,8 @@ class LowRankImputer(RowTransformer):
         if (needed := gaps.any(axis=1)).any():
             places = np.ix_(needed, self._used)
             values[places] = self._model.expected(rows[places])
+            names = self._column_names(self._used)
+            self._model.warn_of_wild(rows[:, self._used], names, among=needed[:, None])
         rows = np.where(gaps, values.clip(*self._bounds).astype(rows.dtype), rows)
         if self._dropped and not self.keep_empty_features:
             warn(
@@ -120,8 +123,8 @@ class LowRankImputer(RowTransformer):
             self._used, self._dropped, self._bounds = ones > 0, [], (-np.inf, np.inf)
 
     def _with_gaps(self, X: Any, reset: bool) -> np.ndarray:
-        rows = self._rows(X, reset)
-        return with_gaps(rows, "X") if is_sparse(rows) else rows
+        # scikit-learn's conversions would add up repeated entries, and drop stored zeros.
+        return self._rows(with_gaps(X, "X") if is_sparse(X) else X, reset)
 
     def _checked_bounds(self) -> tuple[Any, Any]:
         given = {"min_value": (self.min_value, -np.inf), "max_value": (self.max_value, np.inf)}

@@ -15,6 +15,11 @@ from arm_jax.prox import Penalty
 # and slowly enough for a row with half of its values missing to follow.
 _THRESHOLDS = np.geomspace(1, 1e-6, 200)
 _TRUST = 4  # Times the convex weight of the residuals, at which unusually long rows would shrink.
+_FAR = 10  # A column is shifted for the fit if its median lies so many deviations from 0.
+_CLEARLY_BETTER = (
+    0.1  # The share of the residuals below which a fit needs no penalty to be trusted.
+)
+_NEGLIGIBLE = 3e-3  # Of the data's size. The fit's own tolerance leaves this much in any direction.
 
 
 class RobustPCA(RowTransformer):
@@ -30,7 +35,8 @@ class RobustPCA(RowTransformer):
         verbose: Show a progress bar.
 
     Attributes:
-        components_: An orthonormal basis of the subspace, one vector a row. Nothing is centred.
+        components_: An orthonormal basis of the subspace, one vector a row. It includes the
+            direction of any offset.
         singular_values_: Those of the training rows' low-rank part.
         lam_, rank_, n_iter_: The fit's weight, rank and number of steps.
 
@@ -61,25 +67,34 @@ class RobustPCA(RowTransformer):
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the rows of X, in which NaN, pd.NA or a mask marks gaps. `y` is ignored."""
         rows = as_array(self._rows(X, reset=True), "X")
-        for name in self._empty_columns(rows):
+        for name in self._column_names(np.isnan(rows).all(axis=0)):
             raise ValueError(
                 f"Column {name!r} of X has no value, so nothing can be learned about it. Drop it."
             )
         rows = rows[~np.isnan(rows).all(axis=1)]
         loss: Any = {} if isinstance(self.loss, str) and self.loss == "l1" else {"loss": self.loss}
-        result = robust_pca(rows.T, self.lam, **loss, **self._options())
+        # A large offset in a few columns would pass for errors, and in all would use up the digits.
+        self._centre = _large_offsets(rows)
+        centred = (rows - self._centre).astype(rows.dtype, copy=False)
+        result = robust_pca(centred.T, self.lam, **loss, **self._options())
         self._keep_outcome(result)
         low_rank = np.asarray(result.low_rank, float).T
-        self.singular_values_, self.components_ = principal_axes(low_rank, self.rank_)
         self.lam_, self._weight = float(result.lam), _TRUST * max(rows.shape) ** -0.5
         self._size, self._noise = np.sqrt(np.mean(low_rank**2)) or 1.0, float(self.noise)
+        self._values, self._axes = values, axes = principal_axes(low_rank, self.rank_)
+        if self._centre.any():
+            values, axes = principal_axes(low_rank + self._centre, self.rank_ + 1)
+            least = _NEGLIGIBLE * np.linalg.norm(low_rank)
+            self.rank_ = max(int(np.sum(values > least)), 1)
+        self.singular_values_, self.components_ = values[: self.rank_], axes[: self.rank_]
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         """Each row's low-rank part, without its gross errors and with its gaps filled.
 
         Whatever the loss of the fit, it is the point of the subspace with the least absolute
-        residuals, under a weak penalty on directions that the training rows hardly use.
+        residuals, under a weak penalty on directions that the training rows hardly use. The
+        penalty is dropped for a row that is fitted ten times better without it.
 
         Returns:
             An array of X's shape.
@@ -116,18 +131,70 @@ class RobustPCA(RowTransformer):
             parts[block] = self._project(rows[block].astype(float))
         return rows, parts
 
-    def _project(self, rows: np.ndarray) -> np.ndarray:
-        """Minimise sum(c^2 / singular values) / 2 + weight * |row - c @ components| over c.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "components_" in state and "_axes" not in state:  # Up to 0.2, nothing was centred.
+            self._centre, self._values, self._axes = 0.0, self.singular_values_, self.components_
 
-        Residuals below the noise level count by their squares. The method is that of the fit,
-        with the basis held fixed, so each row's result depends on that row alone.
-        """
-        known, axes = ~np.isnan(rows), self.components_
-        rows, strength = np.where(known, rows, 0), self._weight * self.singular_values_
-        fitted, multiplier = np.zeros_like(rows), np.zeros_like(rows)
-        for threshold in self._size * _THRESHOLDS:
-            pull = (rows - fitted + threshold * multiplier) / (threshold + self._noise)
-            target = fitted + threshold * np.clip(pull, -1, 1) * known
-            fitted = (target @ axes.T * (strength / (strength + threshold))) @ axes
-            multiplier = (target - fitted) / threshold
-        return fitted
+    def _project(self, rows: np.ndarray) -> np.ndarray:
+        """The better of two fits. Each row's result depends on that row alone."""
+        centred, rank = rows - self._centre, len(self.components_)
+        # The penalty is quadratic, so it would outweigh the residuals of a long row.
+        size = _order_statistic(centred, 0)
+        unit = np.where(size > 0, size, self._size)
+        strength = self._weight * self._values * np.maximum(unit / self._size, 1)
+        parts = _least_residuals(centred, self._axes, strength, unit, self._noise) + self._centre
+
+        misfit = _order_statistic(rows - parts, rank)
+        if (again := np.flatnonzero(misfit > _NEGLIGIBLE * np.minimum(unit, self._size))).size:
+            # From the first fit, since an offset would use up the digits.
+            start = parts[again] @ self.components_.T @ self.components_
+            rest = rows[again] - start
+            unit = np.maximum(_order_statistic(rest, 0), misfit[again])
+            free = start + _least_residuals(rest, self.components_, np.inf, unit, 0)
+            better = _order_statistic(rows[again] - free, rank) < _CLEARLY_BETTER * misfit[again]
+            parts[again] = np.where(better, free, parts[again])
+        return parts
+
+
+def _large_offsets(rows: np.ndarray) -> np.ndarray:
+    """What to subtract from the columns that are constant, or vary little beside their offset."""
+    medians = np.nanmedian(rows, axis=0).astype(float)
+    deviations = np.nanmedian(abs(rows - medians), axis=0)
+    varies = deviations > 0
+    typical = np.median(deviations[varies]) if varies.any() else np.inf
+    far = abs(medians) > np.where(varies, _FAR * np.maximum(deviations, typical), 0)
+    # Medians obey no linear law, so taking them all away would add a direction too weak to find.
+    level = _FAR * typical if 2 * np.sum(far & varies) > np.sum(varies) else 0
+    return np.where(far, medians - level * varies, 0)
+
+
+def _order_statistic(rows: np.ndarray, fitted: int) -> np.ndarray:
+    """Each row's median modulus, beyond the `fitted` smallest that any fit can make zero.
+
+    It is zero for a row with fewer than two further values, which cannot check each other.
+    """
+    counts = np.sum(rows == rows, axis=1, keepdims=True)
+    place = np.minimum((counts + fitted) // 2, rows.shape[1] - 1)
+    return np.where(
+        counts > fitted + (fitted > 0), np.take_along_axis(np.sort(abs(rows)), place, 1), 0
+    )
+
+
+def _least_residuals(
+    rows: np.ndarray, axes: np.ndarray, strength: Any, unit: np.ndarray, noise: float
+) -> np.ndarray:
+    """Minimise sum(c^2 / strength) / 2 + |row - c @ axes| over c, and return c @ axes.
+
+    Residuals below the noise level count by their squares. The method is that of the fit, with
+    the basis held fixed.
+    """
+    known = ~np.isnan(rows)
+    rows = np.where(known, rows, 0)
+    fitted, multiplier = np.zeros_like(rows), np.zeros_like(rows)
+    for threshold in (unit * share for share in _THRESHOLDS):
+        pull = (rows - fitted + threshold * multiplier) / (threshold + noise)
+        target = fitted + threshold * np.clip(pull, -1, 1) * known
+        fitted = (target @ axes.T / (1 + threshold / strength)) @ axes
+        multiplier = (target - fitted) / threshold
+    return fitted

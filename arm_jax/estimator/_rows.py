@@ -26,9 +26,8 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
 
-    def _empty_columns(self, rows: np.ndarray) -> list[Any]:
-        names = getattr(self, "feature_names_in_", np.arange(rows.shape[1]))
-        return names[np.isnan(rows).all(axis=0)].tolist()
+    def _column_names(self, marked: np.ndarray) -> list[Any]:
+        return getattr(self, "feature_names_in_", np.arange(len(marked)))[marked].tolist()
 
     def _keep_outcome(self, result: Any) -> None:
         if has_failed(code := int(result.status)):

@@ -1,11 +1,12 @@
 """A matrix as a list of its known entries, and their arrangement for solving row by row."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from arm_jax._core import as_array, as_count, as_real, is_sparse, is_traced, on_host
+from arm_jax._core import as_array, as_count, as_real, in_order_of, is_sparse, is_traced, on_host
 
 Indices = Int[np.ndarray, " entries"]
 
@@ -28,7 +29,7 @@ def as_entries(M: Any, observed: ArrayLike | None = None, shape: Any = None) -> 
     if is_listed:
         values, (rows, cols) = M
     elif is_sparse(M) and M.ndim == 2:
-        listed = M.tocoo()  # It keeps stored zeros and repeated entries.
+        listed = stored_entries(M)
         values, rows, cols, shape = listed.data, listed.row, listed.col, shape or M.shape
     else:
         matrix = on_host(as_array(M, "M"))
@@ -36,7 +37,7 @@ def as_entries(M: Any, observed: ArrayLike | None = None, shape: Any = None) -> 
             raise ValueError(
                 f"M must be 2-D, but has shape {matrix.shape}. For more axes, use complete_tensor."
             )
-        marks = _concrete(matrix if observed is None else observed)
+        marks = _concrete(matrix if observed is None else in_order_of(observed, "observed", M, "M"))
         mask = ~np.isnan(marks) if observed is None else marks
         if mask.shape != matrix.shape or not np.isin(mask, (0, 1)).all():
             raise ValueError(f"observed must hold a Boolean for each of {matrix.shape} entries.")
@@ -55,8 +56,24 @@ def as_entries(M: Any, observed: ArrayLike | None = None, shape: Any = None) -> 
         raise ValueError(f"shape is {shape!r}. Pass the numbers of rows and of columns.")
     m, n = (as_count(side, "Each side of shape") for side in shape)
     entries = Entries(as_indices(rows, "rows", m), as_indices(cols, "cols", n), values, (m, n))
-    _check_entries(entries)
+    _check_finite(entries)
+    if is_listed:
+        _refuse_repeats(entries[:2], entries.shape, "M")
     return entries
+
+
+def stored_entries(M: Any, name: str = "M") -> Any:
+    """A sparse array in coordinate form, with its stored zeros. Repeated entries are refused."""
+    listed = M.tocoo()
+    is_padded = M.format == "dia" or math.prod(getattr(M, "blocksize", ())) > 1
+    if is_padded and M.nnz > np.count_nonzero(listed.data):
+        raise ValueError(
+            f"{name} is in the format {M.format.upper()}, whose padding cannot be told from known "
+            "zeros. Build it as COO or CSR. If no zero is known, convert it with tocsr() and call "
+            "eliminate_zeros()."
+        )
+    _refuse_repeats(listed.coords, M.shape, name)
+    return listed
 
 
 def as_indices(indices: ArrayLike, name: str, size: int) -> Any:
@@ -87,19 +104,26 @@ def _concrete(pattern: Any) -> np.ndarray:
     return np.asarray(pattern)
 
 
-def _check_entries(entries: Entries) -> None:
-    rows, cols, values, (_, n) = entries
+def _check_finite(entries: Entries) -> None:
+    rows, cols, values, _ = entries
     if not is_traced(values) and (bad := np.flatnonzero(~np.isfinite(on_host(values)))).size:
         raise ValueError(
             f"M holds {values[bad[0]]} as {values.dtype} at row {rows[bad[0]]}, column "
             f"{cols[bad[0]]}. Leave out the entries that are not known."
         )
-    places = np.sort(rows.astype(np.int64) * n + cols)
+
+
+def _refuse_repeats(indices: Any, shape: tuple[int, ...], name: str) -> None:
+    places = np.sort(np.ravel_multi_index(indices, shape))
     if (repeated := places[1:][places[1:] == places[:-1]]).size:
+        place = place_of(np.unravel_index(repeated[0], shape))
         raise ValueError(
-            "M has repeated entries, first at row {}, column {}. Keep one of each, or their "
-            "mean.".format(*divmod(repeated[0], n))
+            f"{name} has repeated entries, first at {place}. Keep one of each, or their mean."
         )
+
+
+def place_of(index: Any) -> str:
+    return "row {}, column {}".format(*index) if len(index) == 2 else str(list(map(int, index)))
 
 
 class Segments(NamedTuple):

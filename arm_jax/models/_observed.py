@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
-from arm_jax._core import as_matrix, as_real, check_fits, is_traced, on_host, warn
-from arm_jax.models._entries import as_entries
+from arm_jax._core import as_matrix, as_real, check_fits, in_order_of, is_traced, on_host, warn
+from arm_jax.models._entries import place_of, stored_entries
 from arm_jax.prox import Matrix
 from arm_jax.solver import Work
 
@@ -22,9 +22,7 @@ def with_gaps(M: Any, name: str = "M") -> np.ndarray:
     check_fits(f"{name} as a dense matrix", M.shape, dtype, cure, _LIVE_MATRICES)
     if M.ndim == 2 and Work.of_spectral_prox(500, *map(float, M.shape)).seconds > _SLOW:
         warn(f"{name} is sparse, and in its dense form of {M.shape} will take minutes. {cure}")
-    listed, dense = M.tocoo(), np.full(M.shape, np.nan, dtype)
-    if listed.nnz and M.ndim == 2:
-        as_entries((np.zeros(listed.nnz), listed.coords), shape=M.shape)  # It refuses repeats.
+    listed, dense = stored_entries(M, name), np.full(M.shape, np.nan, dtype)
     dense[listed.coords] = listed.data
     return dense
 
@@ -32,14 +30,17 @@ def with_gaps(M: Any, name: str = "M") -> np.ndarray:
 def as_observed(M: ArrayLike, observed: ArrayLike | None, name: str = "M") -> tuple[Matrix, Any]:
     """The user's matrix and a Boolean mask of its known entries: by default, all but NaN."""
     matrix = as_matrix(M, name, finite=False, real=False)
-    mask = as_mask(matrix, observed, name)
+    mask = as_mask(matrix, in_order_of(observed, "observed", M, name), name)
     if not is_traced(mask):
         _warn_if_undetermined(mask)
     return matrix, mask
 
 
 def as_mask(matrix: Any, observed: ArrayLike | None, name: str) -> Any:
-    """Which entries of an array, of any number of axes, are known."""
+    """Which entries of an array, of any number of axes, are known.
+
+    It goes by position, so a user's mask must have been through `in_order_of`.
+    """
     values = on_host(matrix)
     marks = values == values if observed is None else as_real(on_host(observed), "observed")
     if marks.shape != matrix.shape:
@@ -57,7 +58,7 @@ def as_mask(matrix: Any, observed: ArrayLike | None, name: str) -> Any:
             f"No entry of {name} is observed. Mark the known ones with True in observed."
         )
     if not is_traced(values) and (bad := np.argwhere(mask & ~np.isfinite(values))).size:
-        place = "row {}, column {}".format(*bad[0]) if mask.ndim == 2 else bad[0].tolist()
+        place = place_of(bad[0])
         raise ValueError(
             f"{name} holds NaN or inf as {matrix.dtype} at {place}, which counts as observed. "
             "Mark that entry with False in observed."

@@ -9,7 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from arm_jax._core import as_count, namespace, norm
+from arm_jax._core import as_count, namespace, norm, on_host, warn
 from arm_jax.models._observed import as_observed
 from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data
 from arm_jax.models._spread import centre_and_spread
@@ -47,6 +47,10 @@ _TYPICAL_SIGMA = 1.65
 _SETTLED = 0.3  # Once J moves by less than this share of the misfit, waiting gains nothing,
 _HASTE = 6  # and mu grows by rho to this power. That halves the steps, and recovers as much.
 _ROUNDING = 10  # In eps: what a prox adds to J. Beside a large offset it can exceed tol.
+
+# A row or column is lost if this share of its entries hold an error that exceeds both the entries'
+# median variation and a multiple of the median error, which is the noise.
+_WHOLE, _ABOVE_NOISE = 0.75, 5.0
 
 _SCHEDULE = {"start": 20.0, "rate": 0.93}
 # Of the surrogates that recover as much on the errors, MCP has the cheapest prox.
@@ -152,7 +156,29 @@ def robust_pca(
         max_iter=as_count(max_iter, "max_iter"),
         mesh=as_flat_mesh(mesh, matrix),
     )
-    return run_model(model, as_data(matrix, mask), progress)
+    result = run_model(model, as_data(matrix, mask), progress)
+    M, mask, S = on_host((matrix, mask, result.sparse))
+    if isinstance(S, np.ndarray):
+        _warn_of_lost_lines(M, mask, abs(S), columns=not model.loss.traits.columnwise)
+    return result
+
+
+def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, columns: bool) -> None:
+    """The model prefers a few whole lines of errors to a singular vector that rests on them."""
+    step = observed.sum() // 2**14 | 1  # A part of the entries gives the medians well enough.
+    values, noise = M[observed][::step], np.median(errors[observed][::step])
+    distances = abs(values - np.median(values))
+    variation = np.median(distances[distances > 0]) if distances.any() else np.inf
+    gross = errors > max(_ABOVE_NOISE * noise, variation)
+    for axis, kind in [(1, "rows (features)"), (0, "columns (samples)")][: 1 + columns]:
+        counts = observed.sum(axis)
+        if (lost := np.flatnonzero((gross.sum(axis) >= _WHOLE * counts) & (counts > 2))).size:
+            listed = ", ".join(map(str, lost[:8])) + ", ..." * (len(lost) > 8)
+            warn(
+                f"Whole {kind} were taken for gross errors: {listed}, counting from 0. Unless "
+                "they are corrupt, the low-rank part is wrong there. Bring them to the offset and "
+                "the scale of the others first, or raise lam."
+            )
 
 
 class _State(NamedTuple):

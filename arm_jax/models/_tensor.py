@@ -16,10 +16,12 @@ from arm_jax._core import (
     as_inexact,
     check_fits,
     divide,
+    in_order_of,
+    is_sparse,
     namespace,
     norm,
 )
-from arm_jax.models._observed import as_mask, warn_of_empty_slices
+from arm_jax.models._observed import as_mask, warn_of_empty_slices, with_gaps
 from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data, in_peaks
 from arm_jax.models.splitting._admm import State, admm_step, first_state
 from arm_jax.models.splitting._affine import Affine
@@ -91,7 +93,8 @@ def complete_tensor(
     `vmap` and `grad`.
 
     Args:
-        T: An array with three or more axes, real or complex.
+        T: An array with three or more axes, real or complex. Without a mask, the entries that a
+            sparse array does not store are unobserved.
         observed: A Boolean mask of T's shape. By default, the entries that are not NaN.
         surrogate: The penalty on singular values. It is graduated from 100 by 0.93 a step, unless
             it has a schedule already, and sees T scaled until its variation has a norm of 100.
@@ -113,7 +116,7 @@ def complete_tensor(
     >>> print(complete_tensor(T, T != 8).low_rank[1, 1, 1].round(2))
     8.0
     """
-    tensor = as_inexact(T, "T")
+    tensor = as_inexact(with_gaps(T, "T") if is_sparse(T) and observed is None else T, "T")
     if tensor.ndim < 3 or not tensor.size:
         raise ValueError(
             f"T has shape {tensor.shape}. Pass three or more axes, none of them empty; for a "
@@ -123,7 +126,7 @@ def complete_tensor(
     check_fits(
         "The run", tensor.shape, tensor.dtype, cure, _LIVE_TENSORS * tensor.ndim, on_device=True
     )
-    mask = as_mask(tensor, observed, "T")
+    mask = as_mask(tensor, in_order_of(observed, "observed", T, "T"), "T")
     warn_of_empty_slices(mask, range(mask.ndim))
     model = _TensorCompleter(
         spectral(as_graduated(surrogate, **_SCHEDULE)).prepare(tensor.shape[-2:], tensor.dtype),

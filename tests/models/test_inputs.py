@@ -1,0 +1,92 @@
+"""Labels, sparse forms and offsets keep their meaning on the way into a model."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse
+import xarray as xr
+from models.test_complete_tensor import SEEN, T
+
+import arm_jax as aj
+from arm_jax._core import as_inexact, in_order_of
+from arm_jax.models._entries import as_entries
+
+RNG = np.random.default_rng(0)
+L = RNG.normal(size=(40, 2)) @ RNG.normal(size=(2, 40))
+KNOWN = RNG.random(L.shape) < 0.7
+FRAME = pd.DataFrame(np.where(KNOWN, L, 99)).add_prefix("s")
+MASK = pd.DataFrame(KNOWN).add_prefix("s")
+
+
+def test_a_mask_goes_by_its_labels():
+    shuffled = MASK.sort_index(axis=1)[::-1]
+    np.testing.assert_allclose(aj.complete(FRAME, shuffled).matrix, L, atol=1e-3)
+    np.testing.assert_allclose(as_entries(FRAME, shuffled).values, L[KNOWN], rtol=1e-6)
+    for mask in (xr.DataArray(shuffled), pd.DataFrame(KNOWN), KNOWN):
+        np.testing.assert_array_equal(in_order_of(mask, "observed", FRAME, "M"), KNOWN)
+
+
+def test_a_tensors_mask_goes_by_its_axes_and_coordinates():
+    labelled = xr.DataArray(np.where(SEEN, T, 99), {"i": range(len(T))}, ("i", "j", "k"))
+    mask = labelled.copy(data=SEEN)[::-1].transpose("k", "i", "j")
+    np.testing.assert_allclose(aj.complete_tensor(labelled, mask).low_rank, T, atol=0.01)
+    with pytest.raises(ValueError, match="observed has axes"):
+        aj.complete_tensor(labelled, mask.rename(k="time"))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        aj.complete,
+        lambda X, mask: aj.robust_pca(X, observed=mask),
+        lambda X, mask: aj.factorize(X, observed=mask),
+        lambda X, mask: aj.cluster(X, 2, observed=mask),
+        lambda X, mask: aj.cluster_many(iter([X]), 2, observed=[mask]),
+    ],
+)
+def test_a_mask_with_other_labels_is_refused(call):
+    with pytest.raises(ValueError, match="do not pair up along axis 1"):
+        call(FRAME, MASK.rename(columns={"s3": "other"}))
+
+
+@pytest.mark.parametrize("model", [aj.complete, aj.factorize, aj.recover])
+@pytest.mark.parametrize("padded", [lambda M: M.tobsr((2, 2)), lambda M: M.todia()])
+def test_a_format_whose_zeros_may_be_padding_is_refused(model, padded):
+    with pytest.raises(ValueError, match="padding cannot be told from known zeros"):
+        model(padded(scipy.sparse.csr_array(L * KNOWN)))
+    assert len(as_entries(padded(scipy.sparse.csr_array(L))).values) == L.size
+
+
+def test_what_a_sparse_tensor_does_not_store_is_a_gap():
+    try:
+        stored = scipy.sparse.coo_array((T[SEEN], np.nonzero(SEEN)), T.shape)
+    except (TypeError, ValueError):
+        pytest.skip("needs SciPy 1.15")
+    np.testing.assert_allclose(aj.complete_tensor(stored).low_rank, T, atol=0.01)
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        np.where(KNOWN, L + 1.7e9, np.nan),
+        np.where(KNOWN, L + 1e6, 0),
+        L + 1e9 * np.arange(1, 41),
+        (1.7e9 + 10 * L[0]).astype(int),
+    ],
+)
+def test_rounding_that_erases_the_variation_is_reported(values):
+    with pytest.warns(RuntimeWarning, match="M varies by little beside its offset"):
+        as_inexact(values, "M")
+
+
+@pytest.mark.filterwarnings("error")
+def test_harmless_rounding_is_not_reported():
+    slow = 2 + np.sin(np.arange(10**5) / 10**4)
+    for values in (L + 100, np.where(KNOWN, 0.3, 0.1 + 0.2), slow, np.exp(-500 * L**2), 0 * L):
+        as_inexact(values, "M")
+
+
+def test_robust_pca_names_the_whole_columns_that_it_took_for_errors():
+    M = L * np.where(np.isin(np.arange(40), [4, 9]), 1000, 1)
+    with pytest.warns(RuntimeWarning, match=r"Whole columns \(samples\) .*: 4, 9, counting"):
+        aj.robust_pca(M)
