@@ -92,6 +92,9 @@ def test_sparse_forms_keep_their_meaning():
     table = np.c_[np.arange(41.0) % 5, np.arange(41.0) % 5 * 2 + 3]
     frame = pd.DataFrame(table).astype(pd.SparseDtype(float, 0))
     np.testing.assert_array_equal(LowRankImputer().fit_transform(frame), table)
+    padded = csr_array(np.where(np.arange(41)[:, None] == 2, [1, 0], 1) * (table + 1)).tobsr((1, 2))
+    with pytest.warns(RuntimeWarning, match="BSR may be padding"):
+        assert LowRankImputer().fit_transform(padded)[2, 1] == pytest.approx(8, abs=0.01)
     with pytest.raises(ValueError, match="X has repeated entries, first at row 0, column 1"):
         LowRankImputer().fit(coo_array(([1, 2, 3], ([0, 0, 1], [1, 1, 0]))))
 
@@ -123,9 +126,8 @@ def test_rows_of_the_subspace_come_back_at_any_length(rows):
             model.transform(factor * spoiled) / factor, clean[100:], atol=0.01
         )
     shifted = RobustPCA().fit(clean[:100] + 30)
-    np.testing.assert_allclose(
-        shifted.transform(shifted.components_), shifted.components_, atol=1e-4
-    )
+    axes = shifted.components_
+    np.testing.assert_allclose(shifted.transform(axes), axes, atol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:0.4 in row")
@@ -167,7 +169,11 @@ def test_an_affine_law_is_found_in_any_unit(unit, offset):
     unrelated = np.random.default_rng(0).normal(size=41)
     table = np.c_[celsius + offset, unit * (1.8 * celsius + 32), unrelated]
     table[1, 1] = np.nan
-    assert LowRankImputer().fit_transform(table)[1, 1] / unit == pytest.approx(32, abs=0.01)
+    model = LowRankImputer().fit(table)
+    assert model.transform(table)[1, 1] / unit == pytest.approx(32, abs=0.01)
+    with pytest.warns(RuntimeWarning, match="times as far out"):
+        hot = model.transform([[1000 + offset, np.nan, np.nan]])
+    assert hot[0, 1] / unit == pytest.approx(1832, rel=1e-3)
 
 
 def test_filled_values_keep_their_bounds_and_a_sparse_matrix_has_gaps():

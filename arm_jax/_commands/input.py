@@ -25,9 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--ignore", **columns, help="leave out a column, by heading or position; repeatable")
     add("--keep", **columns, help="use a column that looks like an index or labels; repeatable")
     add("--header", action=argparse.BooleanOptionalAction, help="whether a table has a header")
-    add(
-        "--delimiter", type=_delimiter, metavar="CHAR", help="one character, '::', 'tab' or 'space'"
-    )
+    add("--delimiter", type=_delimiter, metavar="CHAR", help="one character, 'tab' or 'space'")
     add("--decimal", choices=[".", ","], metavar="MARK", help="a table's decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="a table's encoding, such as cp1251")
     add("--image-size", type=_size, metavar="WxH", help="resize images, as in 42x48")

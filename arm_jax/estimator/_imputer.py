@@ -8,7 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 from arm_jax._core import is_sparse, warn
 from arm_jax.estimator._base import all_or_nothing
 from arm_jax.estimator._rows import RowTransformer, principal_axes
-from arm_jax.models import Gaussian, TableModel, fit_table, with_gaps
+from arm_jax.models import Gaussian, TableModel, fit_table, may_hold_padding, with_gaps
 
 _LEAST_NOISE = 1e-5  # Of the leading deviation. It keeps a row with few values well posed.
 
@@ -123,6 +123,10 @@ class LowRankImputer(RowTransformer):
             self._used, self._dropped, self._bounds = ones > 0, [], (-np.inf, np.inf)
 
     def _with_gaps(self, X: Any, reset: bool) -> np.ndarray:
+        if is_sparse(X) and may_hold_padding(X):  # scikit-learn requires every format to be taken.
+            warn(f"The zeros that X stores as {X.format.upper()} may be padding, so they are gaps.")
+            X = X.tocsr(copy=True)
+            X.eliminate_zeros()
         # scikit-learn's conversions would add up repeated entries, and drop stored zeros.
         return self._rows(with_gaps(X, "X") if is_sparse(X) else X, reset)
 

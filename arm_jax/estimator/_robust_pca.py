@@ -131,13 +131,11 @@ class RobustPCA(RowTransformer):
             parts[block] = self._project(rows[block].astype(float))
         return rows, parts
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "components_" in state and "_axes" not in state:  # Up to 0.2, nothing was centred.
-            self._centre, self._values, self._axes = 0.0, self.singular_values_, self.components_
-
     def _project(self, rows: np.ndarray) -> np.ndarray:
         """The better of two fits. Each row's result depends on that row alone."""
+        if not hasattr(self, "_axes"):  # A pickle of version 0.2 or older gives what it gave.
+            strength = self._weight * self.singular_values_
+            return _least_residuals(rows, self.components_, strength, self._size, self._noise)
         centred, rank = rows - self._centre, len(self.components_)
         # The penalty is quadratic, so it would outweigh the residuals of a long row.
         size = _order_statistic(centred, 0)
@@ -182,7 +180,7 @@ def _order_statistic(rows: np.ndarray, fitted: int) -> np.ndarray:
 
 
 def _least_residuals(
-    rows: np.ndarray, axes: np.ndarray, strength: Any, unit: np.ndarray, noise: float
+    rows: np.ndarray, axes: np.ndarray, strength: Any, unit: Any, noise: float
 ) -> np.ndarray:
     """Minimise sum(c^2 / strength) / 2 + |row - c @ axes| over c, and return c @ axes.
 

@@ -1,6 +1,7 @@
 """The models, each only the mathematics that the runner needs: ARM and those of recovery."""
 
 from arm_jax.models._completion import Completion, complete
+from arm_jax.models._entries import may_hold_padding
 from arm_jax.models._factorization import Factorization, factorize
 from arm_jax.models._gaussian import Gaussian, fit_gaussian
 from arm_jax.models._inpainting import inpaint

@@ -64,16 +64,21 @@ def as_entries(M: Any, observed: ArrayLike | None = None, shape: Any = None) -> 
 
 def stored_entries(M: Any, name: str = "M") -> Any:
     """A sparse array in coordinate form, with its stored zeros. Repeated entries are refused."""
-    listed = M.tocoo()
-    is_padded = M.format == "dia" or math.prod(getattr(M, "blocksize", ())) > 1
-    if is_padded and M.nnz > np.count_nonzero(listed.data):
+    if may_hold_padding(M):
         raise ValueError(
             f"{name} is in the format {M.format.upper()}, whose padding cannot be told from known "
             "zeros. Build it as COO or CSR. If no zero is known, convert it with tocsr() and call "
             "eliminate_zeros()."
         )
+    listed = M.tocoo()
     _refuse_repeats(listed.coords, M.shape, name)
     return listed
+
+
+def may_hold_padding(M: Any) -> bool:
+    """Whether a sparse array stores zeros, in a format that fills whole blocks or diagonals."""
+    is_padded = M.format == "dia" or math.prod(getattr(M, "blocksize", ())) > 1
+    return is_padded and M.nnz > np.count_nonzero(M.tocoo().data)
 
 
 def as_indices(indices: ArrayLike, name: str, size: int) -> Any:

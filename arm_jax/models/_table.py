@@ -49,7 +49,7 @@ class TableModel(NamedTuple):
             # A wild value counts if most of its row is as far out, or if a law ties it to a gap
             # and contradicts no known value.
             peak = abs(rows).max(axis=1, keepdims=True)
-            alone = 2 * np.sum(_WILD * abs(rows) > peak, axis=1) <= seen.sum(axis=1)
+            alone = 2 * np.sum(_WILD * abs(rows) > peak, axis=1) <= seen.sum(axis=1).clip(2)
             tied = np.any(~seen & (2 * abs(values) > peak), axis=1)
             contradicts = np.any(seen & (_WILD**2 * abs(values - rows) > peak), axis=1)
             seen = seen & ~(wild & (alone & (contradicts | ~tied))[:, None])

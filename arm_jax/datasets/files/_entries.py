@@ -69,7 +69,7 @@ def read_pairs(path: Path, known: Listed, **keywords: Any) -> tuple[list[Any], l
     """
     grid = _read_grid(path, Options(**keywords, every_row=True))
     if grid.cells.shape[1] == 1:  # The entries' delimiter need not be that of an earlier output.
-        grid = _read_grid(path, Options(**keywords | {"delimiter": None}, every_row=True))
+        grid = _read_grid(path, Options(encoding=keywords.get("encoding"), every_row=True))
     # An output's headings may have an apostrophe in front, against spreadsheets.
     first, wanted = (
         [x.lower().lstrip("'") for x in row] for row in (grid.cells[0], known.headings)

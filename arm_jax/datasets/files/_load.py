@@ -144,11 +144,9 @@ def check_options(source: Source, format: Format, options: Options) -> None:
         if (value := getattr(options, name)) not in (None, *choices):
             raise ValueError(f"--{name} must be one of {choices}, got {value!r}.")
     delimiter = options.delimiter
-    if (
-        delimiter is not None
-        and delimiter != "::"
-        and (len(delimiter) != 1 or delimiter in '"\r\n')
-    ):
+    if options.every_row and delimiter == "::":  # As in the ratings of MovieLens.
+        return
+    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError(f"--delimiter must be one character, such as ';', got {delimiter!r}.")
 
 
