@@ -169,7 +169,8 @@ def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, columns: bool) -> No
     values, noise = M[observed][::step], np.median(errors[observed][::step])
     distances = abs(values - np.median(values))
     variation = np.median(distances[distances > 0]) if distances.any() else np.inf
-    gross = errors > max(_ABOVE_NOISE * noise, variation)
+    rounding = _ROUNDING * np.finfo(M.dtype).eps * np.median(abs(values))
+    gross = errors > max(_ABOVE_NOISE * max(noise, rounding), variation)
     for axis, kind in [(1, "rows (features)"), (0, "columns (samples)")][: 1 + columns]:
         counts = observed.sum(axis)
         if (lost := np.flatnonzero((gross.sum(axis) >= _WHOLE * counts) & (counts > 2))).size:
