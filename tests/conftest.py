@@ -79,15 +79,7 @@ def data_dir():
 
 
 @pytest.fixture
-def no_release(monkeypatch):
-    """Earlier tests' functions must not bring on a release of programs in the middle of a count."""
-    from arm_jax._core import _release
-
-    monkeypatch.setattr(_release, "_in_use", set())
-
-
-@pytest.fixture
-def traces(monkeypatch, no_release):
+def traces(monkeypatch):
     """A list that grows by one whenever a solver's loop is traced, and so compiled."""
     from arm_jax.solver import _loop
 
@@ -97,7 +89,7 @@ def traces(monkeypatch, no_release):
 
 
 @pytest.fixture
-def programs(no_release):
+def programs():
     """A list that grows by one whenever XLA compiles anything, however small."""
     compiled = []
 

@@ -13,10 +13,13 @@ from arm_jax._core._checks import (
     check_range,
 )
 from arm_jax._core._compile import (
+    UsersFunction,
     batched_like,
     computed_once,
     inside_jit,
     is_abstract,
+    is_transformed,
+    library_jit,
     most_of_any_lane,
     tuned_jit,
 )
@@ -58,10 +61,10 @@ from arm_jax._core._linalg import (
     with_modulus,
 )
 from arm_jax._core._memory import check_fits, memory_limit
+from arm_jax._core._meshes import placed_like, typed_mesh, with_plain_types, without_mesh
 from arm_jax._core._parallel import map_in_flight, one_blas_thread, worker_count
 from arm_jax._core._progress import progress_bar
 from arm_jax._core._pytree import STATIC, Pytree
-from arm_jax._core._release import bound_programs
 from arm_jax._core._text_table import aligned
 from arm_jax._core._trees import conjugate_gradients, inner, length, peak, plus, scaled
 from arm_jax._core._warn import warn

@@ -1,8 +1,9 @@
-"""`jax.jit` with compiler options that suit the solver on a CPU, without touching global state."""
+"""`jax.jit` with bounded memory, and with compiler options that suit the solver on a CPU."""
 
 import functools
 import os
 import re
+import threading
 from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
@@ -13,12 +14,17 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array, Shaped
 
 from arm_jax._core._inputs import is_traced
+from arm_jax._core._meshes import with_plain_types
+from arm_jax._core._pytree import instances_in
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _LEVEL = "xla_backend_optimization_level"
 _FEW_USES = 256
+_MOST_KEPT = 16  # Sets of users' functions. A solver's program for one holds about 10 MB.
+
+_choosing = threading.Lock()  # Threads that each made a jitted function would each compile it.
 
 # Together they cut the compile time to a third, and spare copies and thread wake-ups in each step.
 _CPU_OPTIONS = {
@@ -31,39 +37,65 @@ _CPU_OPTIONS = {
 }
 
 
+class UsersFunction:
+    """The base of the hashable records of a user's function, as static fields of a `Pytree`."""
+
+
+def library_jit(function: Callable[P, T], **jit_options: Any) -> Callable[P, T]:
+    """`jax.jit` for arrays on any mesh, which keeps few programs for users' functions.
+
+    JAX cannot drop single programs, but it drops all those of a jitted function along with it. So
+    each set of users' functions gets its own, and the one that was used longest ago is let go.
+    """
+
+    def jitted(*_: Any) -> Any:
+        # An argument that is not used may be the only one that names the devices of the results.
+        return jax.jit(with_plain_types(function), keep_unused=True, **jit_options)
+
+    # Surrogates, penalties, views and steps are counted apart, so that many of one kind do not
+    # displace the programs of another.
+    recent = functools.cache(lambda _: functools.lru_cache(_MOST_KEPT)(jitted))
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        found = instances_in((args, kwargs), UsersFunction)
+        # Loops are traced differently under `jax.debug_nans`, which JAX's caches do not tell apart.
+        with _choosing:
+            program = recent(frozenset(kind for kind, _ in found))(found, jax.debug_nans.value)
+        return program(*args, **kwargs)
+
+    return call
+
+
 def tuned_jit(
     function: Callable[P, T], optimised: bool = True, **jit_options: Any
 ) -> Callable[P, T]:
-    """Inside another transformation this is plain `jit`: JAX takes options at the top only.
+    """`library_jit` with our compiler options, which JAX takes only outside any transformation.
 
     A program that is not `optimised` compiles in a third of the time, and runs up to three times
     as long.
     """
-    programs: dict[tuple[bool, bool], Any] = {}
+
+    @functools.cache
+    def program(nested: bool) -> Callable[P, T]:
+        options = None if nested else _accepted_options()
+        if options and not optimised and _LEVEL in options:
+            options = options | {_LEVEL: 0}
+        return library_jit(function, compiler_options=options, **jit_options)
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         nested = is_abstract(args, kwargs)
-        # Loops are traced differently under `jax.debug_nans`, which JAX's caches do not tell apart.
-        if (kind := (nested, jax.debug_nans.value)) not in programs:
-            traced = functools.partial(function) if jax.debug_nans.value else function
-            options = None if nested else _accepted_options()
-            if options and not optimised and _LEVEL in options:
-                options = options | {_LEVEL: 0}
-            programs.setdefault(kind, jax.jit(traced, compiler_options=options, **jit_options))
+        with _choosing:
+            chosen = program(nested)
         try:
-            return programs[kind](*args, **kwargs)
+            return chosen(*args, **kwargs)
         except FloatingPointError:  # `jax.debug_nans` can name only the loop, not the operation.
             if not (nested or jax.config.values["jax_disable_jit"]):
                 with jax.disable_jit():
                     function(*args, **kwargs)
             raise
 
-    def clear_cache() -> None:
-        for program in list(programs.values()):
-            program.clear_cache()
-
-    call.clear_cache = clear_cache  # type: ignore[attr-defined]
     return call
 
 
@@ -104,7 +136,12 @@ def is_abstract(*trees: Any) -> bool:
 
 def inside_jit() -> bool:
     """Whether a program is being traced, in which case even constants come out abstract."""
-    return get_opaque_trace_state() != _untransformed() and is_traced(jax.device_put(0))
+    return is_transformed() and is_traced(jax.device_put(0))
+
+
+def is_transformed() -> bool:
+    """Whether the caller runs under `jit`, `vmap`, `grad` or any other transformation."""
+    return get_opaque_trace_state() != _untransformed()
 
 
 @functools.cache

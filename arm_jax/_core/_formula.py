@@ -13,12 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import Jaxpr, Literal, Var, jaxprs_in_params
 from jax.extend.core.primitives import jit_p, while_p
+from jax.sharding import AbstractMesh
 
+from arm_jax._core._compile import UsersFunction
 from arm_jax._core._host import is_key
 from arm_jax._core._inputs import is_traced
-from arm_jax._core._release import bound_programs
+from arm_jax._core._meshes import as_plain, as_typed, typed_like, typed_mesh, varying_axes
+from arm_jax._core._pytree import STATIC, Pytree
 
-_ARRAYS = np.ndarray | np.generic | jax.Array
 _RULE = "jvp_jaxpr_fun"  # The parameter in which an operation holds its `custom_jvp` rule.
 
 # JAX hands out the same jaxpr for every call of a jitted function, so it is identified only once.
@@ -26,7 +28,7 @@ _jitted_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictiona
 
 
 @dataclasses.dataclass(frozen=True)
-class Formula:
+class Formula(UsersFunction):
     """The operations of a function, with its real and complex constants as inputs: its `numbers`.
 
     Formulas with the same operations and derivative rules are equal, so they share programs.
@@ -36,6 +38,7 @@ class Formula:
     fixed: tuple[Any, ...] = dataclasses.field(compare=False)  # Integers, Booleans and keys.
     differentiable: tuple[bool, ...]  # For each number: whether it was a traced value.
     key: Hashable
+    mesh: AbstractMesh  # That for which the operations were typed; mostly the empty one.
 
     @classmethod
     def record(
@@ -45,18 +48,31 @@ class Formula:
 
         With `all_arrays`, masks, arrays of indices and random keys count among the numbers too.
         """
-        # The new lambda keeps JAX from answering with an earlier trace.
-        program, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*example)
+
+        def trace(axes: frozenset[Any]) -> Any:
+            # The new lambda keeps JAX from answering with an earlier trace.
+            traced = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)
+            return traced(*typed_like(example, axes))
+
+        program, shapes = trace(frozenset())
+        # Under `shard_map`, what meets a captured value that varies must be declared to vary too.
+        if axes := varying_axes(program.consts):
+            program, shapes = trace(axes)
         jaxpr, constants = _name_literals(program)
         numbers = {
-            v: x
+            v: _shared_by_devices(x) if is_traced(x) and varying_axes(x) < axes else x
             for v, x in constants.items()
             if is_traced(x) or _is_inexact(v.aval) or (all_arrays and (v.aval.shape or is_key(x)))
         }
         fixed = {v: x for v, x in constants.items() if v not in numbers}
         jaxpr = jaxpr.replace(constvars=[], invars=[*numbers, *fixed, *jaxpr.invars])
-        key = identify((jaxpr, *fixed.values()))
-        formula = cls(jaxpr, tuple(fixed.values()), tuple(map(is_traced, numbers.values())), key)
+        placement = [(v.aval.sharding, v.aval.manual_axis_type) for v in jaxpr.invars]
+        key = identify((jaxpr, *fixed.values())), *placement
+        moving, mesh = (
+            tuple(map(is_traced, numbers.values())),
+            typed_mesh((example, program.consts)),
+        )
+        formula = cls(jaxpr, tuple(fixed.values()), moving, key, mesh)
         return formula, tuple(numbers.values()), shapes
 
     def __call__(self, numbers: Sequence[Any], *arguments: Any) -> list[Any]:
@@ -70,7 +86,10 @@ class Formula:
             x if is_key(x) else jnp.asarray(x, jax.dtypes.canonicalize_dtype(v.aval.dtype))
             for x, v in zip(values, self.jaxpr.invars, strict=True)
         ]
-        return jax.core.eval_jaxpr(self.jaxpr, [], *inputs)
+        typed = [
+            as_typed(x, v.aval, self.mesh) for x, v in zip(inputs, self.jaxpr.invars, strict=True)
+        ]
+        return as_plain(jax.core.eval_jaxpr(self.jaxpr, [], *typed))
 
     @functools.cached_property
     def text(self) -> str:
@@ -94,18 +113,30 @@ def as_argument(
     return Recorded(numbers, formula, jax.tree.structure(shapes)), shapes
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Recorded:
+class Recorded(Pytree):
     """A function as a pytree, whose leaves are the numbers that it read."""
 
     numbers: tuple[Any, ...]
-    formula: Formula = dataclasses.field(metadata={"static": True})
-    result: Any = dataclasses.field(metadata={"static": True})
+    formula: Formula = dataclasses.field(metadata=STATIC)
+    result: Any = dataclasses.field(metadata=STATIC)
 
     def __call__(self, *arguments: Any) -> Any:
-        bound_programs(self.formula)
         return jax.tree.unflatten(self.result, self.formula(self.numbers, *arguments))
+
+
+@jax.custom_jvp
+def _shared_by_devices(x: Any) -> Any:
+    return x
+
+
+@_shared_by_devices.defjvp
+def _refuse_derivative(*_: Any) -> Any:
+    """JAX would sum it over the devices in each step, and wait for those that have stopped."""
+    raise TypeError(
+        "Under shard_map, your function captures a value that all devices share beside one that "
+        "varies, and a derivative is taken in the shared one. Before the function reads it, "
+        "convert it with jax.lax.pcast(value, axis_name, to='varying')."
+    )
 
 
 def _is_inexact(aval: Any) -> bool:
@@ -155,14 +186,14 @@ def identify(value: Any, rule_key: Callable[[Any], Hashable] | None = None) -> H
     if hasattr(value, "eqns"):
         operations = _identify_jaxpr(_jaxpr_of(value), rule_key or _trace_rule)
         return operations, identify(getattr(value, "consts", ()))
-    if isinstance(value, jax.core.Tracer) or not isinstance(value, Hashable | _ARRAYS):
+    if isinstance(value, jax.core.Tracer):
         return object()
     if is_key(value):
         with jax.core.eval_context():  # Even if the caller is being traced.
             return str(value.dtype), identify(jax.random.key_data(value))
-    if isinstance(value, _ARRAYS):
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
         return str(value.dtype), value.shape, hashlib.sha256(np.array(value).tobytes()).hexdigest()
-    return value
+    return value if isinstance(value, Hashable) else object()
 
 
 def _identify_jaxpr(jaxpr: Any, rule_key: Callable[[Any], Hashable]) -> Hashable:

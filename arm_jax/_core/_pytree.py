@@ -30,3 +30,17 @@ class Pytree:
             return cls(**dict(zip(static + traced, (*constants[1:], *children), strict=True)))
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def instances_in(tree: Any, kind: type) -> frozenset[tuple[type, Any]]:
+    """Each leaf or field of a `Pytree` that is a `kind`, static or not, with its holder's class."""
+    found = set()
+
+    def visit(node: Any) -> bool:
+        for value in vars(node).values() if isinstance(node, Pytree) else [node]:
+            if isinstance(value, kind):
+                found.add((type(node), value))
+        return False
+
+    jax.tree.leaves(tree, is_leaf=visit)
+    return frozenset(found)

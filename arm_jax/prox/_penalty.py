@@ -20,6 +20,7 @@ from arm_jax._core import (
     full_precision,
     is_abstract,
     is_traced,
+    library_jit,
     map_in_flight,
     nan_unless,
     real_dtype,
@@ -204,7 +205,7 @@ def _prox_on_all_cores(penalty: Penalty, stack: Matrix, tau: Array) -> Matrix:
     return jax.device_put(result.reshape(stack.shape))
 
 
-@jax.jit
+@library_jit
 @full_precision
 def _value(penalty: Penalty, A: Matrix) -> Scalar:
     values = penalty._over(penalty._value_at_any_scale, A)
@@ -220,7 +221,7 @@ def _prox(penalty: Penalty, A: Matrix, tau: Array) -> Matrix:
     return penalty._over(one, A, penalty._spread(tau, A))
 
 
-@jax.jit
+@library_jit
 def _warm_start(penalty: Penalty, A: Matrix) -> Any:
     return penalty._over(penalty._warm_start, A)
 
@@ -243,7 +244,7 @@ def _warm_prox(penalty: Penalty, A: Matrix, tau: Array, warm: W) -> tuple[Matrix
     return penalty._over(one, A, penalty._spread(tau, A), warm)
 
 
-@jax.jit
+@library_jit
 @full_precision
 def _value_and_rank(penalty: Penalty, Z: Matrix, warm: Any, side: Any) -> tuple[Scalar, Scalar]:
     values, ranks = penalty._over(lambda Z, w: penalty._value_and_rank(Z, w, side), Z, warm)

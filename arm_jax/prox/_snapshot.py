@@ -12,14 +12,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from arm_jax._core import Formula, bound_programs, identify, is_traced, warn
+from arm_jax._core import Formula, UsersFunction, identify, is_traced, warn, without_mesh
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # Each parameter's name and shape.
 Numbers = tuple[tuple[Any, ...], ...]  # There is a tuple for each formula.
 
 
 @dataclasses.dataclass(frozen=True)
-class Snapshot:
+class Snapshot(UsersFunction):
     """The formulas of `source(sigma, **parameters)`, one for each dtype and shape of parameters.
 
     It is static pytree data. Without its numbers it equals every snapshot of the same operations.
@@ -80,7 +80,6 @@ class Snapshot:
 
     def __call__(self, numbers: Numbers, sigma: Array, parameters: dict[str, Any]) -> Array:
         """The value at one sigma. `numbers` serve if the snapshot does not hold its own."""
-        bound_programs(self)
         shapes = shapes_of(parameters)
         fitting = [index for index, (_, known) in enumerate(self.signatures) if known == shapes]
         if not fitting:
@@ -116,6 +115,7 @@ class Snapshot:
             jax.numpy_dtype_promotion("standard"),
             jax.default_matmul_precision("highest"),
             jax.disable_jit(),  # A jitted part would answer with the values of its earlier trace.
+            without_mesh(),
             warnings.catch_warnings(),
         ):
             # Constants are narrowed for the float32 formula, which the user may never need.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from arm_jax._core import divide, most_of_any_lane, norm, peak, power_of_two_near
+from arm_jax._core import divide, library_jit, most_of_any_lane, norm, peak, power_of_two_near
 from arm_jax.prox import Scalar, graduating_within, has_graduated
 from arm_jax.solver._lanes import as_one_lane, frozen_unless
 from arm_jax.solver._model import Model
@@ -20,7 +20,7 @@ from arm_jax.solver._status import Status, has_failed
 Count = Int[Array, ""]
 
 
-@jax.jit
+@library_jit
 @jax.numpy_dtype_promotion("standard")
 def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
     """||new - old|| / ||old||, finite also where old is zero: the usual `change` of a record.
@@ -35,7 +35,11 @@ def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
     >>> print(relative_change({"x": 0.0, "y": 3e-30}, {"x": 0.0, "y": 2e-30}).round(3))
     0.5
     """
-    pairs = zip(jax.tree.leaves(new), jax.tree.structure(new).flatten_up_to(old), strict=True)
+    given, other = map(jax.tree.structure, (new, old))
+    if given != other:  # type: ignore[operator]
+        raise TypeError(f"new is a {given}, and old a {other}. Pass two of one structure.")
+    new, old = jax.tree.map(jnp.asarray, (new, old))
+    pairs = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
     numbers = [
         (a, b.astype(jnp.result_type(a, b)))
         for a, b in pairs
@@ -114,7 +118,7 @@ def replay(model: Model[Any], problem: Any, run: Run, steps: Count) -> Run:
     return repeated(repeated(step, 1), length)(run, jnp.int32(0))
 
 
-@jax.jit
+@library_jit
 def _step(model: Model[Any], problem: Any, state: Any) -> tuple[Any, Any]:
     """Jitted, so that all who need the step share one trace of it."""
     return model.step(problem, state)

@@ -30,7 +30,7 @@ class Model(Pytree, Generic[R]):
     _: dataclasses.KW_ONLY
     tol: Scalar
     max_iter: int = dataclasses.field(metadata=STATIC)
-    # `tol` applies from this step on. ARM's first step returns Z = I exactly, which would pass it.
+    # `tol` applies from this step on, since the first steps from a cold start may hardly move.
     min_iter: int = dataclasses.field(default=4, metadata=STATIC)
     mesh: Mesh | None = dataclasses.field(default=None, metadata=STATIC)
 

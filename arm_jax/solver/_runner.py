@@ -10,9 +10,12 @@ import numpy as np
 from arm_jax._core import (
     full_precision,
     is_abstract,
+    is_transformed,
     on_host,
     one_blas_thread,
+    placed_like,
     tuned_jit,
+    typed_mesh,
 )
 from arm_jax.solver import _programs
 from arm_jax.solver._model import Data, Model, Sizes
@@ -29,6 +32,10 @@ _SMALL_ENTRIES, _BRIEF_RUN = 2560, 0.021
 
 def run_model(model: Model[R], data: Data, progress: bool | None = None, runs: float = 1) -> R:
     """The model's result for checked data. On the host its padding suits `runs` such calls."""
+    return _off_the_users_mesh(_run_model, model, data, progress=progress, runs=runs)
+
+
+def _run_model(model: Model[R], data: Data, progress: bool | None, runs: float) -> R:
     sizes = model.sizes(data)
     placed = spread(model, data)
     if is_abstract(model, placed):
@@ -50,7 +57,24 @@ def run_model(model: Model[R], data: Data, progress: bool | None = None, runs: f
 
 def start_model(model: Model[Any], data: Data) -> tuple[Any, Any]:
     """The problem and the first state, without padding, for a loop of the caller's own."""
+    return _off_the_users_mesh(_start_model, model, data)
+
+
+def _start_model(model: Model[Any], data: Data) -> tuple[Any, Any]:
     return _start(model, spread(model, data, pad=False))
+
+
+def _off_the_users_mesh(
+    function: Callable[..., R], model: Model[Any], data: Data, **static: Any
+) -> R:
+    """A model has its own mesh of one axis, which JAX refuses while the user's mesh is in force."""
+    if model.mesh is None or typed_mesh(data if is_transformed() else ()).empty:
+        return function(model, data, **static)
+    if is_transformed():
+        return _compiled(function, tuple(static.items()), model, data)
+    with jax.set_mesh(None):
+        result = function(model, data, **static)
+    return jax.device_put(result, placed_like(data, result, jax.sharding.get_mesh()))
 
 
 @tuned_jit

@@ -53,7 +53,8 @@ def four_devices(tmp_path_factory):
     folder = tmp_path_factory.mktemp("devices")
     with started(folder, ["on_devices"]) as (process,):
         assert process.wait(PATIENCE) == 0
-    return np.load(folder / "results0.npz"), json.loads((folder / "report.json").read_text())
+    report = json.loads((folder / "report.json").read_text())
+    return np.load(folder / "results0.npz"), report, np.load(folder / "explicit.npz")
 
 
 def assert_agrees(results, expected):
@@ -64,6 +65,11 @@ def assert_agrees(results, expected):
 def test_four_devices_agree_with_one(four_devices, expected):
     with jax.enable_x64(True):
         assert_agrees(four_devices[0], expected | jax.device_get(worker.recover(None)))
+
+
+def test_the_users_own_mesh_and_shard_map_change_no_result(four_devices):
+    for name, (found, expected) in four_devices[2].items():
+        np.testing.assert_allclose(found, expected, atol=1e-9, err_msg=name)
 
 
 def test_data_that_is_spread_stays_spread(four_devices):

@@ -10,6 +10,7 @@ import re
 import signal
 import sys
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -75,6 +76,59 @@ def traffic(mesh, loss, n):
     return {"shapes": shapes, "shares": [part.addressable_data(0).shape for part in new[:5]]}
 
 
+class Record(NamedTuple):
+    change: Any
+
+
+def completed(M):
+    return aj.complete(M, surrogate=aj.surrogates.nuclear(), mu0=1.0, max_iter=3).matrix
+
+
+def shrunk(W):
+    optimizer = aj.proximal(0.5, 1.0, surrogate=aj.surrogates.nuclear())
+    return W + optimizer.update(0.1 * W, optimizer.init(W), W)[0]
+
+
+def root(a, factor):
+    """sqrt(a * factor), in more steps for a larger `a`, which the step captures."""
+
+    def heron(factor, x):
+        return (x + a * factor / x) / 2, Record(abs(x * x - a * factor).sum())
+
+    return aj.iterate(heron, factor, np.ones(np.shape(a)), tol=1e-9, max_iter=20).state
+
+
+def on_explicit_axes(mesh):
+    """What the user's own mesh gives: results beside the values that they must have."""
+    M, squares = data(4, 8)[0], np.array([1.0, 4.0, 900.0, 1e6])
+    spread = jax.device_put(M, jax.NamedSharding(mesh, jax.P(None, "any")))
+    each = jax.device_put(squares, jax.NamedSharding(mesh, jax.P("any")))
+    roots = jax.shard_map(root, mesh=mesh, in_specs=(jax.P("any"), jax.P()), out_specs=jax.P("any"))
+    by_blocks = jax.shard_map(
+        completed, mesh=mesh, in_specs=jax.P(None, "any"), out_specs=jax.P(None, "any")
+    )
+    expected = {
+        "complete": completed(M),
+        "proximal": shrunk(M),
+        "shard_map": np.hstack([completed(block) for block in np.split(M, 4, axis=1)]),
+        "vmap": squares**0.5,
+        "iterate": 2 * squares**0.5,
+        "gradient": (squares**0.5).sum() / 4,
+    } | solve(mesh)
+    found = {"proximal": shrunk(spread)}  # Before the mesh is set.
+    with jax.set_mesh(mesh):
+        found |= solve(mesh) | experiment(mesh)
+        found["complete"] = jax.jit(completed)(spread)
+        found["shard_map"] = jax.jit(by_blocks)(spread)
+        found["vmap"] = jax.jit(jax.vmap(lambda a: root(a, 1.0)))(each)
+        found["iterate"] = root(each, 4.0)
+        found["gradient"] = jax.jit(jax.grad(lambda factor: roots(each, factor).sum()))(4.0)
+        assert found["complete"].sharding.is_equivalent_to(spread.sharding, 2)
+        assert found["E"].sharding.mesh == mesh
+    expected["root"] = np.sqrt(LAMS[:5])
+    np.savez("explicit.npz", **{name: [found[name], expected[name]] for name in expected})
+
+
 def on_devices(mesh):
     X = jax.device_put(data(6, 200)[0], jax.NamedSharding(mesh, jax.P(None, "any")))
     placed = aj.solve(X, 0.1, "l1")
@@ -83,6 +137,7 @@ def on_devices(mesh):
     report["recovered"] = aj.robust_pca(X, max_iter=20).low_rank.addressable_data(0).shape
     Path("report.json").write_text(json.dumps(report))
     np.savez("results0.npz", **solve(mesh), **recover(mesh), **sweep(mesh), **experiment(mesh))
+    on_explicit_axes(mesh)
 
 
 def before_each_chunk(action):

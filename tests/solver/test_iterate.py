@@ -137,6 +137,10 @@ def test_the_relative_change_of_a_state_counts_all_its_real_and_complex_entries(
     assert aj.relative_change(new, old) == pytest.approx(0.2)
     with pytest.raises(TypeError, match="no real or complex numbers"):
         aj.relative_change(2, 1)
+    with pytest.raises(TypeError, match="one structure"):
+        aj.relative_change({"x": 1.0}, {"y": 1.0})
+    with jax.disable_jit():
+        assert aj.relative_change(3.0, 2) == 0.5
 
 
 def test_lanes_of_complex_matrices_need_no_implicit_promotion():

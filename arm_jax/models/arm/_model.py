@@ -60,7 +60,8 @@ class Arm(Settings):
         return problem, initial_state(problem, self.mu0)
 
     def step(self, problem: Problem, state: State) -> tuple[State, History]:
-        return alm_step(problem, state)
+        # Without its own `jit`, which would keep a trace for every surrogate that a user makes.
+        return alm_step.__wrapped__(problem, state)  # type: ignore[attr-defined]
 
     def finish(self, problem: Problem, run: Run) -> Solution:
         return make_solution(problem, run)

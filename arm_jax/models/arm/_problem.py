@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from arm_jax._core import check_fits, computed_once, nan_unless
+from arm_jax._core import check_fits, computed_once, library_jit, nan_unless
 from arm_jax.models.arm._row_space import Factors
 from arm_jax.models.arm._settings import Settings
 from arm_jax.prox import Penalty, Scalar
@@ -140,6 +140,13 @@ def expand(
     *batch, _, n = coefficients.shape
     cure = "Use the factors instead: Z is solution.basis @ solution.Z_reduced, and J likewise."
     check_fits(name, (*batch, n, n), coefficients.dtype, cure, on_device=True)
+    return _product(Vt, coefficients)
+
+
+@library_jit
+def _product(
+    Vt: Float[Array, "*batch r n"], coefficients: Float[Array, "*batch r n"]
+) -> Float[Array, "*batch n n"]:
     return jnp.einsum("...ri,...rj->...ij", Vt, coefficients, precision="highest")
 
 
