@@ -63,7 +63,7 @@ def learning() -> Rows:
     for scale, tau in itertools.product((0.3, 1.0, 3.0), (0.5, 1.5, 5.0)):
         start = aj.surrogates.arctan(scale), tau
         fit = aj.learn(lambda p: training(p[0].prox(seen, p[1])), start, progress=False)
-        points = fit.path[fit.losses.argmin()], fit.parameters
+        points = fit.path[int(fit.losses.argmin())], fit.parameters
         excess = (100 * (test(f.prox(y, weight)) / optimal - 1) for f, weight in points)
         yield f"{scale:g}", f"{tau:g}", *(f"{x:.1f}" for x in excess)
 

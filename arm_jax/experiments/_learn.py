@@ -176,8 +176,8 @@ def _for_structure(optimizer: Any, start: Any) -> "optax.GradientTransformation"
     """An optimiser of points that shows `optimizer` pytrees like `start`, with None where fixed."""
     import optax
 
-    structure = jax.tree.structure(start)
-    places = {}
+    structure: Any = jax.tree.structure(start)
+    places: dict[str, int] = {}  # Each parameter's position among the leaves.
     for path, node in _nodes(structure.unflatten(range(structure.num_leaves))).items():
         parts = node.parameters if _has_ranges(node) else {}
         places |= {f"{path}.{name}": place for name, place in parts.items()} or {path: node}

@@ -27,8 +27,9 @@ def march(
     Returns:
         The best point on the way, and the loss there: infinity if there is none.
     """
-    direction, start = -np.sign(gradient[name]), origin(coordinates)
-    best, lowest, steepest = start, math.inf, 0.0
+    direction: Any = -np.sign(gradient[name])
+    start = best = origin(coordinates)
+    lowest, steepest = math.inf, 0.0
     for strides in range(1, _MOST_STRIDES if abs(direction).sum() > 0 else 0):
         point = start | {name: coordinates[name].clip(strides * direction)}
         loss, gradient = jax.device_get(value_and_gradient(point, coordinates))
@@ -36,7 +37,7 @@ def march(
             best, lowest = point, float(loss)
         if not (slope := -(gradient[name] * direction).sum()) > steepest or not np.isfinite(loss):
             break
-        steepest = slope
+        steepest = float(slope)
     return best, lowest
 
 
@@ -56,7 +57,7 @@ def simplex_search(
 
     ends = np.cumsum([coordinates[name].span.size for name in names])
 
-    def point_at(x: np.ndarray) -> Point:
+    def point_at(x: np.ndarray) -> dict[str, Any]:
         start, parts = origin(coordinates), zip(names, np.split(x, ends[:-1]), strict=True)
         return start | {k: t.reshape(start[k].shape).astype(start[k].dtype) for k, t in parts}
 

@@ -127,12 +127,13 @@ def factorize(
         start = start._replace(lam=start.lam / steepness, scale=start.scale / (bend or 1))
     start = start._replace(**{k: x for k, x in given.items() if x is not None})
     is_nuclear = not is_traced(scale) and np.array_equal(scale, NUCLEAR)  # type: ignore[arg-type]
+    stretch: Any = (
+        np.array(scale, dtype) if is_nuclear else as_numbers(dtype, scale=start.scale)["scale"]
+    )
     model = _Factorizer(
         surrogate=surrogate,
         **as_numbers(dtype, lam=start.lam, tol=tol),
-        stretch=np.array(scale, dtype)
-        if is_nuclear
-        else as_numbers(dtype, scale=start.scale)["scale"],
+        stretch=stretch,
         rank=as_count(start.rank, "rank"),
         max_iter=as_count(max_iter, "max_iter"),
         mesh=as_flat_mesh(mesh),

@@ -127,7 +127,7 @@ class Factorization(Result):
         rest = (centred.astype(dtype) - offsets[cols]) / unit
         rest = xp.where((cols >= 0) & (cols < len(basis)), rest, np.nan)
         table = xp.column_stack([basis[cols], xp.ones_like(rest), rest])
-        weight = np.full(1, math.sqrt(max(len(cols), 1)), dtype)
+        weight = xp.full(1, math.sqrt(max(len(cols), 1)), dtype)
         system = with_ridges((table.T @ table)[None], weight, ridge)[0]
         x, kept = xp.linalg.solve(system[:-1, :-1], system[:-1, -1]), fit.right.shape[1]
         return self._bounded(fit.mean + offsets + unit * (basis[:, :kept] @ x[:kept] + x[-1]))

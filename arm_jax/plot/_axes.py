@@ -40,7 +40,7 @@ def line_styles(axes: Axes, style: dict[str, Any]) -> Iterator[dict[str, Any]]:
 def add_legend(axes: Axes, **inside: Any) -> None:
     """Beside the axes if it is long, and otherwise with the options `inside`."""
     count = len(axes.get_legend_handles_labels()[1])
-    beside = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "x-small"}
+    beside: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "fontsize": "x-small"}
     beside["ncols"] = -(-count // _MOST_IN_A_COLUMN)
     axes.legend(**inside | (beside if count > _MOST_NAMED_INSIDE else {}))
 

@@ -65,7 +65,7 @@ class _RunFields(NamedTuple):
     history: Any
 
 
-class Run(_RunFields, Result):
+class Run(_RunFields, Result):  # type: ignore[misc]
     """The result of `iterate`: a named tuple, with leading batch axes after `vmap`.
 
     As in any tuple, an index picks a field. For one run of a batch, index each leaf.
