@@ -23,10 +23,12 @@ from arm_jax._core import (
     computed_once,
     conjugate_gradients,
     divide,
+    in_order_of,
     namespace,
     norm,
     on_host,
     one_blas_thread,
+    warn,
 )
 from arm_jax.models._observed import as_mask, warn_of_empty_slices
 from arm_jax.models._recovery import in_peaks
@@ -53,14 +55,14 @@ _RELAXATION = 1.8  # ADMM's over-relaxation, which here does the work of twice a
 # Fine detail is mostly brightness. So a change of hue costs this many times as much as one of
 # brightness, which lets one observed colour of a pixel inform the others.
 _HUE_COST = 30.0
-_HUE_GAIN = 2.0  # Within patches hue is magnified, since it has less noise than brightness.
-_SMOOTHING_STEPS, _SMOOTHING_REDUCTION = (
-    500,
-    1e-4,
-)  # Of conjugate gradients, for the first estimate.
+# Hue varies far less than brightness, so the patches' threshold would erase it. It is magnified
+# by this factor before the prox, and reduced again afterwards.
+_HUE_GAIN = 2.0
+# Conjugate gradients for the first estimate stop at this number of steps, or this residual.
+_SMOOTHING_STEPS, _SMOOTHING_REDUCTION = 500, 1e-4
 _BATCHES = 32  # All groups together are 40 times the picture's size, so they are taken in parts.
 _MOST_CHANNELS = 4
-_LIVE_COPIES = 32  # A run holds about so many arrays of the picture's size.
+_LIVE_COPIES = 32  # A run holds about this many arrays of the picture's size.
 
 
 def inpaint(
@@ -89,8 +91,8 @@ def inpaint(
         progress: Show a progress bar. By default it appears after two seconds, outside `jit`.
 
     Returns:
-        A `Recovery`, whose `x` has the shape and the dtype of `image`. Observed values are
-        unchanged, and the others lie within their range.
+        A `Recovery`, whose `x` has the shape of `image`, and its dtype if that is an integer one.
+        Observed values are unchanged, and the others lie within their range.
 
     >>> stripes = np.tile(np.uint8([0, 0, 200, 200]), (24, 6))
     >>> observed = np.ones(stripes.shape, bool)
@@ -99,12 +101,16 @@ def inpaint(
     [False False  True  True]
     """
     given = as_array(image, "image")
-    values = as_real(given, "image")
+    values, is_integer = as_real(given, "image"), jnp.issubdtype(given.dtype, jnp.integer)
     if values.ndim not in (2, 3) or not values.size or values.shape[2:] > (_MOST_CHANNELS,):
         raise ValueError(
             f"image has shape {values.shape}. Pass rows x columns, or rows x columns x at most "
-            f"{_MOST_CHANNELS} channels. For more bands, or for a film, use arm_jax.recover."
+            f"{_MOST_CHANNELS} channels, with the channels last. For more bands, or for a film, "
+            "use arm_jax.recover."
         )
+    if observed is None and is_integer:
+        warn("image holds integers, so no NaN marks a gap and nothing is filled. Pass observed.")
+    observed = in_order_of(observed, "observed", image, "image")
     mask = as_mask(values, _for_each_value(observed, values.shape), "image")
     warn_of_empty_slices(mask, range(2, mask.ndim))
     cure = "Fill a part of it at a time."
@@ -116,13 +122,15 @@ def inpaint(
         **as_numbers(values.dtype, tol=0),
         max_iter=as_count(max_iter, "max_iter"),
     )
-    is_integer = jnp.issubdtype(given.dtype, jnp.integer)
     with one_blas_thread():
         result = run_model(model, {"image": values, "observed": mask}, progress)
     if not is_integer:
         return result
-    x = on_host(result.x)
-    return dataclasses.replace(result, x=jnp.where(mask, given, x.round().astype(given.dtype)))
+    # In NumPy where it can be, since by default JAX would cut 64-bit integers to 32.
+    x, given, mask = on_host((result.x, given, mask))
+    xp, largest = namespace(x), np.nextafter(x.dtype.type(jnp.iinfo(given.dtype).max), 0)
+    x = xp.where(mask, given, xp.minimum(x, largest).round().astype(given.dtype))
+    return dataclasses.replace(result, x=x)
 
 
 def _for_each_value(observed: Any, shape: tuple[int, ...]) -> Any:
@@ -180,6 +188,7 @@ class _Inpainter(Model[Recovery]):
         y = jnp.where(observed, y - mean, 0)
         deviation = divide(norm(y), jnp.sqrt(counts.sum()))
         problem = _Problem(image, divide(y, deviation), observed, mean * peak, deviation * peak)
+        # Without `as_one_lane`, JAX could not take `grad` of `vmap` of conjugate gradients.
         x = as_one_lane(_smoothest)(problem.y, observed)
         return problem, _State(x, 0 * x, self.strength * _FIRST_LEVEL, jnp.int32(0))
 
@@ -191,6 +200,7 @@ class _Inpainter(Model[Recovery]):
         z = _with_hue_times(1 / _HUE_GAIN, self._denoised(target, view, state.level))
         z = state.x + _RELAXATION * (z - state.x)
         x = _nearest_that_agrees(z - state.multiplier, problem)
+        # The level is in proportion to 1 / mu, so the multiplier over mu falls with it.
         fall = (_LAST_LEVEL / _FIRST_LEVEL) ** (1 / max(self.max_iter - 1, 1))
         later = _State(x, (state.multiplier + x - z) * fall, state.level * fall, state.steps + 1)
         return later, InpaintingHistory(norm(x - z) / x.size**0.5, norm(x - state.x) / x.size**0.5)
@@ -256,7 +266,8 @@ def _smoothest(y: Picture, observed: Mask) -> Picture:
 def _nearest_that_agrees(x: Picture, problem: _Problem) -> Picture:
     """The picture with the observed values that is nearest to x, with hue at its higher cost.
 
-    A pixel's missing channels move by nearly the mean correction of its observed ones.
+    A change d of one pixel costs h |d|^2 - (h - 1) sum(d)^2 / channels, for the hue cost h. That is
+    least when all its missing channels move by `shared`: nearly the observed ones' mean change.
     """
     corrections = jnp.where(problem.observed, problem.y - x, 0).sum(axis=-1, keepdims=True)
     count = problem.observed.sum(axis=-1, keepdims=True, dtype=x.dtype)

@@ -79,6 +79,10 @@ def _warn_if_undetermined(mask: Bool[np.ndarray, "m n"]) -> None:
     for axis, line in enumerate(("column", "row")):
         if not (seen := mask.any(axis=axis)).all():
             warn(f"No entry of {line} {seen.argmin()} is observed, so it is set to zero.")
+    warn_if_unconnected(mask)
+
+
+def warn_if_unconnected(mask: Bool[np.ndarray, "m n"]) -> None:
     first = int(mask.any(axis=1).argmax())
     if (apart := mask.any(axis=1) & ~_linked_rows(mask, first)).any():
         warn(

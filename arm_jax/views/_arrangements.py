@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact
 
-from arm_jax._core import as_axis, as_count
+from arm_jax._core import as_axis, as_count, as_inexact
 
 View = Callable[[Any], Inexact[Array, "..."]]
 
@@ -35,7 +35,7 @@ def differences(axis: int) -> View:
     >>> print(differences(0)(jnp.array([1.0, 4.0, 9.0])))
     [3. 5.]
     """
-    return lambda x: jnp.diff(x, axis=as_axis(axis, x.shape))
+    return lambda x: jnp.diff(as_inexact(x, "x"), axis=as_axis(axis, x.shape))
 
 
 def hankel(window: int) -> View:

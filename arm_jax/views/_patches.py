@@ -54,7 +54,8 @@ def similar_patches(
     side = min(as_count(side, "side"), *size)
     stride = min(as_count(stride, "stride"), side)
     down, across = (min(as_count(reach, "reach", minimum=0), length - side) for length in size)
-    count = min(as_count(count, "count"), (down + 1) * (across + 1))  # A corner has so many.
+    # A patch in a corner of the picture has the fewest others within reach.
+    count = min(as_count(count, "count"), (down + 1) * (across + 1))
     shift = shift if is_traced(shift) else np.int32(as_count(shift, "shift", minimum=0))
     corners = _match(picture.reshape(*size, -1), shift, side, count, stride, (down, across))
     # As a pytree whose one leaf has a row for each group, the view can be split into batches.

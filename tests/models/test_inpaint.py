@@ -85,3 +85,11 @@ def test_a_real_picture_beats_biharmonic_filling(data_dir):
     file = np.load(data_dir / "views" / "pictures.npz")
     picture = file["pictures"][1]
     assert psnr(aj.inpaint(picture, file[MASKS[1]]).x, picture) > 35  # Biharmonic filling has 28.
+
+
+@pytest.mark.parametrize("top", [np.int32(2**31 - 1), np.int64(3 * 10**9)])
+def test_wide_integers_do_not_wrap(top):
+    picture = (WEAVE > 100) * top
+    found = aj.inpaint(picture, SEEN).x
+    assert found.dtype == picture.dtype and found.min() == 0
+    np.testing.assert_array_equal(found[SEEN], picture[SEEN])

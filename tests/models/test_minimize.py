@@ -141,3 +141,9 @@ def test_it_serves_experiment_learn_and_the_plot():
     fit = soft_threshold(M, 0.5)
     (curve,) = aj.plot.convergence(fit, measure="dual_residual").lines
     np.testing.assert_array_equal(curve.get_ydata(), fit.history.dual_residual[: fit.n_iter])
+
+
+def test_a_mu_at_which_the_prox_rounds_away_is_not_taken_for_convergence():
+    y = np.float32([1, 2, 3])
+    fit = aj.minimize([aj.Term(aj.penalties.l1(), lambda x: x - y)], 0 * y, mu0=1e8)
+    np.testing.assert_allclose(fit.x, y, atol=1e-3)

@@ -131,8 +131,8 @@ def _warn_if_doubtful(fit: Fit, sampling: Any) -> None:
         warn(
             f"No matrix of exactly low rank was found: after {fit.n_iter} steps, the one of rank "
             f"{rank} misses the observed entries by {misfit:.1e} of their norm. If M is noisy, "
-            "pass noise=, or drop the preset. Otherwise observe more entries, or raise rank or "
-            "max_iter."
+            "pass noise=, or drop the preset. If not, it needs a higher rank= or more entries"
+            + (", or more steps." if fit.n_iter == len(fit.history.residual) else ".")
         )
         return
     counts = [sampling.observed.sum(axis=-1), sampling.observed.sum(axis=0)]
@@ -143,8 +143,8 @@ def _warn_if_doubtful(fit: Fit, sampling: Any) -> None:
         if count.min() < rank:
             warn(
                 f"The result has rank {rank}, but {line} {count.argmin()} has only {count.min()} "
-                f"observed entries, which cannot determine it. Ignore the {np.sum(count < rank)} "
-                f"such {line}s, observe more entries, or pass a lower rank."
+                f"of its entries observed, which cannot determine it. Ignore such {line}s "
+                f"({np.sum(count < rank)} in all), observe more entries, or pass a lower rank."
             )
 
 

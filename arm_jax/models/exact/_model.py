@@ -20,7 +20,7 @@ from arm_jax.models.exact._sampling import Factor, Sampling, Tangent, TangentSpa
 from arm_jax.prox import Penalty, Scalar
 from arm_jax.solver import Model, Run, Status
 
-_CG_REDUCTION, _CG_STEPS = 1e-2, 200  # A step's linear system is solved only so far.
+_CG_REDUCTION, _CG_STEPS = 1e-2, 200  # Conjugate gradients stop at this residual, or this count.
 _POWER_STEPS, _SPARE_VECTORS = 4, 2  # Of the subspace iteration for the singular triplets.
 _STALLED = 0.995  # If neither the smoothing nor the misfit falls to this share, the rank is raised.
 _SETTLED = 1e-3  # The residual's relative change at which a fit that is not exact is final.
@@ -57,7 +57,7 @@ class _State(NamedTuple):
     sigma: Float[Array, " block"]
     V: Factor
     rank: Int[Array, ""]
-    smoothing: Scalar  # Values below it have the weight 1. It is the least sigma[rank] so far.
+    smoothing: Scalar  # Values below it have the weight 1. The least sigma[rank] of any step.
     misfit: Values  # Of the best approximation of that rank.
 
 
@@ -107,6 +107,7 @@ class Reweighting(Model[Fit]):
             objective=self.penalty.surrogate(divide(sigma, smoothing)).sum(),  # type: ignore[attr-defined]
             residual=residual,
             rank=jnp.sum(sigma > 0, dtype=sigma.dtype),
+            # The loop stops once `change` is below tol, so zero ends the run.
             change=jnp.where(settled | at_rounding, 0, relative),
         )
         return _State(U, values, V, rank, smoothing, misfit), record
@@ -130,7 +131,11 @@ class Reweighting(Model[Fit]):
         return TangentSpace(U * kept[None], V * kept[None]), sigma * kept
 
     def _weights(self, sigma: Float[Array, " rank"], smoothing: Scalar) -> Float[Array, " rank"]:
-        """The root of f'(s) / s, which is the curvature of the quadratic that touches f at s."""
+        """A weight for each singular vector, which is 1 where sigma is down to the smoothing.
+
+        The quadratic that touches the surrogate f at s has the curvature f'(s) / s. A left and a
+        right vector share that, so each gets its square root.
+        """
         slope = self.penalty.surrogate.slope  # type: ignore[attr-defined]
         s = jnp.maximum(divide(sigma, jnp.maximum(smoothing, self._negligible * sigma[0])), 1)
         return jnp.sqrt(slope(s) / slope(jnp.ones_like(s)) / s)
@@ -151,7 +156,9 @@ def _least_weighted_norm(
     """
     sampling = problem.sampling
     weights = Tangent(w[:, None] * w[None], w[None], w[None])
-    # Scaling by the system's expected diagonal preconditions it, and makes g zero where W is 1.
+    # For a random mask, P^H S^H S P is near `share` times the identity. Substitute g = scales * h
+    # and multiply the system by `scales`: its diagonal is then near 1, W / (1 - W) becomes the
+    # finite `damping`, and g is zero where W is 1.
     share = sampling.observed.sum(dtype=w.dtype) / (len(space.U) * float(len(space.V)))
     damping = jax.tree.map(lambda W: W / (W + share * (1 - W)), weights)
     scales = jax.tree.map(lambda d: jnp.sqrt((1 - d) / share), damping)
@@ -162,6 +169,7 @@ def _least_weighted_norm(
     def projected(values: Values) -> Tangent:
         return _times(scales, space.project(sampling, values))
 
+    # The present iterate, diag(sigma) in the core, corresponds to g = (1 - W) diag(sigma).
     core = divide((1 - weights.core) * jnp.diag(sigma), scales.core)
     first = Tangent(core.astype(space.U.dtype), 0 * space.U, 0 * space.V)
     correction, _ = cg(

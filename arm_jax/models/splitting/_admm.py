@@ -21,14 +21,14 @@ from arm_jax._core import conjugate_gradients, plus
 from arm_jax.models.splitting._affine import Affine
 from arm_jax.models.splitting._term import Part
 
-_CG_STEPS, _CG_REDUCTION = 10, 1e-2  # The step for x ends after so many, or at this residual.
+_CG_STEPS, _CG_REDUCTION = 10, 1e-2  # The step for x ends at this count or this residual.
 
 
 class State(NamedTuple):
     x: Any
     Y: list[Array]  # Like `mu` and `warm`, it has an entry for each term.
     mu: Float[Array, " terms"]
-    warm: list[Any]
+    warm: list[Any]  # What each prox keeps for its next call, such as singular vectors.
 
 
 class Step(NamedTuple):

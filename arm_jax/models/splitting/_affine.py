@@ -74,6 +74,8 @@ def as_affine(view: View | None, x: Any) -> Affine:
 
     def in_precision(x: Any) -> Image:
         image = x if view is None else view(x)
+        if callable(image):
+            raise TypeError("the view returns a function. Call it first, as in views.unfolding(0).")
         if not (isinstance(image, jax.Array | np.ndarray) and image.size):
             raise TypeError(
                 "the view must return one array that is not empty, but returns shapes "

@@ -48,7 +48,7 @@ class Recovery(Result):
         x: The estimate of every entry; NaN after a failure.
         sharpness: The one that was given or chosen. Pass it to save the search on similar data.
         n_iter: The number of steps taken.
-        status: A `Status` code. Real data usually takes the whole schedule, and ends at MAX_ITER.
+        status: A `Status` code. Measured data usually takes every step, and ends at MAX_ITER.
         history: Arrays of length max_iter: `residual`, `change` and, from `recover`, `objective`
             and `rank`.
     """
@@ -68,7 +68,7 @@ class _Problem(NamedTuple):
     observed: Bool[Array, "..."]
     noise: Float[Array, "..."]
     weights: Float[Array, " views"]
-    gains: Float[Array, " terms"]
+    gains: Float[Array, " terms"]  # The typical factor by which each view lengthens x.
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
@@ -98,18 +98,19 @@ class Continuation(Model[Recovery]):
         noise = jnp.where(observed, noise, 0) if noise.ndim else noise
         # The thresholds are read from the start, so first move it until it fits the data.
         misfit = self._misfit(y, observed)
-        fit = as_one_lane(lambda slope: newton_step([misfit], [1], slope))  # For grad of vmap.
+        # Without `as_one_lane`, JAX could not take `grad` of `vmap` of conjugate gradients.
+        fit = as_one_lane(lambda slope: newton_step([misfit], [1], slope))
         x = x - fit(misfit.adjoint(misfit(x), x))
 
         views = [part.view for part in self.views]
         gains = jnp.stack([view.gain(x) for view in views])
-        # An offset would dwarf the other singular values, so the thresholds ignore it. Variation
-        # at the level of rounding is none.
+        # An offset would dwarf the other singular values, so the thresholds ignore it.
         sigma = jnp.stack([_largest_singular_value(view(x - x.mean())) for view in views])
+        # For a constant x only rounding would remain, which must not set a threshold.
         sigma = jnp.maximum(sigma, 1e3 * jnp.finfo(gains.dtype).eps * gains * length(x))
         sigma = jnp.where(sigma > 0, sigma, 1)
-        # A term's weight is its threshold times its mu, and its pull on x is that weight times
-        # its gain. With these shares of mu, all views pull equally hard.
+        # A term's weight is its threshold times its mu, and its gradient in x is about that weight
+        # times its view's gain. These shares of mu make all those gradients equally large.
         size = (sigma / gains).max()
         shares = size * gains / sigma
         shares = shares / shares.mean()

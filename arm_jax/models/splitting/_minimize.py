@@ -141,6 +141,7 @@ class _Problem(NamedTuple):
     parts: list[Part]  # Their views take x in its leaves' units.
     gains: PerTerm
     first_mu: PerTerm
+    usual_force: Scalar
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
@@ -170,17 +171,21 @@ class _Minimizer(Model[Minimization]):
         gains = jnp.stack([part.view.gain(x) for part in parts])
         size = (jnp.stack([length(part.view(x)) for part in parts]) / gains).max()
         size = jnp.where(size > 0, size, 1)
-        mu = _natural_mu(parts, gains, x, size) if self.mu0 is None else self.mu0
-        return _Problem(parts, gains, mu), _Carry(first_state(parts, x, mu), size, jnp.int32(0))
+        force = _usual_force(parts, x, size)
+        # At these weights the Lagrangian's quadratic terms are about as large as the objective.
+        mu = force / gains / (size * gains) if self.mu0 is None else self.mu0
+        return _Problem(parts, gains, mu, force), _Carry(
+            first_state(parts, x, mu), size, jnp.int32(0)
+        )
 
     @jax.numpy_dtype_promotion("standard")
     def step(self, problem: _Problem, carry: _Carry) -> tuple[_Carry, MinimizationHistory]:
-        (parts, gains, first_mu), (state, size, count) = problem, carry
+        (parts, gains, first_mu, usual_force), (state, size, count) = problem, carry
         state, step = admm_step(parts, state)
         # A mu that is made to grow freezes the iterate in the end, which is no convergence. So
         # the allowance for rounding, which is in proportion to mu, does not grow with it.
         mu = state.mu if self.rho is None else first_mu
-        primal, dual, imbalance, size = residuals(state, step, gains, mu, size)
+        primal, dual, imbalance, size = residuals(state, step, gains, mu, size, usual_force)
         change = jnp.maximum(primal, dual)
         imbalance = jnp.where(change < _NEARLY_SOLVED, jnp.maximum(imbalance, 1), imbalance)
         factor = _balancing_factor(imbalance, count) if self.rho is None else self.rho
@@ -202,16 +207,13 @@ class _Minimizer(Model[Minimization]):
         return work_of(self.parts, self.max_iter)
 
 
-def _natural_mu(parts: list[Part], gains: PerTerm, x: Any, size: Scalar) -> PerTerm:
-    """The weights at which the Lagrangian's quadratic terms are about as large as the objective.
-
-    Both are measured at a random step of this size from the start.
-    """
+def _usual_force(parts: list[Part], x: Any, size: Scalar) -> Scalar:
+    """The objective at a random step of this size from the start, over that size."""
     direction = random_like(x)
     probe = plus(x, size / length(direction), direction)
     values = jnp.stack([part.weight * abs(part.penalty(part.view(probe))) for part in parts])
     objective = jnp.where(jnp.isfinite(values), values, 0).sum()  # Constraints do not count.
-    return jnp.where(objective > 0, objective, 1) / (size * gains) / (size * gains)
+    return jnp.where(objective > 0, objective, 1) / size
 
 
 def _balancing_factor(imbalance: PerTerm, count: Int[Array, ""]) -> PerTerm:

@@ -19,6 +19,7 @@ from arm_jax._core import (
     as_scalar,
     check_fits,
     check_range,
+    in_order_of,
     is_complex,
     is_sparse,
     is_traced,
@@ -28,7 +29,7 @@ from arm_jax._core import (
     warn,
     without_derivative,
 )
-from arm_jax.models._observed import as_mask, warn_of_empty_slices, with_gaps
+from arm_jax.models._observed import as_mask, warn_if_unconnected, warn_of_empty_slices, with_gaps
 from arm_jax.models.splitting._affine import Image, precision_of
 from arm_jax.models.splitting._continuation import Continuation, Recovery
 from arm_jax.models.splitting._held_out import held_out_like_gaps
@@ -103,6 +104,8 @@ def recover(
     >>> print(recover(y).x[20].round(3), np.cos(0.7 * 20).round(3))
     0.137 0.137
     """
+    observed = in_order_of(observed, "observed", y, "y")
+    noise = in_order_of(noise, "noise", y, "y")
     y = as_inexact(with_gaps(y, "y") if is_sparse(y) else y, "y")
     if y.size < 2:
         raise ValueError(f"y has shape {y.shape}. Pass an array of two or more entries.")
@@ -110,9 +113,11 @@ def recover(
     x = _as_start(start, y, mask, measure)
     dtype = precision_of(x)
 
-    axes = [as_axis(axis, x.shape, "smooth") for axis in _listed(smooth)]
+    axes = [as_axis(axis, x.shape, "Each axis of smooth") for axis in _listed(smooth)]
     if views is None and measure is None and len(_long_axes(y.shape)) > 1:
         warn_of_empty_slices(mask, [axis for axis in range(y.ndim) if axis not in axes])
+        if y.ndim == 2 and not axes and not is_traced(mask):
+            warn_if_unconnected(mask)
     model = Continuation(
         _as_views(views, axes, surrogate, x),
         None if measure is None else _as_measure(measure, x, y),

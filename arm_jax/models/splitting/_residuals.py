@@ -17,6 +17,7 @@ from arm_jax.prox import Scalar
 PerTerm = Float[Array, " terms"]
 
 _ROUNDING = 2  # In eps. A residual this small, beside the numbers it came from, counts as zero.
+_MOST_NOISE = 0.03  # The share of the subgradients that their rounding may reach.
 
 
 class Residuals(NamedTuple):
@@ -26,13 +27,17 @@ class Residuals(NamedTuple):
     size: Scalar  # The largest of x and the copies.
 
 
-def residuals(state: State, step: Step, gains: PerTerm, mu: PerTerm, size: Scalar) -> Residuals:
+def residuals(
+    state: State, step: Step, gains: PerTerm, mu: PerTerm, size: Scalar, usual_force: Scalar
+) -> Residuals:
     """The relative residuals after a step. Each lies between 0 and 1.
 
     A subgradient is mu times a difference of iterates, so `mu` says how large its rounding may be.
     Norms are taken in units of the last step's `size`, so that no square overflows or vanishes.
+    `usual_force` is about the objective's slope away from a solution.
     """
     state, step, gains, mu, size = jax.lax.stop_gradient((state, step, gains, mu, size))
+    usual_force = jax.lax.stop_gradient(usual_force)
     force = jnp.max(state.mu * gains * (gains * size))
     misfits = _norms(step.misfits, size * gains)
     sizes = jnp.maximum(_norms(step.Z, size * gains), _norm(state.x, size))
@@ -49,12 +54,17 @@ def residuals(state: State, step: Step, gains: PerTerm, mu: PerTerm, size: Scala
     primal = _share(misfits - rounding * sizes.max(), reach).max()
     noise = rounding * jnp.sum(mu * gains * (gains * size) / force * sizes)
     dual = _share(slope - noise, forces.max())
+    # With too large a mu, a prox moves its argument by less than rounding. The subgradients are
+    # then unknown, which must not pass for their cancelling.
+    present_noise = rounding * jnp.sum(state.mu * gains * (gains * size) / force * sizes)
+    is_blind = present_noise > _MOST_NOISE * jnp.maximum(forces.max(), usual_force / force)
+    dual = jnp.where(is_blind, 1, dual)
 
     own_primal = _share(misfits, reach)
     own_dual = divide(_norms(map(jnp.subtract, step.subgradients, state.Y), force / gains), forces)
     # A term that exerts no force, such as an inactive constraint, follows the others.
     overall = divide(own_primal.max(), divide(slope, forces.max()), 1)
-    imbalance = divide(own_primal, own_dual, overall)
+    imbalance = jnp.where(is_blind, 0, divide(own_primal, own_dual, overall))
     return Residuals(primal, dual, imbalance, size * jnp.where(sizes.max() > 0, sizes.max(), 1))
 
 
