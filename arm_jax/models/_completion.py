@@ -22,7 +22,7 @@ from arm_jax._core import (
     without_derivative,
 )
 from arm_jax.models._noise import choose_noise, count_fits
-from arm_jax.models._observed import as_observed, with_gaps
+from arm_jax.models._observed import as_observed, warn_of_offset, with_gaps
 from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data, in_peaks
 from arm_jax.models.exact._complete import complete_exactly
 from arm_jax.prox import ARCTAN, Matrix, Number, Scalar, Surrogate, as_graduated, log_det, spectral
@@ -168,6 +168,7 @@ def complete(
     if is_sparse(M) and observed is None:
         M = with_gaps(M)
     matrix, mask = as_observed(M, observed)
+    warn_of_offset(matrix, mask, "M")
     if isinstance(noise, str) and noise != "auto":
         raise ValueError(f"noise is {noise!r}. Pass 'auto', or the noise's standard deviation.")
     level: Any = 0.0 if isinstance(noise, str) else noise

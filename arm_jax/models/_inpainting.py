@@ -24,13 +24,14 @@ from arm_jax._core import (
     conjugate_gradients,
     divide,
     in_order_of,
+    is_sparse,
     namespace,
     norm,
     on_host,
     one_blas_thread,
     warn,
 )
-from arm_jax.models._observed import as_mask, warn_of_empty_slices
+from arm_jax.models._observed import as_mask, warn_of_empty_slices, with_gaps
 from arm_jax.models._recovery import in_peaks
 from arm_jax.models.splitting._continuation import Recovery
 from arm_jax.prox import (
@@ -100,6 +101,9 @@ def inpaint(
     >>> print(inpaint(stripes * observed, observed).x[10, 8:12] > 100)
     [False False  True  True]
     """
+    if is_sparse(image) and observed is None:
+        image = with_gaps(image, "image")
+    observed = in_order_of(observed, "observed", image, "image")
     given = as_array(image, "image")
     values, is_integer = as_real(given, "image"), jnp.issubdtype(given.dtype, jnp.integer)
     if values.ndim not in (2, 3) or not values.size or values.shape[2:] > (_MOST_CHANNELS,):
@@ -110,7 +114,6 @@ def inpaint(
         )
     if observed is None and is_integer:
         warn("image holds integers, so no NaN marks a gap and nothing is filled. Pass observed.")
-    observed = in_order_of(observed, "observed", image, "image")
     mask = as_mask(values, _for_each_value(observed, values.shape), "image")
     warn_of_empty_slices(mask, range(2, mask.ndim))
     cure = "Fill a part of it at a time."

@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
-from arm_jax._core import as_matrix, as_real, check_fits, in_order_of, is_traced, on_host, warn
+from arm_jax._core import (
+    as_matrix,
+    as_real,
+    check_fits,
+    in_order_of,
+    is_traced,
+    offset_swamps,
+    on_host,
+    warn,
+)
 from arm_jax.models._entries import place_of, stored_entries
 from arm_jax.prox import Matrix
 from arm_jax.solver import Work
@@ -73,6 +82,16 @@ def warn_of_empty_slices(mask: Any, axes: Iterable[int]) -> None:
                 f"Slice {seen.argmin()} along axis {axis} has no observed entry, so nothing "
                 f"determines it. Ignore the {np.sum(~seen)} such slices in the result."
             )
+
+
+def warn_of_offset(values: Any, mask: Any, name: str) -> None:
+    """For a model whose tol is relative to the entries' size, in any precision."""
+    values, mask = on_host((values, mask))
+    if isinstance(values, np.ndarray) and offset_swamps(np.where(mask, values, 0)):
+        warn(
+            f"{name} varies by little beside its offset, so the run may stop before it has fitted "
+            "that variation. Subtract the offset first."
+        )
 
 
 def _warn_if_undetermined(mask: Bool[np.ndarray, "m n"]) -> None:

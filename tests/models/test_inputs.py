@@ -90,3 +90,14 @@ def test_robust_pca_names_the_whole_columns_that_it_took_for_errors():
     M = L * np.where(np.isin(np.arange(40), [4, 9]), 1000, 1)
     with pytest.warns(RuntimeWarning, match=r"Whole columns \(samples\) .*: 4, 9, counting"):
         aj.robust_pca(M)
+
+
+@pytest.mark.parametrize("model", [aj.complete, aj.recover, aj.inpaint])
+def test_every_model_of_gaps_reads_its_masks_labels(model):
+    with pytest.raises(ValueError, match="do not pair up"):
+        model(FRAME, observed=MASK.rename(columns={"s3": "other"}))
+
+
+def test_an_offset_that_would_end_the_run_early_is_reported():
+    with pytest.warns(RuntimeWarning, match="may stop before it has fitted"):
+        aj.complete(np.float32(L + 1e6), KNOWN)

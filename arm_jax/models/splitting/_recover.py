@@ -29,7 +29,13 @@ from arm_jax._core import (
     warn,
     without_derivative,
 )
-from arm_jax.models._observed import as_mask, warn_if_unconnected, warn_of_empty_slices, with_gaps
+from arm_jax.models._observed import (
+    as_mask,
+    warn_if_unconnected,
+    warn_of_empty_slices,
+    warn_of_offset,
+    with_gaps,
+)
 from arm_jax.models.splitting._affine import Image, precision_of
 from arm_jax.models.splitting._continuation import Continuation, Recovery
 from arm_jax.models.splitting._held_out import held_out_like_gaps
@@ -104,12 +110,13 @@ def recover(
     >>> print(recover(y).x[20].round(3), np.cos(0.7 * 20).round(3))
     0.137 0.137
     """
-    observed = in_order_of(observed, "observed", y, "y")
-    noise = in_order_of(noise, "noise", y, "y")
+    observed, noise = in_order_of(observed, "observed", y, "y"), in_order_of(noise, "noise", y, "y")
+    start = start if measure is not None else in_order_of(start, "start", y, "y")
     y = as_inexact(with_gaps(y, "y") if is_sparse(y) else y, "y")
     if y.size < 2:
         raise ValueError(f"y has shape {y.shape}. Pass an array of two or more entries.")
     mask = as_mask(y, observed, "y")
+    warn_of_offset(y, mask, "y")
     x = _as_start(start, y, mask, measure)
     dtype = precision_of(x)
 
