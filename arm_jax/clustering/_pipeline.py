@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import PRNGKeyArray
 
-from arm_jax._core import is_traced, namespace
+from arm_jax._core import is_traced, namespace, with_plain_types
 from arm_jax.clustering._cut import as_graph, cut_graph
 from arm_jax.clustering._graph import AngularGraph, NeighbourGraph, squared_cosines
 from arm_jax.clustering._jumps import MOST_CLUSTERS, counts_by_gap
@@ -47,6 +47,7 @@ def user_cut(W: Any, k: int, cut: Any) -> Any:
     return labels if is_traced(labels) else as_classes(labels, "The result of cut")
 
 
+@with_plain_types
 def labels_of(
     coefficients: Representation,
     alpha: Any,

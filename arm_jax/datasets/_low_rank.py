@@ -18,6 +18,7 @@ from arm_jax._core import (
     divide,
     full_precision,
     is_traced,
+    library_jit,
     norm,
     real_dtype,
     svd,
@@ -105,7 +106,7 @@ def low_rank(
     )
 
 
-@functools.partial(jax.jit, static_argnames=("shape", "dtype"))
+@functools.partial(library_jit, static_argnames=("shape", "dtype"))
 def _draw(
     key: PRNGKeyArray,
     rank: Array,

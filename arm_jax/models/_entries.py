@@ -6,7 +6,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from arm_jax._core import as_array, as_count, as_real, in_order_of, is_sparse, is_traced, on_host
+from arm_jax._core import (
+    as_array,
+    as_count,
+    as_real,
+    in_order_of,
+    is_sparse,
+    is_traced,
+    on_host,
+    with_plain_types,
+)
 
 Indices = Int[np.ndarray, " entries"]
 
@@ -42,7 +51,7 @@ def as_entries(M: Any, observed: ArrayLike | None = None, shape: Any = None) -> 
         if mask.shape != matrix.shape or not np.isin(mask, (0, 1)).all():
             raise ValueError(f"observed must hold a Boolean for each of {matrix.shape} entries.")
         rows, cols = np.nonzero(mask)
-        values, shape = matrix[rows, cols], shape or matrix.shape
+        values, shape = with_plain_types(lambda M: M[rows, cols])(matrix), shape or matrix.shape
     values, rows, cols = as_real(on_host(values), "M"), _concrete(rows), _concrete(cols)
     if values.ndim != 1 or not values.shape == rows.shape == cols.shape:
         raise ValueError(

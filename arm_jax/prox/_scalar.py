@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
-from arm_jax._core import NON_NEGATIVE, STATIC, Range, as_real, check_range, divide
+from arm_jax._core import NON_NEGATIVE, STATIC, Range, as_real, check_range, divide, library_jit
 from arm_jax.prox._parametrised import Parametrised
 
 Values = Float[Array, "..."]
@@ -222,11 +222,11 @@ def _in_order(f: Surrogate, method: Callable[..., Values], sigma: Values, *rest:
     return jnp.take_along_axis(results, jnp.argsort(order), -1)
 
 
-_value = jax.jit(lambda f, sigma: _in_order(f, f._value, sigma))
-_slope = jax.jit(lambda f, sigma: _in_order(f, f._slope, sigma))
+_value = library_jit(lambda f, sigma: _in_order(f, f._value, sigma))
+_slope = library_jit(lambda f, sigma: _in_order(f, f._slope, sigma))
 
 
-@jax.jit
+@library_jit
 def _prox(f: Surrogate, a: Values, tau: Values) -> Values:
     a, tau = jnp.broadcast_arrays(a, tau)
     return jnp.where((tau >= 0) & f.parameters_in_range, _in_order(f, f._prox, a, tau), jnp.nan)

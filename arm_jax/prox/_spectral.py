@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Inexact
 
-from arm_jax._core import adjoint, divide, full_precision, noise_floor, svd
+from arm_jax._core import adjoint, divide, full_precision, library_jit, noise_floor, svd
 from arm_jax.prox._scalar import Scalar, Surrogate, dc_iteration
 
 Matrix = Inexact[Array, "m n"]
@@ -64,7 +64,7 @@ def _spectral_map_jvp(
     return ((U * values[None, :]) @ Vt, values), (d_matrix, d_values)
 
 
-@functools.partial(jax.jit, static_argnames="dc_steps")  # So that its many uses share a trace.
+@functools.partial(library_jit, static_argnames="dc_steps")  # So that its many uses share a trace.
 def shrink(
     s: Spectrum, parameters: tuple[Surrogate, Scalar, Spectrum | None], dc_steps: int | None
 ) -> Spectrum:

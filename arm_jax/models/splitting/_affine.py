@@ -85,7 +85,7 @@ def as_affine(view: View | None, x: Any) -> Affine:
 
     try:
         with jax.numpy_dtype_promotion("standard"):  # Captured data may have another precision.
-            function, image = as_argument(full_precision(in_precision), x, owner=view)
+            function, image = as_argument(full_precision(in_precision), x)
     except jax.errors.JAXTypeError as error:
         raise TypeError(f"JAX cannot trace the view. Write it with jax.numpy.\n{error}") from error
     return Affine(function, jax.ShapeDtypeStruct(image.shape, image.dtype))
