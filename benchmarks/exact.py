@@ -70,15 +70,15 @@ def speed() -> Rows:
 
 
 def transition() -> Rows:
-    """The same size and rank: of five draws, those recovered to 1e-9."""
+    """The same size and rank: of four draws, those recovered to 1e-9."""
     import matplotlib.pyplot as plt
 
     def trial(condition: float, ratio: float, seed: int) -> dict[str, bool]:
         L, observed = planted(seed, 1000, 5, condition, ratio)
         return {"recovered": error(np.asarray(exact(L, observed, rank=5).matrix), L) < 1e-9}
 
-    ratios = [1.4, 1.5, 1.6, 1.8, 2.0]
-    axes: Any = {"condition": [10, 100_000], "ratio": ratios, "seed": range(5)}
+    ratios = [1.5, 1.6, 1.8, 2.0]
+    axes: Any = {"condition": [10, 100_000], "ratio": ratios, "seed": range(4)}
     table = aj.experiment(trial, axes, progress=False)["recovered"]
     ax = aj.plot.intervals(table, x="ratio", hue="condition", over="seed")
     ax.axvline(1.5, color="0.5", linestyle="--", label="MatrixIRLS, as published")

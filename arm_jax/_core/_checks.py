@@ -27,7 +27,7 @@ class Range(NamedTuple):
 
     def __str__(self) -> str:
         if self.low == -math.inf:
-            return "finite"
+            return "finite" + ("" if self.high == math.inf else f" and at most {self.high:g}")
         lower = f"at least {self.low:g}" if self.closed else f"greater than {self.low:g}"
         if (self.low, self.closed) == (0, False):
             lower = "positive"

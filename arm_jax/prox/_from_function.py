@@ -219,6 +219,12 @@ def from_function(f: Callable[..., ArrayLike], /, **parameters: ArrayLike) -> Su
     return surrogate._with_traced_numbers() if is_traced(snapshot.numbers) else surrogate
 
 
+def scans_a_grid(tree: Any) -> bool:
+    """Whether it holds a user's surrogate, whose prox needs an optimised program."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, _FromFunction))
+    return any(isinstance(node, _FromFunction) for node in nodes)
+
+
 @jax.custom_jvp
 def _value_at_zero(f: _FromFunction, zero: Scalar) -> Scalar:
     return f._evaluate(zero)

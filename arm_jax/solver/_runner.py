@@ -17,6 +17,7 @@ from arm_jax._core import (
     tuned_jit,
     typed_mesh,
 )
+from arm_jax.prox import scans_a_grid
 from arm_jax.solver import _programs
 from arm_jax.solver._model import Data, Model, Sizes
 from arm_jax.solver._padding import padded_shapes, resized
@@ -162,7 +163,7 @@ def _run_scaled(model: Model[R], scaled: Any, sizes: Sizes, progress: bool | Non
         progress = False
     if progress is not False and not jax.debug_nans.value:
         return _programs.step_by_step(model, scaled, progress)
-    brief = work is not None and work.seconds <= _BRIEF_RUN
+    brief = work is not None and work.seconds <= _BRIEF_RUN and not scans_a_grid(model)
     small = brief and max(map(np.size, jax.tree.leaves(scaled))) <= _SMALL_ENTRIES
     return (_programs.in_one_piece_unoptimised if small else _programs.in_one_piece)(model, scaled)
 

@@ -70,15 +70,23 @@ def complete_exactly(
         highest = _highest_determined_rank(sampling)
         capacities = [min(capacity, *sampling.shape) for capacity in _CAPACITIES]
 
-    for capacity in capacities:
-        bound: Any = np.int32(min(capacity, highest))
-        model = dataclasses.replace(model, capacity=capacity, highest_rank=bound)
+    def run(capacity: int, bound: int) -> Fit:
+        bounded = dataclasses.replace(model, capacity=capacity, highest_rank=np.int32(bound))  # type: ignore[arg-type]
         with one_blas_thread():
-            fixed, data = without_derivative((model, {"sampling": sampling, "y": y}))
-            fit = run_model(fixed, data, progress)
-        if bound == highest or fit.agrees or np.count_nonzero(fit.sigma) < bound:
+            fixed, data = without_derivative((bounded, {"sampling": sampling, "y": y}))
+            return run_model(fixed, data, progress)
+
+    for capacity in capacities:
+        fit = run(capacity, min(capacity, highest))
+        if capacity >= highest or fit.agrees or np.count_nonzero(fit.sigma) < capacity:
             break
-    if not is_traced(fit):
+    if rank is None:
+        # The search can overshoot to a rank that some row has too few entries to determine. A
+        # matrix that they do determine is then the better answer, if there is one.
+        fewest = min(int(count.min()) for count in _counts(sampling))
+        if 0 < fewest < np.count_nonzero(fit.sigma) and (lower := run(capacity, fewest)).agrees:
+            fit = lower
+    if not is_traced((fit, sampling)):
         _warn_if_doubtful(on_host(fit), on_host(sampling))
     return _as_matrix(fit, sampling, y), fit
 
@@ -122,7 +130,16 @@ def _highest_determined_rank(sampling: Sampling) -> int:
     return max(int(np.sum(ranks * (sum(sampling.shape) - ranks) < np.sum(sampling.observed))), 1)
 
 
-def _warn_if_doubtful(fit: Fit, sampling: Any) -> None:
+def _counts(sampling: Sampling) -> list[np.ndarray]:
+    """The number of observed entries in each row, and in each column."""
+    observed = np.asarray(sampling.observed)
+    if isinstance(sampling, Listed):
+        lines = zip((sampling.rows, sampling.cols), sampling.shape, strict=True)
+        return [np.bincount(index[observed], minlength=side) for index, side in lines]
+    return [observed.sum(axis=1), observed.sum(axis=0)]
+
+
+def _warn_if_doubtful(fit: Fit, sampling: Sampling) -> None:
     if has_failed(fit.status):
         return
     rank = np.count_nonzero(fit.sigma)
@@ -135,11 +152,7 @@ def _warn_if_doubtful(fit: Fit, sampling: Any) -> None:
             + (", or more steps." if fit.n_iter == len(fit.history.residual) else ".")
         )
         return
-    counts = [sampling.observed.sum(axis=-1), sampling.observed.sum(axis=0)]
-    if isinstance(sampling, Listed):
-        lines = zip((sampling.rows, sampling.cols), sampling.shape, strict=True)
-        counts = [np.bincount(index[sampling.observed], minlength=side) for index, side in lines]
-    for line, count in zip(("row", "column"), counts, strict=True):
+    for line, count in zip(("row", "column"), _counts(sampling), strict=True):
         if count.min() < rank:
             warn(
                 f"The result has rank {rank}, but {line} {count.argmin()} has only {count.min()} "
