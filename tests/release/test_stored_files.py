@@ -60,13 +60,18 @@ def test_a_checkpoint_with_the_users_own_surrogate_resumes(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
-@pytest.mark.parametrize("name", ["estimator.pkl", "estimator_with_surrogate.pkl"])
-def test_a_pickled_estimator_predicts_and_fits_again(name):
+@pytest.mark.parametrize(
+    ("name", "searched"), [("estimator.pkl", True), ("estimator_with_surrogate.pkl", False)]
+)
+def test_a_pickled_estimator_predicts_and_fits_again(name, searched):
     model = pickle.loads((RELEASE / name).read_bytes())
     np.testing.assert_array_equal(model.predict(X.T), model.labels_)
     assert aj.clustering_error(LABELS, model.labels_) == 0
     assert len(model.bases_) == model.n_clusters_ == 3
-    assert model.candidates_ is None or "score" in model.candidates_.table()
+    if searched:
+        assert "score" in model.candidates_.table()
+    else:
+        assert model.candidates_ is None
     np.testing.assert_array_equal(clone(model).fit(X.T).labels_, model.labels_)
 
 

@@ -43,7 +43,7 @@ class Listed(Pytree):
 
     rows: Int[Array, " entries"]
     cols: Int[Array, " entries"]
-    observed: Bool[Array, " entries"]  # False in the padding.
+    observed: Bool[Array | np.ndarray, " entries"]  # False in the padding.
     shape: tuple[int, ...] = dataclasses.field(metadata=STATIC)
 
     def sample(self, left: Factor, right: Factor) -> Values:
