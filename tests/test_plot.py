@@ -254,3 +254,8 @@ def test_a_sweep_that_failed_everywhere(ax):
 def test_bad_input(call, message, ax):
     with pytest.raises((TypeError, ValueError), match=message):
         call(ax)
+
+
+def test_an_infinite_error_counts_in_the_median():
+    table = xr.DataArray([[1.0, 2.0, np.inf, np.inf, 3.0]], dims=("x", "seed"))
+    assert aj.plot.intervals(table, "x", statistic="median").lines[0].get_ydata() == [3]

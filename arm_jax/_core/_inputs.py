@@ -176,6 +176,11 @@ def in_order_of(value: Any, name: str, like: Any, like_name: str) -> Any:
             continue
         if own.is_unique and other.is_unique and (order := own.get_indexer(other)).min() >= 0:
             array = array.take(order, axis)
+            if own.tolist() == list(range(len(own))):
+                warn(
+                    f"{name} is numbered from 0 along axis {axis}, and {like_name} has those "
+                    f"numbers in another order. They are paired by number. {cure}"
+                )
         elif list(range(len(own))) not in (own.tolist(), other.tolist()):
             raise ValueError(
                 f"The labels of {name} and {like_name} do not pair up along axis {axis}: they are "

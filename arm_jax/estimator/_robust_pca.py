@@ -145,7 +145,7 @@ class RobustPCA(RowTransformer):
 
         misfit = _order_statistic(rows - parts, rank)
         if (again := np.flatnonzero(misfit > _NEGLIGIBLE * np.minimum(unit, self._size))).size:
-            # From the first fit, since an offset would use up the digits.
+            # Only what the first fit left is fitted, so that an offset does not set the unit.
             start = parts[again] @ self.components_.T @ self.components_
             rest = rows[again] - start
             unit = np.maximum(_order_statistic(rest, 0), misfit[again])
@@ -162,7 +162,8 @@ def _large_offsets(rows: np.ndarray) -> np.ndarray:
     varies = deviations > 0
     typical = np.median(deviations[varies]) if varies.any() else np.inf
     far = abs(medians) > np.where(varies, _FAR * np.maximum(deviations, typical), 0)
-    # Medians obey no linear law, so taking them all away would add a direction too weak to find.
+    # The columns' medians need not lie in the rows' subspace. Subtracting most of them would add
+    # a direction too weak to be found, so a common level is left in to make it a strong one.
     level = _FAR * typical if 2 * np.sum(far & varies) > np.sum(varies) else 0
     return np.where(far, medians - level * varies, 0)
 

@@ -164,7 +164,8 @@ class _Trials:
                 table.add(cell, outcome)
                 return
             except (TypeError, ValueError) as error:
-                # Where the first cells disagree about a measure's type, none has the better claim.
+                # If the first cells disagree about a measure's type, it is unknown which of them
+                # is wrong, so the whole call fails.
                 if checked and cell in self._first and table.done.sum() < _FIRST_CELLS:
                     raise
                 outcome = error

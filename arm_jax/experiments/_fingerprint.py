@@ -27,6 +27,8 @@ UNKNOWN = ""  # The fingerprint of an object that hides its state, such as an op
 GLOBAL_GENERATOR = np.random.random.__self__  # type: ignore[attr-defined]
 
 _ATOMS = NoneType, bool, int, float, complex, str
+# The public attributes that count, of a user's own class or module.
+_SETTINGS = *_ATOMS, np.ndarray, list, tuple, set, dict, FunctionType
 
 
 def fingerprint(value: Any) -> str:
@@ -60,16 +62,17 @@ def _parts(value: Any) -> list[Any]:
     if is_array or isinstance(value, jax.Array) or is_sparse(value) and not inspect.isclass(value):
         return [digest_of(contents(value))]
     if isinstance(value, Surrogate | Penalty):
-        # Names and defaults are left out, so that a later release can add a field.
+        # Fields at their default do not count, so that a later release can add one.
         fields = [(getattr(value, each.name), each) for each in dataclasses.fields(value)]
         fixed = (x for x, f in fields if callable(x) or f.metadata.get("static") and x != f.default)
         return [repr(value), *jax.tree.leaves(value), *fixed]
     if kind is CodeType:
         return [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, type | ModuleType):
-        own = {} if _is_installed(value) else vars(value)
-        settings = {k: x for k, x in own.items() if type(x) in (*_ATOMS, np.ndarray)}
-        return [_name_of(value), {k: x for k, x in settings.items() if k[0] != "_"}]
+        owners = reversed(value.__mro__) if isinstance(value, type) else [value]
+        own = {k: x for each in owners if not _is_installed(each) for k, x in vars(each).items()}
+        settings = {k: x for k, x in own.items() if type(x) in _SETTINGS and k[0] != "_"}
+        return [_name_of(value), settings]
     if _is_installed(value) and getattr(inspect.getmodule(value), value.__name__, None) is value:
         return [_name_of(value)]
     if kind is FunctionType:
@@ -78,7 +81,7 @@ def _parts(value: Any) -> list[Any]:
         if _is_installed(sys.modules.get(value.__globals__.get("__name__"))):
             return captured
         read = {name: value.__globals__.get(name) for name in _names_in(value.__code__)}
-        return [*captured, value.__code__, read]
+        return [*captured, value.__code__, read, vars(value)]
     if isinstance(value, jax.stages.Wrapped):
         return [value.__wrapped__]  # type: ignore[attr-defined]
     reduced = copyreg.dispatch_table.get(kind, lambda x: x.__reduce_ex__(4))(value)  # type: ignore[attr-defined]

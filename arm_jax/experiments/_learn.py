@@ -135,6 +135,11 @@ def learn(
         search = tuned_jit(value), coordinates, loss, free, _EVALUATIONS * steps
         coordinates, loss = simplex_search(*search)
     _warn_if_unfinished(problem, coordinates, free, float(first))
+    if not loss < first and any(np.any(gradient[name]) for name in free):
+        warn(
+            "No step beat the start, though the gradient there is not zero. Unless the start is "
+            "a minimum, give each parameter its order of magnitude: one that is 0 moves by about 1."
+        )
     learned = parameters_at(coordinates, origin(coordinates)) if loss < first else start
     return Learning(learned, loss, np.array(losses + found), [start, *path[1:]][: len(path)])
 

@@ -100,7 +100,7 @@ def as_indices(indices: ArrayLike, name: str, size: int) -> Any:
     if (outside := np.flatnonzero((array < 0) | (array >= size))).size:
         raise ValueError(
             f"{name}[{outside[0]}] is {array.flat[outside[0]]}, which is out of range: the matrix "
-            f"has {size} {name}. Count from 0, and pass a shape that holds every index."
+            f"has {size} there. Count from 0, and fit with a shape that holds every index."
         )
     return array.astype(np.int32)
 

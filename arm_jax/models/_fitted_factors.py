@@ -90,6 +90,8 @@ class Factorization(Result):
         self._refuse_batch("top")
         row, n = as_indices(row, "row", len(self.left)), len(self.right)
         exclude = as_indices(np.zeros(0) if exclude is None else exclude, "exclude", n)
+        if exclude.ndim > 1:
+            raise ValueError("exclude is one list for all rows. To vary it, call top for each row.")
         scores = self._scores(row[..., None], np.arange(n).reshape(*(1,) * row.ndim, n))
         xp, count = namespace(scores, exclude), as_count(count, "count")
         if xp is np and np.isnan(scores).any():

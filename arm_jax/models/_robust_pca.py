@@ -171,7 +171,7 @@ def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, columns: bool) -> No
     variation = np.median(distances[distances > 0]) if distances.any() else np.inf
     rounding = _ROUNDING * np.finfo(M.dtype).eps * np.median(abs(values))
     gross = errors > max(_ABOVE_NOISE * max(noise, rounding), variation)
-    for axis, kind in [(1, "rows (features)"), (0, "columns (samples)")][: 1 + columns]:
+    for axis, kind in [(1, "features (rows of M)"), (0, "samples (columns of M)")][: 1 + columns]:
         counts = observed.sum(axis)
         if (lost := np.flatnonzero((gross.sum(axis) >= _WHOLE * counts) & (counts > 2))).size:
             listed = ", ".join(map(str, lost[:8])) + ", ..." * (len(lost) > 8)

@@ -62,6 +62,8 @@ def convergence(
     values = np.concatenate(drawn)
     if measure not in _LINEAR and (values > 0).any() and not (values < 0).any():
         axes.set_yscale("log", nonpositive="mask")
+        if np.nanmax(values) >= np.finfo(np.float32).max:  # A relative change from zero.
+            axes.set_ylim(top=10 * values[values < np.finfo(np.float32).max].max(initial=1))
     axes.set(xlabel="step", ylabel=title)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     if any(names for names, _, _ in curves) and len(curves) <= _MOST_NAMED:

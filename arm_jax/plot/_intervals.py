@@ -59,7 +59,7 @@ def intervals(
     numeric = table[x].dtype.kind in "iuf"
     table = table.sortby(x) if numeric else table
     curves = table.values.reshape(table.sizes[x], table.sizes[hue] if hue else 1, -1)
-    axes, names = axes_or_new(ax), table[hue].values.tolist() if hue else [None]
+    axes, names = axes_or_new(ax), _labels(table[hue].values) if hue else [None]
     # A failed cell turns a table's Booleans into floats.
     seen = set(np.unique(curves[np.isfinite(curves)]))
     if statistic == "mean" and (values.dtype == bool or {1} <= seen <= {0, 1}):
@@ -78,7 +78,7 @@ def intervals(
         bars = abs(ends - middle)
         axes.errorbar(places + shift, middle, bars, **look | normalize_kwargs(style, Line2D))
     if not numeric:
-        axes.set_xticks(places, [str(label) for label in table[x].values])
+        axes.set_xticks(places, _labels(table[x].values))
     elif table[x].dtype.kind != "f" and isinstance(
         ticks := axes.xaxis.get_major_locator(), MaxNLocator
     ):
@@ -90,13 +90,21 @@ def intervals(
     return axes
 
 
+def _labels(values: np.ndarray) -> list[Any]:
+    return list(
+        map(str, np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values)
+    )
+
+
 def _estimate(sample: np.ndarray, statistic: str, confidence: float, is_log: bool) -> np.ndarray:
-    """The statistic of the finite values, and the ends of its interval; NaN if they are too few."""
+    """The statistic and the ends of its interval, which needs two or more values, all finite."""
     from scipy import stats
 
-    sample = sample[np.isfinite(sample)]
+    sample = sample[~np.isnan(sample)]
     function: Any = np.median if statistic == "median" else np.mean
     middle, ends = function(sample) if sample.size else np.nan, (np.nan, np.nan)
+    if np.isinf(sample).any():
+        return np.array([middle if np.isfinite(middle) else np.nan, *ends])
     if statistic == "rate" and sample.size:
         ends = stats.binomtest(int(sample.sum()), sample.size).proportion_ci(confidence, "wilson")
     elif sample.size > 1 and (statistic == "median" or is_log):

@@ -4,6 +4,7 @@ import dataclasses
 import datetime
 import functools
 import threading
+import types
 
 import jax
 import jax.numpy as jnp
@@ -297,3 +298,19 @@ def test_lanes_trace_once_for_each_group_and_agree_with_cores():
 def test_mistakes_are_named(changes, message):
     with pytest.raises((TypeError, ValueError, OSError), match=message):
         aj.experiment(**{"trial": product, "axes": AXES} | changes)
+
+
+def test_a_fingerprint_follows_the_users_own_modules_classes_and_attributes():
+    def kinds(k):
+        module = types.ModuleType("__main__")
+        exec(f"def helper(x): return {k} * x", vars(module))
+        base = type("Base", (), {"ranks": [k]})
+
+        def function():
+            return function.k
+
+        function.k = k
+        return [lambda x: module.helper(x), type("Derived", (base,), {})(), function]
+
+    for one, same, other in zip(*(map(fingerprint, kinds(k)) for k in (1, 1, 5)), strict=True):
+        assert one == same != other

@@ -154,3 +154,8 @@ def test_masks_and_labels_have_the_structure_of_the_start():
     assert learned(optax.partition({0: nothing, 1: adam}, {"f": 0, "box": 0, "tau": 1})) == (1, 3)
     with pytest.raises(TypeError, match="cannot serve.*lookahead"):
         learned(optax.lookahead(adam, 5, 0.5))
+
+
+def test_a_start_of_zero_in_unknown_units_is_reported():
+    with pytest.warns(RuntimeWarning, match="No step beat the start"):
+        aj.learn(lambda p: (p / 3e-19 - 1) ** 2, 0.0, steps=5)

@@ -88,7 +88,7 @@ def test_harmless_rounding_is_not_reported():
 
 def test_robust_pca_names_the_whole_columns_that_it_took_for_errors():
     M = L * np.where(np.isin(np.arange(40), [4, 9]), 1000, 1)
-    with pytest.warns(RuntimeWarning, match=r"Whole columns \(samples\) .*: 4, 9, counting"):
+    with pytest.warns(RuntimeWarning, match=r"Whole samples \(columns of M\) .*: 4, 9, counting"):
         aj.robust_pca(M)
 
 
