@@ -187,7 +187,7 @@ def test_an_interrupted_write_keeps_the_old_output(run, monkeypatch):
 
     Path("out.csv").write_text("old")
     monkeypatch.setattr(
-        "arm_jax._commands.table._as_cell", lambda cell: interrupt(cell) if "=" in cell else cell
+        "arm_jax._commands.table.guarded", lambda cell: interrupt(cell) if "=" in cell else cell
     )
     assert "interrupted" in run(f"cluster data.csv {FIXED} -o out.csv", status=130).err
     assert Path("out.csv").read_text() == "old"

@@ -166,8 +166,13 @@ def python_loop(name):
     return losses, steps, statuses, (shifted(1e-6)[0] - shifted(-1e-6)[0]) / 2e-6
 
 
-@pytest.mark.parametrize("order", ORDERS)
-@pytest.mark.parametrize("name", MODELS)
+# These two take the same ADMM step as minimize, whose run of the slowest order covers it.
+REPEATS = {(name, "jit(vmap(grad(scan(checkpoint))))") for name in ("recover", "complete_tensor")}
+
+
+@pytest.mark.parametrize(
+    ("name", "order"), [(n, o) for n in MODELS for o in ORDERS if (n, o) not in REPEATS]
+)
 def test_each_order_equals_a_python_loop(name, order):
     losses, steps, statuses, slopes = python_loop(name)
     transformed = ORDERS[order](lane_of(name))

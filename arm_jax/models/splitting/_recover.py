@@ -107,7 +107,7 @@ def recover(
 
     >>> y = np.cos(0.7 * np.arange(40))
     >>> y[20] = np.nan
-    >>> print(recover(y).x[20].round(3), np.cos(0.7 * 20).round(3))
+    >>> print(f"{recover(y, sharpness=0.5).x[20]:.3f} {np.cos(0.7 * 20):.3f}")
     0.137 0.137
     """
     observed, noise = in_order_of(observed, "observed", y, "y"), in_order_of(noise, "noise", y, "y")
