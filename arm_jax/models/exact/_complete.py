@@ -70,22 +70,14 @@ def complete_exactly(
         highest = _highest_determined_rank(sampling)
         capacities = [min(capacity, *sampling.shape) for capacity in _CAPACITIES]
 
-    def run(capacity: int, bound: int) -> Fit:
-        bounded = dataclasses.replace(model, capacity=capacity, highest_rank=np.int32(bound))  # type: ignore[arg-type]
-        with one_blas_thread():
-            fixed, data = without_derivative((bounded, {"sampling": sampling, "y": y}))
-            return run_model(fixed, data, progress)
-
     for capacity in capacities:
-        fit = run(capacity, min(capacity, highest))
-        if capacity >= highest or fit.agrees or np.count_nonzero(fit.sigma) < capacity:
+        bound: Any = np.int32(min(capacity, highest))
+        model = dataclasses.replace(model, capacity=capacity, highest_rank=bound)
+        with one_blas_thread():
+            fixed, data = without_derivative((model, {"sampling": sampling, "y": y}))
+            fit = run_model(fixed, data, progress)
+        if bound == highest or fit.agrees or np.count_nonzero(fit.sigma) < bound:
             break
-    if rank is None:
-        # The search can overshoot to a rank that some row has too few entries to determine. A
-        # matrix that they do determine is then the better answer, if there is one.
-        fewest = min(int(count.min()) for count in _counts(sampling))
-        if 0 < fewest < np.count_nonzero(fit.sigma) and (lower := run(capacity, fewest)).agrees:
-            fit = lower
     if not is_traced((fit, sampling)):
         _warn_if_doubtful(on_host(fit), on_host(sampling))
     return _as_matrix(fit, sampling, y), fit
