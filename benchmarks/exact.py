@@ -1,6 +1,6 @@
 """Exact completion from few entries: python -m benchmarks.exact
 
-The part `transition` redraws docs/images/exact-transition.png.
+The part `transition` redraws docs/images/exact_transition.png.
 """
 
 import functools
@@ -16,7 +16,7 @@ from benchmarks._process import timed
 from benchmarks._table import Rows, run_parts
 from benchmarks.recovery import SEEDS, error
 
-PICTURE = Path(__file__).parent.parent / "docs" / "images" / "exact-transition.png"
+PICTURE = Path(__file__).parent.parent / "docs" / "images" / "exact_transition.png"
 exact = functools.partial(aj.complete, preset="exact", progress=False)
 
 

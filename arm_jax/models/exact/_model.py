@@ -47,7 +47,7 @@ class _Problem(NamedTuple):
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
-        return self.sampling.observed.any()
+        return jnp.any(self.sampling.observed)
 
 
 class _State(NamedTuple):
