@@ -87,7 +87,7 @@ def minimize(
     under `jit`, `vmap` and `grad`, also in whatever the views capture.
 
     Args:
-        terms: A list of `Term`s.
+        terms: A list of `Term` objects.
         start: The first x: an array, or a pytree of them, real or complex. Zeros will do. It sets
             the result's structure and dtype, so it must be complex for a complex result.
         mu0: The first penalty weight of the augmented Lagrangian, or one for each term. By default
