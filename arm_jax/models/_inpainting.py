@@ -153,7 +153,7 @@ class InpaintingHistory(NamedTuple):
 
 
 class _Problem(NamedTuple):
-    image: Float[Array, "rows columns ..."]  # As given.
+    image: Float[Array, "rows columns ..."]  # The user's picture, in its own units.
     y: Picture  # Its observed values with a mean of 0 and a deviation of 1, and zero elsewhere.
     observed: Mask
     mean: Float[Array, "1 1 channels"]

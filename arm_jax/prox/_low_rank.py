@@ -43,7 +43,9 @@ _FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 3, 12  # Of a block; together they cost less 
 _HOPED_GAIN = 1e-2  # A block is tried if its attempts would shrink an error by this factor.
 _WAIT_AFTER_FAILURE = 4  # Steps, for the largest block, since what failed will mostly fail again.
 _LARGEST_FORMED_GRAM = 256  # Up to this side, forming A A^H costs less than the passes it saves.
-_CLEAR_OF_ROUNDING = 16  # A bound this far above that matrix's rounding can be tested on it.
+# The formed Gram matrix can show that the remaining eigenvalues lie below a bound only if that
+# bound is at least this many times its rounding error.
+_CLEAR_OF_ROUNDING = 16
 
 _ACCURATE_RANGE = 32  # Values within this factor of the largest lose nothing by being squared.
 _LONG_ASPECT, _SMALLEST_LONG_SIDE = 1.5, 8  # For other shapes a lone Gram matrix saves too little.

@@ -57,8 +57,10 @@ class _State(NamedTuple):
     sigma: Float[Array, " block"]
     V: Factor
     rank: Int[Array, ""]
-    smoothing: Scalar  # Values below it have the weight 1. The least sigma[rank] of any step.
-    misfit: Values  # Of the best approximation of that rank.
+    # The smoothing parameter of IRLS: singular values below it get the weight 1. It is the least
+    # value that the first singular value beyond the rank has had in any step.
+    smoothing: Scalar
+    misfit: Values  # The observed entries minus those of the iterate, truncated to `rank`.
 
 
 class Reweighting(Model[Fit]):
@@ -189,7 +191,7 @@ def _times(factors: Tangent, g: Tangent) -> Tangent:
 def _leading_triplets(
     sampling: Sampling, factors: tuple[Factor, Factor], sparse: Values, V: Factor
 ) -> tuple[Factor, Float[Array, " block"], Factor]:
-    """Those of left @ right^H plus a sparse matrix, by subspace iteration from V."""
+    """The leading singular triplets of left @ right^H + sparse, by subspace iteration from V."""
     left, right = factors
 
     def power_step(

@@ -208,7 +208,7 @@ class _Minimizer(Model[Minimization]):
 
 
 def _usual_force(parts: list[Part], x: Any, size: Scalar) -> Scalar:
-    """The objective at a random step of this size from the start, over that size."""
+    """A typical slope of the objective: its value at a random point `size` from x, over `size`."""
     direction = random_like(x)
     probe = plus(x, size / length(direction), direction)
     values = jnp.stack([part.weight * abs(part.penalty(part.view(probe))) for part in parts])
