@@ -13,7 +13,7 @@ PYTEST_ARGS ?= -n 2 --dist loadfile --no-loadscope-reorder
 
 # The examples in the docstrings, and a file or two for each package that those leave out.
 QUICK_TESTS = arm_jax tests/release tests/baselines/test_convention.py tests/datasets/test_formats.py \
-	tests/paper_figures/test_trials.py tests/test_plot.py tests/test_cli_recovery.py \
+	tests/paper_figures/test_trials.py tests/plot tests/commands/test_recovery.py \
 	tests/models/test_recovery.py::test_the_benchmark_prints_a_table_and_skips_what_it_lacks
 
 .PHONY: demo docs test test-quick test-docs test-lowest test-newest lint

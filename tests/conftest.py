@@ -52,7 +52,7 @@ hypothesis.settings.load_profile("seeded")
 
 def pytest_collection_modifyitems(items):
     """Start the files of few, long tests first, so that no worker is left with them at the end."""
-    long = {"test_contract.py", "test_notebooks.py", "test_meshes.py", "test_docs.py"}
+    long = {"test_contract.py", "test_notebooks.py", "test_meshes.py", "test_examples.py"}
     long |= {"test_transformers.py", "test_tune.py", "test_many.py", "test_first_call.py"}
     items.sort(key=lambda item: item.path.name not in long)
 

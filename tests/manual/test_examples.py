@@ -11,7 +11,7 @@ from manual.names import public_names
 import arm_jax as aj
 from paper_figures.examples import examples, run
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
