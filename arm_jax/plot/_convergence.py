@@ -36,12 +36,21 @@ def convergence(
             names results; a `Sweep` that kept its solutions, which are named by their parameters;
             or a batch from `vmap`, a list or an array of results, which are named by their indices.
         measure: The field. A history without an objective shows its `change` by default.
-        **style: For Matplotlib's `plot`: label, color and so on.
+        **style: For Matplotlib's `plot`: label, color and so on. `label` may be a list with a
+            name for each run. For nested `vmap`s, list them with the innermost varying fastest:
+            `label=[f"λ = {lam:g}, ρ = {rho:g}" for lam in lams for rho in rhos]`.
     """
     style = normalize_kwargs(style, Line2D)
-    curves = _curves(solution, [str(style.pop("label"))] if "label" in style else [])
+    label = style.pop("label", None)
+    curves = _curves(solution, [] if label is None else [str(label)])
     if not curves:
         raise ValueError("solution holds no run. Pass one or more results.")
+    if np.ndim(label):
+        if np.size(label) != len(curves):
+            raise ValueError(
+                f"label has {np.size(label)} names for {len(curves)} runs. Pass one for each run."
+            )
+        curves = [([str(x)], *curve[1:]) for x, curve in zip(np.ravel(label), curves, strict=True)]
     fields = [result.history._fields for _, result, _ in curves]
     shared = [name for name in fields[0] if all(name in each for each in fields)]
     if measure == "objective" and measure not in shared:
@@ -51,7 +60,12 @@ def convergence(
     axes, drawn = axes_or_new(ax), []
     for number, (names, result, place) in enumerate(curves):
         steps = np.asarray(result.n_iter)[place]
-        drawn.append(np.asarray(getattr(result.history, measure))[place][:steps])
+        y = np.asarray(getattr(result.history, measure))[place][:steps]
+        # A relative change from an iterate of zero is recorded as a huge number. It is left out,
+        # since it would squeeze the rest of the curve into a flat line.
+        drawn.append(
+            np.where(y < np.finfo(np.float32).max, y, np.nan) if measure == "change" else y
+        )
         look: dict[str, Any] = {
             "label": ", ".join(names),
             "linestyle": DASHES[number % len(DASHES)],
@@ -62,8 +76,6 @@ def convergence(
     values = np.concatenate(drawn)
     if measure not in _LINEAR and (values > 0).any() and not (values < 0).any():
         axes.set_yscale("log", nonpositive="mask")
-        if np.nanmax(values) >= np.finfo(np.float32).max:  # A relative change from zero.
-            axes.set_ylim(top=10 * values[values < np.finfo(np.float32).max].max(initial=1))
     axes.set(xlabel="step", ylabel=title)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
     if any(names for names, _, _ in curves) and len(curves) <= _MOST_NAMED:

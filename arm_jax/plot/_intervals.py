@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from matplotlib.artist import setp
 from matplotlib.axes import Axes
 from matplotlib.cbook import normalize_kwargs
 from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import ScaledTranslation
 
 from arm_jax._core import Range, check_range
 from arm_jax.plot._axes import MARKERS, axes_or_new
@@ -15,7 +17,9 @@ from arm_jax.plot._axes import MARKERS, axes_or_new
 if TYPE_CHECKING:
     import xarray as xr
 
-_DODGE = 0.5  # The share of a category's width over which its points are spread.
+# The curves of different hues are moved apart sideways, so that their bars do not hide each other.
+_DODGE = 0.5  # On an axis of categories, they spread over this share of a category's width.
+_DODGE_INCHES = 0.2  # On an axis of numbers, over this distance on the page. The data stays exact.
 
 
 def intervals(
@@ -37,7 +41,8 @@ def intervals(
 
     Args:
         values: One variable of an experiment's table, such as `table["error"]`.
-        hue: An axis whose values get a curve each.
+        hue: An axis whose values get a curve each. The curves are drawn slightly apart sideways,
+            so that their bars do not hide each other.
         over: The axis or axes of repetitions, such as "seed". By default all the others.
         statistic: "mean", or "median", which suits errors that span decades.
         confidence: The intervals' level.
@@ -69,14 +74,18 @@ def intervals(
 
     places = table[x].values if numeric else np.arange(table.sizes[x])
     for index, name in enumerate(names):
-        shift = 0 if numeric else _DODGE * ((index + 0.5) / len(names) - 0.5)
+        side = (index + 0.5) / len(names) - 0.5
         look: dict[str, Any] = {"markersize": 4, "capsize": 3}
         look |= {} if "fmt" in style else {"marker": MARKERS[index % len(MARKERS)]}
         look |= {"label": str(name)} if hue else {}
         look |= {} if numeric or "fmt" in style else {"linestyle": "none"}
         middle, *ends = estimates[:, index].T
         bars = abs(ends - middle)
-        axes.errorbar(places + shift, middle, bars, **look | normalize_kwargs(style, Line2D))
+        shifted = places if numeric else places + _DODGE * side
+        drawn = axes.errorbar(shifted, middle, bars, **look | normalize_kwargs(style, Line2D))
+        if numeric and side:
+            offset = ScaledTranslation(_DODGE_INCHES * side, 0, axes.figure.dpi_scale_trans)
+            setp(drawn.get_children(), transform=axes.transData + offset)
     if not numeric:
         axes.set_xticks(places, _labels(table[x].values))
     elif table[x].dtype.kind != "f" and isinstance(

@@ -157,6 +157,36 @@ def test_convergence_of_several_runs(batch, form, name, ax):
     assert len({to_hex(line.get_color()) for line in lines}) == 12
 
 
+def test_a_batch_takes_a_label_for_each_run(batch, ax):
+    names = [f"λ = {lam}, ρ = {rho}" for lam in range(4) for rho in range(3)]
+    line = plot.convergence(batch, ax, measure="mu", label=names).lines[5]
+    np.testing.assert_array_equal(line.get_ydata(), batch.history.mu[1, 2, :6])
+    assert line.get_label() == "λ = 1, ρ = 2" and ax.get_legend_handles_labels()[1] == names
+    with pytest.raises(ValueError, match="3 names for 12 runs"):
+        plot.convergence(batch, ax, label=names[:3])
+
+
+def test_a_first_change_from_zero_does_not_flatten_the_curve(solution, ax):
+    change = np.array(solution.history.change)
+    change[:3] = np.finfo(np.float32).max, 2, 0.5
+    run = dataclasses.replace(solution, history=solution.history._replace(change=change), n_iter=3)
+    low, high = plot.convergence(run, ax, measure="change").get_ylim()
+    assert 0.1 < low < 0.5 and 2 < high < 10
+
+
+@pytest.mark.parametrize("scale", ["linear", "log"])
+def test_the_bars_of_two_hues_stand_apart_on_an_axis_of_numbers(scale, ax):
+    values = xr.DataArray(
+        np.ones((2, 2, 1)) * [1, 2, 4], {"n": [1, 1000], "f": ["a", "b"]}, [*"nfs"]
+    )
+    plot.intervals(values, "n", "f", ax=ax).set_xscale(scale)
+    ax.figure.draw_without_rendering()
+    bars = [container.lines[2][0] for container in ax.containers]
+    left, right = (bar.get_transform().transform(bar.get_segments()[0])[0, 0] for bar in bars)
+    assert 5 < right - left < 20 and (left + right) / 2 == ax.transData.transform((1, 1))[0]
+    assert ax.bbox.x0 < left
+
+
 def bars_of(axes):
     return np.array(axes.containers[-1].lines[2][0].get_segments())[..., 1]
 
