@@ -14,7 +14,7 @@ from arm_jax._core import as_count, as_real, is_traced, nan_unless, progress_bar
 from arm_jax.experiments import _descent
 from arm_jax.experiments._descent import Coordinates, Objective, Point, origin, recentred
 from arm_jax.experiments._learnable import ANY_SIGN, Learnable, learnable
-from arm_jax.experiments._search import FEW, march, simplex_search
+from arm_jax.experiments._search import FEW, backtrack, march, simplex_search
 from arm_jax.prox import Penalty, Scalar, Surrogate
 
 if TYPE_CHECKING:
@@ -76,8 +76,9 @@ def learn(
 
     Args:
         objective: A JAX function from a pytree like `start` to one real number. It is compiled.
-        start: A pytree of numbers, arrays, surrogates and penalties. Strings, Booleans and
-            arrays of integers in it stay as they are.
+        start: A pytree of numbers, arrays, surrogates and penalties. A single integer, Python's
+            or NumPy's, is learned as a real number. Strings, Booleans and arrays of integers
+            stay as they are.
         steps: The number of updates.
         optimizer: An optax optimiser, in place of both Adam, with a rate that decays from 0.3 to
             zero, and the search. It sees a pytree like `start`, but of relative changes that
@@ -138,7 +139,7 @@ def learn(
     if not loss < first and any(np.any(gradient[name]) for name in free):
         warn(
             "No step beat the start, though the gradient there is not zero. Unless the start is "
-            "a minimum, give each parameter its order of magnitude: one that is 0 moves by about 1."
+            "a minimum, start each parameter at about the size that you expect of it."
         )
     learned = parameters_at(coordinates, origin(coordinates)) if loss < first else start
     return Learning(learned, loss, np.array(losses + found), [start, *path[1:]][: len(path)])
@@ -151,6 +152,8 @@ def _leap(problem: Objective, coordinates: Coordinates, loss: float, gradient: P
         point, found = march(problem.value_and_gradient, coordinates, gradient, name)
         if abs(point[name]).max() >= _FAR and -math.inf < found < loss:
             far[name] = point[name]
+        elif not coordinates[name].span.any() and not found < loss:
+            far |= backtrack(problem.value_and_gradient, coordinates, gradient, name, loss)
     return (
         start | far
         if far and problem.value_and_gradient(start | far, coordinates)[0] < loss
@@ -212,7 +215,10 @@ def _has_surrogate(node: Any) -> bool:
     return isinstance(getattr(node, "surrogate", node), Surrogate)
 
 
-def _is_inexact_array(node: Any) -> bool:
+def _is_number(node: Any) -> bool:
+    """Whether a leaf is learned: a single Python or NumPy number, or an array of floats."""
+    if type(node) in (int, float, complex) or isinstance(node, np.integer):
+        return True
     return hasattr(node, "dtype") and jnp.issubdtype(node.dtype, jnp.inexact)
 
 
@@ -233,7 +239,7 @@ def _coordinates(start: Any) -> dict[str, Learnable]:
                 if allowed.low == -math.inf and not _has_surrogate(node):
                     allowed = ANY_SIGN
                 found[f"{path}.{name}"] = learnable(value, allowed)
-        elif type(node) in (int, float, complex) or _is_inexact_array(node):
+        elif _is_number(node):
             found[path] = learnable(_as_start(node, path))
     if not found:
         raise ValueError(

@@ -41,6 +41,26 @@ def march(
     return best, lowest
 
 
+def backtrack(
+    value_and_gradient: Callable[[Point, Coordinates], tuple[Any, Point]],
+    coordinates: Coordinates,
+    gradient: Point,
+    name: str,
+    loss: float,
+) -> Point:
+    """Find the size of a parameter that starts at 0 and is measured in very small units.
+
+    A parameter that is 0 has no size of its own, so its steps are of about 1. Here a step downhill
+    is divided by 10 until it lowers `loss`. Returns the parameter's coordinate after that step;
+    nothing if a step of 0.01 is already short enough, or if no step is.
+    """
+    for digits in range(2, 2 - int(np.log10(np.finfo(gradient[name].dtype).tiny))):
+        step = {name: coordinates[name].clip(-np.sign(gradient[name]) * 10.0**-digits)}
+        if value_and_gradient(origin(coordinates) | step, coordinates)[0] < loss:
+            return step if digits > 2 else {}
+    return {}
+
+
 def simplex_search(
     value: Callable[[Point, Coordinates], Any],
     coordinates: Coordinates,

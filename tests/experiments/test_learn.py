@@ -13,15 +13,17 @@ def test_any_pytree_comes_back_in_its_structure():
     def objective(p):
         (f, loss), x = p["parts"], p["x"]
         misses = f.scale - 0.2, loss.parameters["delta"] - 3, x + 2, *(p["w"] - jnp.arange(2.0))
-        return sum(miss**2 for miss in misses)
+        return sum(miss**2 for miss in misses) + (p["y"] - 1.5) ** 2
 
     parts = aj.surrogates.arctan(), aj.penalties.huber()
     start = {"parts": parts, "x": 1, "w": jnp.ones(2), "name": "kept", "index": np.arange(2)}
+    start["y"] = np.int64(1)
     fit = aj.learn(objective, start)
     learned = fit.parameters
     assert learned["name"] == "kept" and learned["index"] is start["index"]
     assert learned["parts"][0].scale == pytest.approx(0.2, abs=0.01)
     assert learned["x"] == pytest.approx(-2, abs=0.01) and type(learned["x"]) is float
+    assert learned["y"] == pytest.approx(1.5, abs=0.01)
     assert fit.loss == pytest.approx(float(objective(learned)), abs=1e-6) and fit.loss < 1e-3
     assert len(fit.losses) == 100 and fit.losses[0] == pytest.approx(float(objective(start)))
     assert "Learning after 100 steps" in repr(fit)
@@ -156,6 +158,12 @@ def test_masks_and_labels_have_the_structure_of_the_start():
         learned(optax.lookahead(adam, 5, 0.5))
 
 
-def test_a_start_of_zero_in_unknown_units_is_reported():
+@pytest.mark.filterwarnings("error")
+def test_a_start_of_zero_finds_its_units():
+    fit = aj.learn(lambda p: (p[0] / 3e-19 - 1) ** 2 + (p[1] / 2e-6 + 1) ** 2, [0.0, 0.0])
+    np.testing.assert_allclose(fit.parameters, [3e-19, -2e-6], rtol=1e-3)
+
+
+def test_a_start_that_no_step_beats_is_reported():
     with pytest.warns(RuntimeWarning, match="No step beat the start"):
-        aj.learn(lambda p: (p / 3e-19 - 1) ** 2, 0.0, steps=5)
+        assert aj.learn(lambda p: jnp.maximum(p, -2 * p), 0.0, steps=5).parameters == 0
