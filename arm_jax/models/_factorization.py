@@ -34,7 +34,7 @@ from arm_jax.models._fitted_factors import (
     RowProblem,
     with_ridges,
 )
-from arm_jax.models._held_out import NUCLEAR, Setting, held_out, search
+from arm_jax.models.ratings._search import NUCLEAR, Setting, held_out, search
 from arm_jax.prox import (
     ARCTAN,
     Matrix,

@@ -6,7 +6,8 @@ import pytest
 import scipy.sparse
 
 import arm_jax as aj
-from arm_jax.models import _entries, _held_out
+from arm_jax.models import _entries
+from arm_jax.models.ratings import _search
 
 rng = np.random.default_rng(0)
 CLEAN = rng.normal(size=(90, 2)) @ rng.normal(size=(2, 60)) + rng.normal(size=(90, 1)) + 5
@@ -81,9 +82,9 @@ def test_the_search_leaves_a_local_minimum_for_the_nuclear_norms_neighbourhood()
         lam, floor = (9, 0.9) if setting.scale < 1 else (2, 0.7 if setting.scale == 4 else 0.8)
         return floor + np.log(setting.lam / lam) ** 2, 1
 
-    start, bar = _held_out.Setting(4.0, 0.25, 20), mock.Mock()
+    start, bar = _search.Setting(4.0, 0.25, 20), mock.Mock()
     free = ["lam", "scale", "rank"]
-    best, error, _ = _held_out.search(fit, start, start._replace(scale=np.inf), free, 60, 1, bar)
+    best, error, _ = _search.search(fit, start, start._replace(scale=np.inf), free, 60, 1, bar)
     assert best.scale == 4 and error < 0.71
 
 
