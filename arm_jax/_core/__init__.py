@@ -34,7 +34,6 @@ from arm_jax._core._inputs import (
     as_real,
     as_samples,
     as_sparse,
-    in_order_of,
     is_sparse,
     is_traced,
     missing_among,
@@ -60,6 +59,7 @@ from arm_jax._core._linalg import (
     svd,
     with_modulus,
 )
+from arm_jax._core._masks import as_mask, in_order_of, place_of
 from arm_jax._core._memory import check_fits, memory_limit
 from arm_jax._core._meshes import placed_like, typed_mesh, with_plain_types, without_mesh
 from arm_jax._core._parallel import map_in_flight, one_blas_thread, worker_count

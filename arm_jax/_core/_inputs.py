@@ -154,47 +154,6 @@ def offset_swamps(values: Any) -> bool:
     return False
 
 
-def in_order_of(value: Any, name: str, like: Any, like_name: str) -> Any:
-    """`value`, arranged by the labels of `like` if both are pandas' or xarray's.
-
-    An axis that one of them merely numbers from 0 goes by position, unless the numbers match.
-    """
-    value, like = as_frame(value), as_frame(like)
-    cure = f"Give both the same labels, or pass {name} as a NumPy array to go by position."
-    if hasattr(value, "get_index") and hasattr(like, "get_index"):
-        if set(value.dims) <= set(like.dims):
-            value = value.transpose(*like.dims, missing_dims="ignore")
-            like = like[{dim: 0 for dim in like.dims if dim not in value.dims}]
-        elif "dim_0" not in (*value.dims, *like.dims):
-            raise ValueError(f"{name} has axes {value.dims}, {like_name} has {like.dims}. {cure}")
-    found, wanted = _labels_of(value), _labels_of(like)
-    if not found or list(map(len, found)) != list(map(len, wanted)):
-        return value  # A wrong shape is for the caller to report.
-    array = as_array(value, name, real=False)
-    for axis, (own, other) in enumerate(zip(found, wanted, strict=True)):
-        if own.equals(other):
-            continue
-        if own.is_unique and other.is_unique and (order := own.get_indexer(other)).min() >= 0:
-            array = array.take(order, axis)
-            if own.tolist() == list(range(len(own))):
-                warn(
-                    f"{name} is numbered from 0 along axis {axis}, and {like_name} has those "
-                    f"numbers in another order. They are paired by number. {cure}"
-                )
-        elif list(range(len(own))) not in (own.tolist(), other.tolist()):
-            raise ValueError(
-                f"The labels of {name} and {like_name} do not pair up along axis {axis}: they are "
-                f"{own.tolist()!r:.60} and {other.tolist()!r:.60}. {cure}"
-            )
-    return array
-
-
-def _labels_of(value: Any) -> list[Any]:
-    if hasattr(value, "get_index"):
-        return [value.get_index(dim) for dim in value.dims]
-    return value.axes if hasattr(value, "iloc") else []
-
-
 def _working_dtype(dtype: Any) -> Any:
     if dtype.kind == "c":
         return dtype if dtype.itemsize <= 8 else jax.dtypes.canonicalize_dtype(np.complex128)

@@ -43,7 +43,6 @@ class _FromFunction(Surrogate):
     function: Snapshot = dataclasses.field(metadata={"static": True})
     arguments: dict[str, Any]
     captured: Numbers = ()
-    _name = "from_function"
 
     def __call__(self, sigma: ArrayLike) -> Values:
         # XLA rounds s / 3 differently once 3 is an input, and checkpoints hold these values' bits.

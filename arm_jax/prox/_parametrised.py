@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 from collections.abc import Iterable
 from typing import Any, ClassVar, Self
 
@@ -18,7 +19,6 @@ _ANY_NUMBER = Range(-math.inf)  # For the parameters of a user's own function.
 class Parametrised(Pytree):
     """Named parameters, each with its range."""
 
-    _name: ClassVar[str]
     _ranges: ClassVar[dict[str, Range]] = {}
     _parameter_ndim: ClassVar[int] = 0
 
@@ -47,6 +47,11 @@ class Parametrised(Pytree):
 
     def __repr__(self) -> str:
         return f"{self._title}({self._listed(self.parameters)})"
+
+    @property
+    def _name(self) -> str:
+        """The name of the public function that makes this object: the class's, in snake case."""
+        return re.sub("(?<=[a-z])(?=[A-Z])", "_", type(self).__name__.lstrip("_")).lower()
 
     @property
     def _title(self) -> str:
