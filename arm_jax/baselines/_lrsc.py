@@ -1,7 +1,7 @@
 """Low Rank Subspace Clustering (Favaro, Vidal and Ravichandran, CVPR 2011)."""
 
 import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +12,18 @@ from arm_jax.baselines import _common
 from arm_jax.baselines._common import Data, Result
 from arm_jax.baselines._presets import PRESETS
 from arm_jax.prox import Matrix, Number, Scalar, Surrogate, from_function, prox_l1, prox_spectral
-from arm_jax.solver import Model, Run, Work, as_numbers, grow, prepare, relative_change, with_preset
+from arm_jax.solver import (
+    Execution,
+    Model,
+    Run,
+    Sizes,
+    Work,
+    as_numbers,
+    grow,
+    prepare,
+    relative_change,
+    with_preset,
+)
 
 
 class _State(NamedTuple):
@@ -77,7 +88,8 @@ def lrsc(
 def _without_errors(X: Data, gamma: ArrayLike, rho: float, max_iter: int) -> Data:
     numbers = as_numbers(X.dtype, rho=rho, tol=0)
     steps = as_count(max_iter, "max_iter")
-    model = _Cleaner(np.asarray(gamma, X.dtype), _cost(), **numbers, max_iter=steps)
+    # The first thresholds may leave X almost unchanged, which must not count as convergence.
+    model = _Cleaner(np.asarray(gamma, X.dtype), _cost(), **numbers, max_iter=steps, min_iter=4)
     run = prepare(model, {"X": X}).run(model)
     _common.check_status(run.status, "LRSC")
     return run.state
@@ -92,12 +104,20 @@ def _cost() -> Surrogate:
     return from_function(lambda s: jnp.where(s <= 1, s**2 / 2, 1 - 0.5 / jnp.maximum(s, 1) ** 2))
 
 
+class _CleanerExecution(Execution):
+    axes = {"X": "mn", "state": "mn"}
+
+    def work(self, sizes: Sizes) -> Work:
+        # A full SVD takes as long as three warm-started proxes.
+        return Work.of_spectral_prox(3 * self.model.max_iter, **sizes)
+
+
 class _Cleaner(Model[Run]):
     gamma: Number
     cost: Surrogate
     rho: Scalar
     name = "lrsc"
-    sides = {"X": "mn", "state": "mn"}
+    execution = property(_CleanerExecution)
 
     def start(self, scaled: dict[str, Matrix]) -> tuple[Matrix, _State]:
         X = scaled["X"]
@@ -112,6 +132,3 @@ class _Cleaner(Model[Run]):
 
     def finish(self, X: Matrix, run: Run) -> Run:
         return run._replace(state=run.state.A)
-
-    def work(self, m: Any, n: Any) -> Work:  # type: ignore[override]
-        return Work.of_spectral_prox(3 * self.max_iter, m, n)  # An SVD takes as long as three.

@@ -5,7 +5,7 @@ weighted data, over a row of ones if the subspaces are affine; diag(e) F is the 
 rows marked `exact` are constraints, and the others a least-squares penalty.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,7 @@ from arm_jax.baselines import _common
 from arm_jax.baselines._common import Data, Result, Square
 from arm_jax.baselines._presets import PRESETS
 from arm_jax.prox import l1
-from arm_jax.solver import Model, Run, Work, as_numbers, prepare, with_preset
+from arm_jax.solver import Execution, Model, Run, Sizes, Work, as_numbers, prepare, with_preset
 
 
 class _Problem(NamedTuple):
@@ -106,9 +106,17 @@ def _make_problem(data: Data, alpha: float, affine: bool, outliers: bool) -> _Pr
     return _Problem._make(x if x is exact else x.astype(data.dtype) for x in arrays)
 
 
+class _AdmmExecution(Execution):
+    axes = {"D": "pn", "e": "p", "exact": "p", "U": "pr", "s": "r", "Vt": "rn", "state": "nn"}
+
+    def work(self, sizes: Sizes) -> Work:
+        n = sizes["n"]
+        return Work(self.model.max_iter, (sizes["p"] + sizes["r"]) * n * n, n * n / 2)
+
+
 class _Admm(Model[Run]):
     name = "ssc"
-    sides = {"D": "pn", "e": "p", "exact": "p", "U": "pr", "s": "r", "Vt": "rn", "state": "nn"}
+    execution = property(_AdmmExecution)
 
     def start(self, scaled: dict[str, Array]) -> tuple[_Problem, _State]:
         F = jnp.zeros_like(scaled["D"])
@@ -120,9 +128,6 @@ class _Admm(Model[Run]):
 
     def finish(self, problem: _Problem, run: Run) -> Run:
         return run._replace(state=run.state.C)
-
-    def work(self, p: Any, n: Any, r: Any) -> Work:  # type: ignore[override]
-        return Work(self.max_iter, (p + r) * n * n, n * n / 2)
 
 
 def _step(problem: _Problem, state: _State) -> tuple[_State, _Record]:

@@ -49,6 +49,7 @@ from arm_jax.prox import (
 )
 from arm_jax.solver import (
     Data,
+    Execution,
     Model,
     Run,
     Sizes,
@@ -136,6 +137,7 @@ def factorize(
         stretch=stretch,
         rank=as_count(start.rank, "rank"),
         max_iter=as_count(max_iter, "max_iter"),
+        min_iter=4,  # The objective can rest while newly added directions are still small.
         mesh=as_flat_mesh(mesh),
     )
     cure = "Number the rows and columns from 0 without holes, or lower the rank."
@@ -272,6 +274,35 @@ class _State(NamedTuple):
     stage: Any
 
 
+class _CheckedScale(NamedTuple):
+    """The loop's usual range check refuses infinity, which as a scale means the nuclear norm."""
+
+    value: Scalar
+
+    @property
+    def parameters_in_range(self) -> Array:
+        return self.value > 0
+
+
+class _FactorizerExecution(Execution):
+    @property
+    def axes(self) -> dict[str, str]:
+        """The first axis of each of these arrays counts the devices."""
+        axes = {"entry": "dcsl", "other": "dcsl", "value": "dcsl", "line": "dcs", "held": "dch"}
+        named = {f"row_{name}": letters for name, letters in (axes | {"carried": "dc"}).items()}
+        return named | {f"col{k[3:]}": "d" + letters[1:].upper() for k, letters in named.items()}
+
+    def may_pad(self, sizes: Sizes) -> bool:
+        return False
+
+    def sharded_axis(self, sizes: Sizes) -> str:
+        return "d"
+
+    def work(self, sizes: Sizes) -> Work:
+        places = sum(math.prod(sizes[axis] for axis in each) for each in ("dcsl", "dCSL"))
+        return Work(self.model.max_iter, places * (self.model.rank + 2) ** 2, places)
+
+
 class _Factorizer(Model[Factorization]):
     """Minimises |misfit|^2 / 2 + lam * sqrt(m n) * sum(f(sigma)) and the offsets' ridge.
 
@@ -284,6 +315,7 @@ class _Factorizer(Model[Factorization]):
     stretch: Scalar  # This is the argument `scale`, whose name a method has.
     rank: int = dataclasses.field(metadata={"static": True})
     name = "factorize"
+    execution = property(_FactorizerExecution)
 
     def at(self, setting: Setting) -> "_Factorizer":
         lam, stretch = np.array(setting[:2], self.lam.dtype)
@@ -315,7 +347,8 @@ class _Factorizer(Model[Factorization]):
         weight = self.lam * jnp.where(self.stretch == NUCLEAR, 1, steepness)
         ridge = weight * jnp.eye(self.rank, dtype=dtype)
         stage = first_stage(self.surrogate, dtype, ())
-        return scaled, _State(U, V, ridge, jnp.zeros((), dtype), stage)
+        problem = scaled | {"scale": _CheckedScale(self.stretch)}
+        return problem, _State(U, V, ridge, jnp.zeros((), dtype), stage)
 
     def step(self, problem: Data, state: _State) -> tuple[_State, FactorizationHistory]:
         """Solve for the columns and then for the rows, each under the penalty's quadratic bound.
@@ -365,27 +398,6 @@ class _Factorizer(Model[Factorization]):
         for_one_entry = jnp.min(weights / jnp.sqrt(jnp.maximum(counts, 1)))
         rows = RowProblem(basis, for_one_entry * rotation.T @ run.state.ridge @ rotation, unit)
         return Factorization(*model, self.lam, self.stretch, **outcome(run), _rows=rows)  # type: ignore[misc, arg-type, call-arg]
-
-    @property
-    def parameters_in_range(self) -> Array:
-        return super().parameters_in_range & self.surrogate.parameters_in_range & (self.stretch > 0)
-
-    @property
-    def sides(self) -> dict[str, str]:
-        """The first axis of each of these arrays counts the devices."""
-        sides = {"entry": "dcsl", "other": "dcsl", "value": "dcsl", "line": "dcs", "held": "dch"}
-        named = {f"row_{name}": letters for name, letters in (sides | {"carried": "dc"}).items()}
-        return named | {f"col{k[3:]}": "d" + letters[1:].upper() for k, letters in named.items()}
-
-    def may_pad(self, sizes: Sizes) -> bool:
-        return False
-
-    def sharded_side(self, sizes: Sizes) -> str:
-        return "d"
-
-    def work(self, **sizes: Any) -> Work:
-        places = sum(math.prod(sizes[side] for side in each) for each in ("dcsl", "dCSL"))
-        return Work(self.max_iter, places * (self.rank + 2) ** 2, places)
 
 
 def _size(problem: Data) -> Scalar:

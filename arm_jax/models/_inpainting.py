@@ -177,11 +177,6 @@ class _Inpainter(Model[Recovery]):
     strength: Scalar
     name = "inpaint"
 
-    @property
-    def parameters_in_range(self) -> Bool[Array, ""]:
-        positive = POSITIVE.holds(self.sharpness) & POSITIVE.holds(self.strength)
-        return super().parameters_in_range & positive
-
     @jax.numpy_dtype_promotion("standard")
     def start(self, scaled: dict[str, Any]) -> tuple[_Problem, _State]:
         image, observed = scaled["image"], jnp.atleast_3d(scaled["observed"])

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float
 
 from arm_jax._core import divide, namespace, norm, real_dtype, without_derivative
 from arm_jax.prox import Matrix, Penalty, Scalar
-from arm_jax.solver import Data, Model, Work
+from arm_jax.solver import Data, Execution, Model, Sizes, Work
 
 R = TypeVar("R")
 
@@ -39,19 +39,24 @@ class RecoveryHistory(NamedTuple):
     change: Float[Array, "..."]  # The larger of that and J's relative change; tested against tol
 
 
+class LowRankExecution(Execution):
+    """Every array has the shape of the data, and a step costs about one spectral prox."""
+
+    @property
+    def axes(self) -> dict[str, str]:
+        matrices = "M", "observed", "J", "S", "E", "Y", "matrix", "low_rank", "sparse"
+        return dict.fromkeys(matrices, "mn")
+
+    def work(self, sizes: Sizes) -> Work:
+        return Work.of_spectral_prox(self.model.max_iter, **sizes)
+
+
 class LowRankModel(Model[R]):
     penalty: Penalty
     noise: Scalar
     mu0: Scalar
     rho: Scalar
-
-    @property
-    def sides(self) -> dict[str, str]:
-        matrices = "M", "observed", "J", "S", "E", "Y", "matrix", "low_rank", "sparse"
-        return dict.fromkeys(matrices, "mn")
-
-    def work(self, m: Any, n: Any) -> Work:  # type: ignore[override]
-        return Work.of_spectral_prox(self.max_iter, m, n)
+    execution = property(LowRankExecution)
 
     def value_and_rank(self, problem: Scaled, J: Matrix, warm: Any) -> tuple[Scalar, Scalar]:
         side = problem.shape.min()

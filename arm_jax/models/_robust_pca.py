@@ -11,7 +11,13 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from arm_jax._core import as_count, namespace, norm, on_host, warn
 from arm_jax.models._observed import as_observed
-from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data
+from arm_jax.models._recovery import (
+    LowRankExecution,
+    LowRankModel,
+    RecoveryHistory,
+    Scaled,
+    as_data,
+)
 from arm_jax.models._spread import centre_and_spread
 from arm_jax.prox import (
     ARCTAN,
@@ -193,11 +199,17 @@ class _State(NamedTuple):
     loss_warm: Any
 
 
+class _SeparatorExecution(LowRankExecution):
+    def may_pad(self, sizes: Sizes) -> bool:
+        return self.model.loss.traits.ignores_padding
+
+
 class _Separator(LowRankModel[Separation]):
     loss: Penalty
     lam: Scalar
     lam_by_default: Bool[ArrayLike, ""]  # Traced, so that a given lam shares the default's program.
     name = "robust_pca"
+    execution = property(_SeparatorExecution)
 
     def scale(self, M: Matrix, observed: Bool[Array, "m n"], shape: Array) -> Scaled:  # type: ignore[override]
         xp = namespace(M)
@@ -248,9 +260,6 @@ class _Separator(LowRankModel[Separation]):
     def finish(self, problem: Scaled, run: Run) -> Separation:
         L, S = (unless_failed(run, part * problem.unit) for part in (run.state.J, run.state.S))
         return Separation(L, S, lam=run.state.lam, **outcome(run))
-
-    def may_pad(self, sizes: Sizes) -> bool:
-        return self.loss.traits.ignores_padding
 
     def _default_lam(self, problem: Scaled) -> Scalar:
         """The weight at which gross errors just fail to pay for a further singular value."""

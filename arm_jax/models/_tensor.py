@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import string
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -28,6 +27,7 @@ from arm_jax.models.splitting._affine import Affine
 from arm_jax.models.splitting._term import Part
 from arm_jax.prox import ARCTAN, Number, Surrogate, as_graduated, spectral
 from arm_jax.solver import (
+    Execution,
     Result,
     Run,
     Sizes,
@@ -138,9 +138,26 @@ def complete_tensor(
     return run_model(model, as_data(tensor, mask), progress)
 
 
+class _TensorExecution(Execution):
+    @property
+    def axes(self) -> dict[str, str]:
+        return dict.fromkeys(("M", "observed", "x", "low_rank"), self.model.axes)
+
+    def may_pad(self, sizes: Sizes) -> bool:
+        # Only a mesh needs padding. For sharing programs, the waste would multiply over the axes.
+        return self.model.mesh is not None
+
+    def work(self, sizes: Sizes) -> Work:
+        size = math.prod(sizes.values())
+        each = [Work.of_spectral_prox(1, length, size / length) for length in sizes.values()]
+        products, order = sum(x.multiplications for x in each), max(x.factorised for x in each)
+        return Work(self.model.max_iter, products, size * len(sizes), order)
+
+
 class _TensorCompleter(LowRankModel[TensorCompletion]):
     axes: str = dataclasses.field(metadata={"static": True})  # It has a letter for each axis.
     name = "complete_tensor"
+    execution = property(_TensorExecution)
 
     def scale(self, M: Tensor, observed: Bool[Array, "..."], shape: Array) -> Scaled:  # type: ignore[override]
         xp, count = namespace(M), observed.sum().astype(shape.dtype)
@@ -197,16 +214,3 @@ class _TensorCompleter(LowRankModel[TensorCompletion]):
         # A spectral penalty reads both from its warm start, and takes only the shape from Y.
         figures = map(self.penalty.value_and_rank, state.Y, state.warm, sides)
         return jnp.array(list(figures)).T
-
-    @property
-    def sides(self) -> dict[str, str]:
-        return dict.fromkeys(("M", "observed", "x", "low_rank"), self.axes)
-
-    def may_pad(self, sizes: Sizes) -> bool:
-        return self.mesh is not None  # Elsewhere the waste would multiply over the axes.
-
-    def work(self, **sizes: Any) -> Work:  # type: ignore[override]
-        size = math.prod(sizes.values())
-        each = [Work.of_spectral_prox(1, side, size / side) for side in sizes.values()]
-        products, side = sum(x.multiplications for x in each), max(x.factorised for x in each)
-        return Work(self.max_iter, products, size * len(sizes), side)

@@ -16,7 +16,8 @@ from arm_jax._core import (
     progress_bar,
     stays_sparse,
 )
-from arm_jax.solver._model import Data, Model
+from arm_jax.solver._execution import Data
+from arm_jax.solver._model import Model
 from arm_jax.solver._runner import Prepared, plan_sizes
 
 R = TypeVar("R")
@@ -45,9 +46,9 @@ def run_each(
         model = models[index]
         return index, finish(index, Prepared(model, data[index], sizes[index]).run(model))
 
-    # One set of each shape first, so that programs compile side by side; the smallest last.
+    # One set of each shape first, so that programs compile axis by axis; the smallest last.
     first = {tuple(each.values()): index for index, each in enumerate(sizes)}.values()
-    seconds = [models[0].work(**each).seconds for each in sizes]  # type: ignore[union-attr]
+    seconds = [models[0].execution.work(each).seconds for each in sizes]
     order = sorted(range(len(data)), key=lambda index: (index not in first, -seconds[index]))
     with progress_bar(len(data), models[0].name, "set", progress) as bar:
         results = dict(run_many(work, order, bytes_each, bar))

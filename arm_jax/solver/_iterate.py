@@ -1,7 +1,7 @@
 """A user's own step function as a model."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,7 @@ from jaxtyping import Array, Bool
 
 from arm_jax._core import Recorded, as_argument, as_count, full_precision, is_complex
 from arm_jax.prox import Number
+from arm_jax.solver._execution import Execution
 from arm_jax.solver._model import Model
 from arm_jax.solver._parameters import as_numbers
 from arm_jax.solver._result import Run
@@ -70,35 +71,42 @@ def iterate(
 
     checked = full_precision(lambda arrays, state: _checked(step, whole(arrays), state))
     recorded, (after, record) = as_argument(checked, arrays, state)
-    valid = None
     # `dir` comes first, because `hasattr` would compute the property operation by operation.
-    if "parameters_in_range" in dir(problem) or hasattr(problem, "parameters_in_range"):
-        valid, _ = as_argument(lambda x: whole(x).parameters_in_range, arrays)
+    is_checked = "parameters_in_range" in dir(problem) or hasattr(problem, "parameters_in_range")
+    check = as_argument(lambda x: whole(x).parameters_in_range, arrays)[0] if is_checked else None
     state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, after)
     tolerance = as_numbers(record.change.dtype, tol=tol)
-    model = _Own(recorded, valid, arrays, **tolerance, max_iter=max_iter)
+    users_problem = _UsersProblem(arrays, check)
+    model = _UsersModel(recorded, users_problem, **tolerance, max_iter=max_iter, min_iter=4)
     return run_model(model, {"state": state}, progress)
 
 
-class _Own(Model[Run]):
+class _UsersProblem(NamedTuple):
+    arrays: dict[int, Any]  # The leaves of the user's problem that JAX can trace, by position.
+    check: Recorded | None  # Computes the problem's `parameters_in_range`, if it has that.
+
+    @property
+    def parameters_in_range(self) -> Bool[Array, ""] | bool:
+        return self.check is None or self.check(self.arrays)
+
+
+class _UsersExecution(Execution):
+    @property
+    def has_inner_loops(self) -> bool:  # type: ignore[override]
+        return self.model.function.formula.has_while_loop
+
+
+class _UsersModel(Model[Run]):
     function: Recorded
-    is_valid: Recorded | None
-    problem: dict[int, Any]
+    problem: _UsersProblem
     name = "iterate"
+    execution = property(_UsersExecution)
 
     def start(self, scaled: dict[str, Any]) -> tuple[None, Any]:
         return None, scaled["state"]
 
     def step(self, problem: None, state: S) -> tuple[S, Any]:
-        return self.function(self.problem, state)
-
-    @property
-    def has_inner_loops(self) -> bool:
-        return self.function.formula.has_while_loop
-
-    @property
-    def parameters_in_range(self) -> Bool[Array, ""]:
-        return super().parameters_in_range & (self.is_valid is None or self.is_valid(self.problem))
+        return self.function(self.problem.arrays, state)
 
 
 def _checked(step: Step[P, S], problem: P, state: S) -> tuple[S, Any]:

@@ -14,6 +14,7 @@ from arm_jax._core import divide, library_jit, most_of_any_lane, norm, peak, pow
 from arm_jax.prox import Scalar, graduating_within, has_graduated
 from arm_jax.solver._lanes import as_one_lane, frozen_unless
 from arm_jax.solver._model import Model
+from arm_jax.solver._parameters import parameters_in_range
 from arm_jax.solver._result import Run
 from arm_jax.solver._status import Status, has_failed
 
@@ -69,7 +70,7 @@ def begin(model: Model[Any], problem: Any, state: Any) -> Run:
     _, record = jax.eval_shape(_step, model, problem, state)
     blank = 0 if jax.debug_nans.value else np.nan  # It would be taken for the NaN that is sought.
     history = jax.tree.map(lambda field: jnp.full(model.max_iter, blank, field.dtype), record)
-    valid = model.parameters_in_range & getattr(problem, "parameters_in_range", True)
+    valid = parameters_in_range(model, problem)
     status = jnp.where(valid, Status.MAX_ITER.value, Status.INVALID_PARAMETER.value)
     state = graduating_within(state, model.max_iter)
     return checked_for_nan(Run(state, jnp.int32(0), status.astype(jnp.int32), history))

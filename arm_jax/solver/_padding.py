@@ -12,11 +12,12 @@ import numpy as np
 from jaxtyping import Float
 
 from arm_jax._core import namespace
-from arm_jax.solver._model import Model, Sizes
+from arm_jax.solver._execution import Sizes
+from arm_jax.solver._model import Model
 
 T = TypeVar("T")
 
-Shapes = Float[np.ndarray, "*problems sides"]
+Shapes = Float[np.ndarray, "*problems axes"]
 Seconds = Callable[[Shapes], Float[np.ndarray, "*problems"]]  # A rough time for each problem.
 
 _COMPILE_SECONDS = 3.0  # Of one core, for one program.
@@ -28,7 +29,7 @@ _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 40  # Below these, a step's time hardly fall
 _RUNS_STEP = 8  # Runs count in powers of this, so that a longer sweep keeps its program.
 
 # Problems of several shapes are merged.
-_FEW_PROGRAMS = 2  # So many compile side by side, and are kept apart if that saves...
+_FEW_PROGRAMS = 2  # So many compile axis by axis, and are kept apart if that saves...
 _NOTICEABLE_SECONDS = 0.2  # ...at least this.
 _MOST_GROUPS = 256  # Merging is cubic in this, so larger collections are first rounded.
 
@@ -43,18 +44,21 @@ def pad(array: Any, shape: Sequence[int]) -> Any:
 
 
 def resized(model: Model[Any], fields: T, sizes: Sizes) -> T:
-    """The fields, padded or cut to these sizes. A side that is not among them stays."""
+    """The fields, padded or cut to these sizes. A axis that is not among them stays."""
 
-    def resize(array: Any, sides: str) -> Any:
-        return pad(array, list(map(sizes.get, sides, array.shape)))
+    def resize(array: Any, axes: str) -> Any:
+        return pad(array, list(map(sizes.get, axes, array.shape)))
 
-    return map_sided(model, resize, fields)
+    return map_named_arrays(model, resize, fields)
 
 
-def map_sided(model: Model[Any], function: Callable[[Any, str], Any], fields: Any) -> Any:
-    """`function(array, sides)` for the arrays in `model.sides`, of a dict, tuple or dataclass."""
+def map_named_arrays(model: Model[Any], function: Callable[[Any, str], Any], fields: Any) -> Any:
+    """Apply `function(array, axes)` to each field that `Execution.axes` names; keep the others.
+
+    `fields` is a dict, a NamedTuple or a dataclass, and the result has the same type.
+    """
     named = fields._asdict() if hasattr(fields, "_asdict") else getattr(fields, "__dict__", fields)
-    new = {k: function(named[k], sides) for k, sides in model.sides.items() if k in named}
+    new = {k: function(named[k], axes) for k, axes in model.execution.axes.items() if k in named}
     if hasattr(fields, "_replace"):
         return fields._replace(**new)
     return fields | new if isinstance(fields, dict) else dataclasses.replace(fields, **new)
@@ -73,7 +77,7 @@ def padded_shapes(
         few = (x for x in [exact, *grids[::-1]] if len(np.unique(x, axis=0)) <= _MOST_GROUPS)
         group = np.unique(next(few, grids[0]), axis=0, return_inverse=True)[1].ravel()
         padded = _merge(exact, group, lambda sizes: runs * seconds(sizes), most or len(exact))
-    return [tuple(sides) for sides in padded.astype(int).tolist()]
+    return [tuple(axes) for axes in padded.astype(int).tolist()]
 
 
 def _round_up(sizes: Shapes, per_doubling: float) -> Shapes:
@@ -86,12 +90,12 @@ def _round_up(sizes: Shapes, per_doubling: float) -> Shapes:
 
 
 def _coarsest(exact: Shapes, rounded: Shapes, seconds: Seconds) -> Shapes:
-    """Each side from a grid of its own, as coarse in sum as the waste allows."""
-    choices, sides = np.vstack([rounded, exact]), np.arange(len(exact))
+    """Each axis from a grid of its own, as coarse in sum as the waste allows."""
+    choices, axes = np.vstack([rounded, exact]), np.arange(len(exact))
     grids = np.indices((len(choices),) * len(exact)).reshape(len(exact), -1).T
-    waste = seconds(choices[grids, sides]) - seconds(exact)
+    waste = seconds(choices[grids, axes]) - seconds(exact)
     best = np.lexsort((waste, grids.sum(axis=1), waste > _ROUNDING_SECONDS))[0]
-    return choices[grids[best], sides]
+    return choices[grids[best], axes]
 
 
 def _merge(exact: Shapes, group: np.ndarray, seconds: Seconds, most: int) -> Shapes:

@@ -5,7 +5,9 @@ import inspect
 from collections.abc import Callable, Mapping
 from typing import Any, ParamSpec, TypeVar
 
-from jaxtyping import DTypeLike
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, DTypeLike
 
 from arm_jax._core import NON_NEGATIVE, POSITIVE, Range, as_scalar
 from arm_jax.prox import Number
@@ -20,6 +22,8 @@ RANGES = {
     "tol": (NON_NEGATIVE, "Try 1e-5, or 0 to take all max_iter steps."),
     "noise": (NON_NEGATIVE, "It is the noise's standard deviation: 0 for exact entries."),
     "scale": (POSITIVE, "It is a share of the values' deviation: try 0.4."),
+    "sharpness": (POSITIVE, "Leave it out for the default."),
+    "strength": (POSITIVE, "Leave it out for the default."),
     "alpha": (POSITIVE, "It sharpens the affinity: the paper uses 2."),
 }
 
@@ -27,6 +31,23 @@ RANGES = {
 def as_numbers(dtype: DTypeLike, **given: Number) -> dict[str, Any]:
     """Scalars of this dtype. A concrete one that is out of range raises."""
     return {name: as_scalar(value, name, dtype, *RANGES[name]) for name, value in given.items()}
+
+
+def parameters_in_range(model: Any, problem: Any = None) -> Bool[Array, ""]:
+    """Whether the parameters of a model and its problem are valid, as a traced Boolean.
+
+    Traced values cannot raise an error, so the loop reports this result in its status. A model's
+    field is checked against `RANGES` if its name is there. Any other object, such as a penalty in a
+    field, is asked for its own attribute `parameters_in_range`.
+    """
+    fields = {name: value for name, value in vars(model).items() if value is not None}
+    checks = [RANGES[name][0].holds(fields[name]).all() for name in fields if name in RANGES]
+    parts = filter(_checks_itself, jax.tree.leaves((fields, problem), is_leaf=_checks_itself))
+    return jnp.stack(checks + [part.parameters_in_range for part in parts]).all()
+
+
+def _checks_itself(node: Any) -> bool:
+    return hasattr(type(node), "parameters_in_range")
 
 
 def with_preset(

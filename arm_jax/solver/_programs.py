@@ -11,8 +11,9 @@ from jax.custom_derivatives import SymbolicZero
 
 from arm_jax._core import batched_like, full_precision, progress_bar, tuned_jit
 from arm_jax.solver import _loop
+from arm_jax.solver._execution import Data
 from arm_jax.solver._lanes import frozen_unless, in_turn_under_vmap
-from arm_jax.solver._model import Data, Model
+from arm_jax.solver._model import Model
 from arm_jax.solver._result import Run
 from arm_jax.solver._sharding import keep_spread
 from arm_jax.solver._status import Status, has_failed
@@ -76,7 +77,7 @@ def _run(is_scaled: bool, model: Model[R], data: Any) -> tuple[R, Run]:
     """The result, and its run without state or history."""
     problem, run = _begin(model, data if is_scaled else model.scale(**data))
     # JAX traces the loop again when `vmap` reaches it, after this function has returned.
-    loop = in_turn_under_vmap(full_precision(_loop.to_the_end), model.has_inner_loops)
+    loop = in_turn_under_vmap(full_precision(_loop.to_the_end), model.execution.has_inner_loops)
     run = _loop.checked_for_nan(loop(model, problem, run))
     results = model.finish(problem, run), run._replace(state=None, history=None)
     return batched_like(run.status, results)
@@ -102,7 +103,7 @@ def _run_jvp(is_scaled: bool, primals: tuple[Model[Any], Data], tangents: Any) -
             structure, [moved.get(i, leaf) for i, leaf in enumerate(leaves)]
         )
         if data_moves and not is_scaled:
-            problem, state = model.start_for_derivatives(data)
+            problem, state = model.execution.start_for_derivatives(data)
         else:
             problem, state = model.start(data if is_scaled else model.scale(**data))
         run = _loop.begin(model, problem, keep_spread(model, state))

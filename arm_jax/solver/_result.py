@@ -46,7 +46,11 @@ class Result:
         lines = [f"{name}{subject}: {status.name} after {self.n_iter} steps"]
         if int(self.n_iter):
             lines.append(", ".join(f"{k} {float(x):.6g}" for k, x in self._figures().items()))
-        return "\n  ".join([*lines, status.message])
+        return "\n  ".join([*lines, self._status_message(status)])
+
+    def _status_message(self, status: Status) -> str:
+        """The last line of the repr. A subclass may add advice that suits its model."""
+        return status.message
 
     def _subject(self) -> str:
         """What follows the class's name, such as " of 3 x 4"."""

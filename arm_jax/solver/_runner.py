@@ -19,7 +19,8 @@ from arm_jax._core import (
 )
 from arm_jax.prox import scans_a_grid
 from arm_jax.solver import _programs
-from arm_jax.solver._model import Data, Model, Sizes
+from arm_jax.solver._execution import Data, Sizes
+from arm_jax.solver._model import Model
 from arm_jax.solver._padding import padded_shapes, resized
 from arm_jax.solver._sharding import keep_spread, spread
 from arm_jax.solver._status import warn_if_failed
@@ -37,7 +38,7 @@ def run_model(model: Model[R], data: Data, progress: bool | None = None, runs: f
 
 
 def _run_model(model: Model[R], data: Data, progress: bool | None, runs: float) -> R:
-    sizes = model.sizes(data)
+    sizes = model.execution.sizes(data)
     placed = spread(model, data)
     if is_abstract(model, placed):
         result = _programs.transformable(model, placed)
@@ -52,8 +53,8 @@ def _run_model(model: Model[R], data: Data, progress: bool | None, runs: float) 
     warn_if_failed(result.status, f"The run of {model.name}")  # type: ignore[attr-defined]
     if model.mesh is None:
         return result
-    side = model.sharded_side(sizes)
-    return resized(model, result, {side: sizes[side]})
+    axis = model.execution.sharded_axis(sizes)
+    return resized(model, result, {axis: sizes[axis]})
 
 
 def start_model(model: Model[Any], data: Data) -> tuple[Any, Any]:
@@ -119,7 +120,7 @@ class Prepared(Generic[R]):
     def __init__(self, model: Model[R], data: Data, sizes: Sizes, scaled: Any = None) -> None:
         self.scaled = on_host(_scale(model, data)) if scaled is None else scaled
         self.padded = resized(model, self.scaled, sizes)
-        self._model, self._sizes = model, model.sizes(data)
+        self._model, self._sizes = model, model.execution.sizes(data)
 
     def run(self, model: Model[R], progress: bool | None = False) -> R:
         """The result, in NumPy."""
@@ -127,7 +128,7 @@ class Prepared(Generic[R]):
 
     def unpad(self, result: R) -> R:
         cut = resized(self._model, on_host(result), self._sizes)
-        return self._model.restore(cut, self.scaled)
+        return self._model.execution.restore(cut, self.scaled)
 
 
 def prepare(model: Model[R], data: Data, runs: float = 1) -> Prepared[R]:
@@ -138,27 +139,27 @@ def plan_sizes(
     model: Model[Any], data: Sequence[Data], *, runs: float = 1, most: int | None = None
 ) -> list[Sizes]:
     """The sizes at which to run each data set `runs` times, with at most `most` different ones."""
-    exact = [model.sizes(each) for each in data]
-    if not all(map(model.may_pad, exact)):
+    exact = [model.execution.sizes(each) for each in data]
+    if not all(map(model.execution.may_pad, exact)):
         return exact
-    sides = [side for side, size in exact[0].items() if size]
+    axes = [axis for axis, size in exact[0].items() if size]
 
     def seconds(shapes: np.ndarray) -> np.ndarray:
-        sizes = dict(zip(sides, np.moveaxis(shapes, -1, 0), strict=True))
-        return model.work(**exact[0] | sizes).seconds  # type: ignore[union-attr]
+        sizes = dict(zip(axes, np.moveaxis(shapes, -1, 0), strict=True))
+        return model.execution.work(exact[0] | sizes).seconds
 
-    shapes = [[each[side] for side in sides] for each in exact]
+    shapes = [[each[axis] for axis in axes] for each in exact]
     padded = padded_shapes(shapes, seconds, runs=runs, most=most)
-    return [exact[0] | dict(zip(sides, shape, strict=True)) for shape in padded]
+    return [exact[0] | dict(zip(axes, shape, strict=True)) for shape in padded]
 
 
 def _suits_the_host(model: Model[Any], data: Data) -> bool:
     """Only padding gains from the host: there many shapes can be made into one."""
-    return bool(model.sides) and model.mesh is None and not is_abstract(model, data)
+    return bool(model.execution.axes) and model.mesh is None and not is_abstract(model, data)
 
 
 def _run_scaled(model: Model[R], scaled: Any, sizes: Sizes, progress: bool | None) -> R:
-    work = model.work(**sizes)
+    work = model.execution.work(sizes)
     if progress is None and work is not None and work.seconds < _LONG_RUN:
         progress = False
     if progress is not False and not jax.debug_nans.value:
@@ -169,5 +170,5 @@ def _run_scaled(model: Model[R], scaled: Any, sizes: Sizes, progress: bool | Non
 
 
 def _threads_for(model: Model[Any], sizes: Sizes) -> Any:
-    work = model.work(**sizes)
+    work = model.execution.work(sizes)
     return one_blas_thread(np.inf if work is None else work.factorised)

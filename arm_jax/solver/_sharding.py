@@ -1,4 +1,4 @@
-"""One side of a model's arrays, spread over a mesh. XLA derives the communication from this."""
+"""One axis of a model's arrays, spread over a mesh. XLA derives the communication from this."""
 
 from typing import Any, TypeVar
 
@@ -7,8 +7,9 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from arm_jax._core import is_traced
-from arm_jax.solver._model import Data, Model
-from arm_jax.solver._padding import map_sided, resized
+from arm_jax.solver._execution import Data
+from arm_jax.solver._model import Model
+from arm_jax.solver._padding import map_named_arrays, resized
 
 T = TypeVar("T")
 
@@ -32,20 +33,20 @@ def spread(model: Model[Any], data: Data, *, pad: bool = True) -> Data:
     """Place the data on the model's mesh; with `pad`, after appending zeros until it divides."""
     if model.mesh is None:
         return data
-    sizes = model.sizes(data)
-    side = model.sharded_side(sizes)
+    sizes = model.execution.sizes(data)
+    axis = model.execution.sharded_axis(sizes)
 
-    def place(array: Any, sides: str) -> Any:
-        sharding = _sharding(model, array, sides, side)
+    def place(array: Any, axes: str) -> Any:
+        sharding = _sharding(model, array, axes, axis)
         if isinstance(array, jax.Array) and (is_traced(array) or _mesh_of(array)):
             return jax.device_put(array, sharding)
         return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)
 
-    if pad and model.may_pad(sizes) and (extra := -sizes[side] % model.mesh.size):
+    if pad and model.execution.may_pad(sizes) and (extra := -sizes[axis] % model.mesh.size):
         # An array that the user has spread must leave its own mesh before JAX can pad it.
-        data = map_sided(model, lambda x, sides: place(x, sides) if _mesh_of(x) else x, data)
-        data = resized(model, data, {side: sizes[side] + extra})
-    return map_sided(model, place, data)
+        data = map_named_arrays(model, lambda x, axes: place(x, axes) if _mesh_of(x) else x, data)
+        data = resized(model, data, {axis: sizes[axis] + extra})
+    return map_named_arrays(model, place, data)
 
 
 def keep_spread(model: Model[Any], fields: T) -> T:
@@ -53,13 +54,15 @@ def keep_spread(model: Model[Any], fields: T) -> T:
     if model.mesh is None:
         return fields
     sizes: dict[str, int] = {}
-    map_sided(model, lambda x, sides: sizes.update(zip(sides, x.shape, strict=True)) or x, fields)
+    map_named_arrays(
+        model, lambda x, axes: sizes.update(zip(axes, x.shape, strict=True)) or x, fields
+    )
 
-    def constrain(array: Any, sides: str) -> Any:
-        sharding = _sharding(model, array, sides, model.sharded_side(sizes))
+    def constrain(array: Any, axes: str) -> Any:
+        sharding = _sharding(model, array, axes, model.execution.sharded_axis(sizes))
         return jax.lax.with_sharding_constraint(array, sharding)
 
-    return map_sided(model, constrain, fields)
+    return map_named_arrays(model, constrain, fields)
 
 
 def _mesh_of(array: Any) -> Mesh | None:
@@ -70,9 +73,9 @@ def _mesh_of(array: Any) -> Mesh | None:
     return None
 
 
-def _sharding(model: Model[Any], array: Any, sides: str, side: str) -> NamedSharding:
-    """Equal shares along the side, or a copy on each device if it does not divide."""
+def _sharding(model: Model[Any], array: Any, axes: str, axis: str) -> NamedSharding:
+    """Equal shares along the axis, or a copy on each device if it does not divide."""
     assert model.mesh is not None
-    axis = sides.rfind(side)
-    divides = axis >= 0 and array.shape[axis] % model.mesh.size == 0
-    return NamedSharding(model.mesh, PartitionSpec(*[None] * axis, AXIS if divides else None))
+    position = axes.rfind(axis)
+    divides = position >= 0 and array.shape[position] % model.mesh.size == 0
+    return NamedSharding(model.mesh, PartitionSpec(*[None] * position, AXIS if divides else None))

@@ -15,7 +15,7 @@ from arm_jax.models.arm._settings import OPTIONS, Options, Settings
 from arm_jax.models.arm._solution import Solution, make_solution
 from arm_jax.models.arm._step import History, State, alm_step, initial_state
 from arm_jax.prox import ARCTAN, Number, as_penalty, spectral
-from arm_jax.solver import Data, Run, Sizes, Work, as_flat_mesh, as_numbers
+from arm_jax.solver import Data, Execution, Run, Sizes, Work, as_flat_mesh, as_numbers
 
 
 class Factorised(NamedTuple):
@@ -32,8 +32,57 @@ class Factorised(NamedTuple):
     rows: Int[Array, ""]  # r without padding.
 
 
+class _ArmExecution(Execution):
+    model: Settings
+
+    def restore(self, result: Solution, scaled: Factorised) -> Solution:
+        """E in the data's coordinates, if the program had no U."""
+        if not self.model.in_column_space:
+            return result
+        return dataclasses.replace(result, E=scaled.U @ result.E)
+
+    @property
+    def axes(self) -> Mapping[str, str]:
+        coefficients = ("Vt", "_Vt", "Z", "J", "Y2", "Z_reduced", "J_reduced")
+        errors = dict.fromkeys(("E", "Y1"), "rn" if self.model.in_column_space else "mn")
+        return {"X": "mn", "U": "mr", "s": "r"} | dict.fromkeys(coefficients, "rn") | errors
+
+    def sizes(self, data: Data) -> Sizes:
+        """In the column space a step needs neither X nor U, so m plays no part."""
+        m, n = data["X"].shape
+        return {"m": 0 if self.model.in_column_space else m, "r": self.model.rows((m, n)), "n": n}
+
+    def may_pad(self, sizes: Sizes) -> bool:
+        # On a mesh X itself is padded, and zero samples would make a square V incomplete.
+        complete = self.model.mesh is not None and sizes["r"] == sizes["n"]
+        return self.model.in_row_space and self.model.loss.traits.ignores_padding and not complete
+
+    def sharded_axis(self, sizes: Sizes) -> str:
+        return "n"
+
+    def work(self, sizes: Sizes) -> Work:
+        m, r, n = sizes["m"], sizes["r"], sizes["n"]
+        prox = Work.of_spectral_prox(self.model.max_iter, r, n)
+        return prox._replace(multiplications=prox.multiplications + 1.2 * m * (r + 50) * n)
+
+    def start_for_derivatives(self, data: Data) -> tuple[Problem, State]:
+        """The singular vectors' own derivative is infinite at repeated singular values."""
+        if not self.model.in_row_space:
+            return super().start_for_derivatives(data)
+        X = data["X"]
+        if self.model.max_rank is not None and self.model.max_rank < min(X.shape):
+            raise ValueError(
+                "max_rank cannot be combined with a derivative in X. Drop max_rank, or project X "
+                "on a fixed basis first."
+            )
+        factors = factorise(jax.lax.stop_gradient(X), self.model.reduce, None)
+        problem = make_problem_in_basis(X, following_basis(factors, X), self.model)
+        return problem, initial_state(problem, self.model.mu0)
+
+
 class Arm(Settings):
     name = "solve"
+    execution = property(_ArmExecution)
 
     def scale(self, X: Float[Array, "m n"]) -> Factorised:  # type: ignore[override]
         find = factorise_on_host if namespace(X) is np else factorise
@@ -45,55 +94,12 @@ class Arm(Settings):
         problem = make_problem(X, Factors(U, s, Vt), self, rows)
         return problem, initial_state(problem, self.mu0)
 
-    def start_for_derivatives(self, data: Data) -> tuple[Problem, State]:
-        """The singular vectors' own derivative is infinite at repeated singular values."""
-        if not self.in_row_space:
-            return super().start_for_derivatives(data)
-        X = data["X"]
-        if self.max_rank is not None and self.max_rank < min(X.shape):
-            raise ValueError(
-                "max_rank cannot be combined with a derivative in X. Drop max_rank, or project X "
-                "on a fixed basis first."
-            )
-        factors = factorise(jax.lax.stop_gradient(X), self.reduce, None)
-        problem = make_problem_in_basis(X, following_basis(factors, X), self)
-        return problem, initial_state(problem, self.mu0)
-
     def step(self, problem: Problem, state: State) -> tuple[State, History]:
         # Without its own `jit`, which would keep a trace for every surrogate that a user makes.
         return alm_step.__wrapped__(problem, state)  # type: ignore[attr-defined]
 
     def finish(self, problem: Problem, run: Run) -> Solution:
         return make_solution(problem, run)
-
-    def restore(self, result: Solution, scaled: Factorised) -> Solution:
-        """E in the data's coordinates, if the program had no U."""
-        if not self.in_column_space:
-            return result
-        return dataclasses.replace(result, E=scaled.U @ result.E)
-
-    @property
-    def sides(self) -> Mapping[str, str]:
-        coefficients = ("Vt", "_Vt", "Z", "J", "Y2", "Z_reduced", "J_reduced")
-        errors = dict.fromkeys(("E", "Y1"), "rn" if self.in_column_space else "mn")
-        return {"X": "mn", "U": "mr", "s": "r"} | dict.fromkeys(coefficients, "rn") | errors
-
-    def sizes(self, data: Data) -> Sizes:
-        """In the column space a step needs neither X nor U, so m plays no part."""
-        m, n = data["X"].shape
-        return {"m": 0 if self.in_column_space else m, "r": self.rows((m, n)), "n": n}
-
-    def may_pad(self, sizes: Sizes) -> bool:
-        # On a mesh X itself is padded, and zero samples would make a square V incomplete.
-        complete = self.mesh is not None and sizes["r"] == sizes["n"]
-        return self.in_row_space and self.loss.traits.ignores_padding and not complete
-
-    def sharded_side(self, sizes: Sizes) -> str:
-        return "n"
-
-    def work(self, m: Any, r: Any, n: Any) -> Work:  # type: ignore[override]
-        prox = Work.of_spectral_prox(self.max_iter, r, n)
-        return prox._replace(multiplications=prox.multiplications + 1.2 * m * (r + 50) * n)
 
 
 def make_settings(dtype: DTypeLike, lam: Number, **options: Any) -> Arm:
@@ -113,6 +119,8 @@ def make_settings(dtype: DTypeLike, lam: Number, **options: Any) -> Arm:
         loss=as_penalty(given.loss, "loss"),
         penalty=lifted if given.penalty is None else as_penalty(given.penalty, "penalty"),
         max_iter=as_count(given.max_iter, "max_iter"),
+        # The first step returns Z = I exactly, so an earlier test of its change would stop at once.
+        min_iter=4,
         reduce=bool(given.reduce),
         max_rank=None if given.max_rank is None else as_count(given.max_rank, "max_rank"),
         mesh=as_flat_mesh(given.mesh),

@@ -11,6 +11,7 @@ from arm_jax._core import check_fits, computed_once, library_jit, nan_unless
 from arm_jax.models.arm._row_space import Factors
 from arm_jax.models.arm._settings import Settings
 from arm_jax.prox import Penalty, Scalar
+from arm_jax.solver import parameters_in_range
 
 Coefficients = Float[Array, "r n"]
 Error = Float[Array, "p n"]
@@ -64,7 +65,7 @@ class Problem:
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
         """False if a traced parameter is invalid, which `iterate` reports."""
-        return self._settings.parameters_in_range
+        return parameters_in_range(self._settings)
 
     def least_squares(self, C: Error, B: Coefficients) -> Coefficients:
         """The Z that minimises ||XZ - C||^2 + ||Z - B||^2, which is (I + X^T X)^-1 (X^T C + B)."""

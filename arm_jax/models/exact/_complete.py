@@ -56,6 +56,7 @@ def complete_exactly(
         highest_rank=np.int32(1),  # type: ignore[arg-type]
         capacity=1,
         max_iter=as_count(max_iter, "max_iter"),
+        min_iter=4,  # The iterate can rest in the first steps, while the rank has yet to grow.
     )
     _check_slope(surrogate)
     if rank is not None:

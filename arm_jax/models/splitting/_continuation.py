@@ -14,7 +14,6 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from arm_jax._core import (
     NON_NEGATIVE,
-    POSITIVE,
     divide,
     length,
     norm,
@@ -32,7 +31,7 @@ from arm_jax.models.splitting._admm import (
 from arm_jax.models.splitting._affine import Affine, Image, random_like
 from arm_jax.models.splitting._term import Part, work_of
 from arm_jax.prox import Penalty, Scalar, ball, spectral, stretched
-from arm_jax.solver import Model, Result, Run, Work, as_one_lane, unless_failed
+from arm_jax.solver import Execution, Model, Result, Run, Sizes, Work, as_one_lane, unless_failed
 
 # A view's first and last threshold, as shares of its largest singular value at the start.
 _FIRST, _LAST = 0.5, 1e-4
@@ -75,18 +74,18 @@ class _Problem(NamedTuple):
         return self.observed.any() & NON_NEGATIVE.holds(self.noise).all()
 
 
+class _ContinuationExecution(Execution):
+    def work(self, sizes: Sizes) -> Work:
+        return work_of(self.model.views, self.model.max_iter)
+
+
 class Continuation(Model[Recovery]):
     views: list[Part]  # Spectral terms, each weighted so that its slope at zero is 1.
     measure: Part | None  # None if y holds entries of x.
     bounds: Penalty | None
     sharpness: Scalar
     name = "recover"
-
-    @property
-    def parameters_in_range(self) -> Bool[Array, ""]:
-        parts = [*self.views, self.measure] if self.measure else self.views
-        valid = jnp.stack([part.parameters_in_range for part in parts]).all()
-        return super().parameters_in_range & POSITIVE.holds(self.sharpness) & valid
+    execution = property(_ContinuationExecution)
 
     def measured(self, x: Image) -> Image:
         return x if self.measure is None else self.measure.view(x)
@@ -141,9 +140,6 @@ class Continuation(Model[Recovery]):
         if self.bounds is not None:
             x = self.bounds.prox(x, 1.0)
         return Recovery(unless_failed(run, x), self.sharpness, run.n_iter, run.status, run.history)
-
-    def work(self) -> Work:  # type: ignore[override]
-        return work_of(self.views, self.max_iter)
 
     def _misfit(self, y: Image, observed: Bool[Array, "..."]) -> Affine:
         return Affine(lambda x: jnp.where(observed, self.measured(x) - y, 0))

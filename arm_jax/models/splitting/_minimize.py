@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from arm_jax._core import as_count, as_real, check_range, length, plus, scaled
 from arm_jax.models.splitting._admm import (
@@ -23,9 +23,11 @@ from arm_jax.models.splitting._term import Part, Term, as_parts, as_unknown, wor
 from arm_jax.prox import Number, Scalar
 from arm_jax.solver import (
     RANGES,
+    Execution,
     Model,
     Result,
     Run,
+    Sizes,
     Work,
     as_numbers,
     last,
@@ -143,10 +145,6 @@ class _Problem(NamedTuple):
     first_mu: PerTerm
     usual_force: Scalar
 
-    @property
-    def parameters_in_range(self) -> Bool[Array, ""]:
-        return jnp.stack([part.parameters_in_range for part in self.parts]).all()
-
 
 class _Carry(NamedTuple):
     admm: State
@@ -154,11 +152,17 @@ class _Carry(NamedTuple):
     steps_taken: Int[Array, ""]
 
 
+class _MinimizerExecution(Execution):
+    def work(self, sizes: Sizes) -> Work:
+        return work_of(self.model.parts, self.model.max_iter)
+
+
 class _Minimizer(Model[Minimization]):
     parts: list[Part]
     mu0: PerTerm | None
     rho: Scalar | None = None
     name = "minimize"
+    execution = property(_MinimizerExecution)
 
     @jax.numpy_dtype_promotion("standard")
     def start(self, scaled: dict[str, Any]) -> tuple[_Problem, _Carry]:
@@ -202,9 +206,6 @@ class _Minimizer(Model[Minimization]):
             functools.partial(unless_failed, run), (x, last(run, "objective"))
         )
         return Minimization(x, objective, run.n_iter, run.status, run.history)
-
-    def work(self) -> Work:  # type: ignore[override]
-        return work_of(self.parts, self.max_iter)
 
 
 def _usual_force(parts: list[Part], x: Any, size: Scalar) -> Scalar:
