@@ -1,4 +1,4 @@
-"""Running many problems from the host."""
+"""Solve many problems in a pool of threads, one problem on each core."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
@@ -24,7 +24,9 @@ R = TypeVar("R")
 S = TypeVar("S")
 T = TypeVar("T")
 
-_MANY_RUNS = 1e9  # Who asks for a number of shapes will call again, so no waste is worth it.
+# A caller who limits the number of shapes will reuse the programs. Planning for this many runs
+# makes the planner minimise the padding instead of the compile time.
+_MANY_RUNS = 1e9
 
 
 def run_each(
@@ -35,9 +37,12 @@ def run_each(
     n_shapes: int | None = None,
     progress: bool | None = None,
 ) -> list[T]:
-    """`finish(index, result)` for each model and its data, on the core that ran it.
+    """Run each model on its data, and return `finish(index, result)` for each.
 
-    The models differ only in their numbers, and share a few programs: `n_shapes` at most.
+    The models must differ only in traced numbers. The data sets are padded to at most `n_shapes`
+    shapes, so that they share compiled programs. `finish` runs in the thread that solved the
+    problem, and can reduce a large result before the next one is made. `bytes_each` is the memory
+    that one problem needs.
     """
     most = None if n_shapes is None else as_count(n_shapes, "n_shapes")
     sizes = plan_sizes(models[0], data, runs=_MANY_RUNS if most else 1, most=most)
@@ -46,7 +51,8 @@ def run_each(
         model = models[index]
         return index, finish(index, Prepared(model, data[index], sizes[index]).run(model))
 
-    # One set of each shape first, so that programs compile axis by axis; the smallest last.
+    # Start with one data set of each shape, so that the programs compile in parallel. Then take
+    # the longest runs first, so that no core is left with a long run at the end.
     first = {tuple(each.values()): index for index, each in enumerate(sizes)}.values()
     seconds = [models[0].execution.work(each).seconds for each in sizes]
     order = sorted(range(len(data)), key=lambda index: (index not in first, -seconds[index]))
@@ -58,9 +64,10 @@ def run_each(
 def run_many(
     work: Callable[[S], T], items: Sequence[S], bytes_each: float, bar: Any = None
 ) -> list[T]:
-    """`work` for each item, one a core as far as memory allows, counted on a progress bar.
+    """Return `work(item)` for each item, computed in parallel and counted on the progress bar.
 
-    On a CPU this beats `vmap`, which runs one loop at a time.
+    As many items run at once as there are cores, or fewer if the memory could not hold twice
+    `bytes_each` for each. On a CPU this is faster than `vmap`, whose loop runs on a single core.
     """
     results = []
     for result in map_in_flight(work, items, int(memory_limit() // (2 * bytes_each + 1))):
@@ -73,7 +80,10 @@ def run_many(
 def as_data_sets(
     Xs: Any, name: str, *, finite: bool = True, sparse: bool = False
 ) -> list[Float[Array, "_ _"]]:
-    """Concrete matrices, from a list of them or a stack. `sparse` keeps large sparse ones so."""
+    """Check a list of matrices, or a three-dimensional stack, and return the matrices as a list.
+
+    `finite` refuses NaN and inf. With `sparse`, large sparse matrices are not made dense.
+    """
     if is_abstract(Xs):
         raise TypeError(
             f"{name} is processed on the host, which cannot be done under jit, vmap or grad. "
@@ -89,7 +99,7 @@ def as_data_sets(
 
 
 def one_each(value: Any, name: str, count: int) -> list[Any]:
-    """A value for each of `count` data sets, from one for all or a list."""
+    """Return `count` values, one for each data set, from a single value or from a list of them."""
     if np.ndim(value) == 0:
         return [value] * count
     if len(value) != count:

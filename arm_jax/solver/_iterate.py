@@ -1,4 +1,4 @@
-"""A user's own step function as a model."""
+"""`iterate`, which runs a user's step function in the same loop as the built-in models."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -39,8 +39,8 @@ def iterate(
     state, gives the status NONFINITE. Works under every JAX transformation; derivatives follow the
     steps taken, and store about 2 sqrt(max_iter) states.
 
-    Each call reads `step` anew, which takes a few milliseconds, and compiles again only if its
-    operations or its custom derivatives have changed.
+    Each call traces `step` again, which takes a few milliseconds, so changes to the variables that
+    it reads take effect. It is compiled again only if its operations or custom derivatives differ.
 
     Args:
         step: A pure JAX function. Its record is a NamedTuple of real scalars, one named `change`.
@@ -66,12 +66,13 @@ def iterate(
     arrays = {i: leaf for i, leaf in enumerate(leaves) if isinstance(leaf, _ARRAY_TYPES)}
 
     def whole(arrays: dict[int, Any]) -> Any:
-        """What JAX cannot trace, such as a function, is read along with the step."""
+        """Rebuild the problem from traced arrays and its other leaves, such as functions."""
         return jax.tree.unflatten(structure, [arrays.get(i, x) for i, x in enumerate(leaves)])
 
     checked = full_precision(lambda arrays, state: _checked(step, whole(arrays), state))
     recorded, (after, record) = as_argument(checked, arrays, state)
-    # `dir` comes first, because `hasattr` would compute the property operation by operation.
+    # `hasattr` evaluates a property, which outside `jit` compiles each of its operations. `dir`
+    # finds the property without evaluating it.
     is_checked = "parameters_in_range" in dir(problem) or hasattr(problem, "parameters_in_range")
     check = as_argument(lambda x: whole(x).parameters_in_range, arrays)[0] if is_checked else None
     state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, after)
@@ -110,7 +111,10 @@ class _UsersModel(Model[Run]):
 
 
 def _checked(step: Step[P, S], problem: P, state: S) -> tuple[S, Any]:
-    """The user's step, with its mistakes named and its record in floating point."""
+    """Call the user's step, check what it returns, and cast the record to one float dtype.
+
+    The history is padded with NaN, so even a count in the record must be a float.
+    """
     result: Any = step(problem, state)
     new, record = result if isinstance(result, tuple) and len(result) == 2 else [result] * 2
     if "change" not in getattr(record, "_fields", ()) or any(map(np.ndim, record)):
@@ -121,8 +125,10 @@ def _checked(step: Step[P, S], problem: P, state: S) -> tuple[S, Any]:
     if (after := jax.tree.map(np.shape, new)) != (before := jax.tree.map(np.shape, state)):
         raise TypeError(f"step turns a state of shapes {before} into {after}. Keep its shapes.")
     fields = {name: jnp.asarray(field) for name, field in record._asdict().items()}
-    for name in [name for name, field in fields.items() if is_complex(field)]:
-        raise TypeError(f"The {name} in step's record is complex. Record its abs or its real part.")
+    if names := [name for name, field in fields.items() if is_complex(field)]:
+        raise TypeError(
+            f"The {names[0]} in step's record is complex. Record its abs or its real part."
+        )
     dtype = (
         fields["change"].dtype if jnp.issubdtype(fields["change"].dtype, jnp.floating) else float
     )

@@ -1,4 +1,8 @@
-"""The loop behind every model: a `while_loop`, and the same steps as scans for derivatives."""
+"""The loop behind every model.
+
+A plain run is a `while_loop`. JAX cannot differentiate that in reverse, so for derivatives `replay`
+takes the same steps again in a `scan`.
+"""
 
 import functools
 import math
@@ -10,13 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from arm_jax._core import divide, library_jit, most_of_any_lane, norm, peak, power_of_two_near
+from arm_jax._core import divide, length, library_jit, most_of_any_lane, peak, power_of_two_near
 from arm_jax.prox import Scalar, graduating_within, has_graduated
-from arm_jax.solver._lanes import as_one_lane, frozen_unless
 from arm_jax.solver._model import Model
 from arm_jax.solver._parameters import parameters_in_range
 from arm_jax.solver._result import Run
 from arm_jax.solver._status import Status, has_failed
+from arm_jax.solver._vmap import as_one_lane, frozen_unless
 
 Count = Int[Array, ""]
 
@@ -28,7 +32,8 @@ def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
 
     Both are arrays, or pytrees of them such as a whole state, in any units. The norms run over all
     real and complex entries together; counters, masks and random keys are left out. Pass all that
-    the next step depends on: an iterate can rest while its multiplier still moves.
+    the next step depends on: an iterate can rest while its multiplier still moves. A leaf in much
+    larger units hides the others, so for such a state take the maximum over separate calls.
 
     Returns:
         A real scalar, which carries no derivative.
@@ -41,34 +46,39 @@ def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
         raise TypeError(f"new is a {given}, and old a {other}. Pass two of one structure.")
     new, old = jax.tree.map(jnp.asarray, (new, old))
     pairs = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
-    numbers = [
-        (a, b.astype(jnp.result_type(a, b)))
-        for a, b in pairs
-        if jnp.issubdtype(a.dtype, jnp.inexact)
-    ]
-    if not numbers:
+    pairs_of_floats = [(a, b) for a, b in pairs if jnp.issubdtype(a.dtype, jnp.inexact)]
+    if not pairs_of_floats:
         raise TypeError("new holds no real or complex numbers. Convert it with astype(float).")
-    new, old = jax.lax.stop_gradient(tuple(zip(*numbers, strict=True)))
-    # In these units no difference or square overflows or vanishes, and dividing by them is exact.
-    old_unit = power_of_two_near(peak(old))
+    for a, b in pairs_of_floats:
+        if b.ndim and a.shape != b.shape:
+            raise ValueError(f"new has shape {a.shape}, and old {b.shape}. Pass two of one shape.")
+    new = [jax.lax.stop_gradient(a) for a, _ in pairs_of_floats]
+    old = [jax.lax.stop_gradient(b + jnp.zeros_like(a)) for a, b in pairs_of_floats]
+    # After this division, which is exact, the difference cannot overflow.
     unit = power_of_two_near(jnp.maximum(peak(new), peak(old)))
-    change = sum(norm(a / unit - b / unit) ** 2 for a, b in zip(new, old, strict=True))
-    size = sum(norm(b / old_unit) ** 2 for b in old)
+    change = length([a / unit - b / unit for a, b in zip(new, old, strict=True)])
     largest = jnp.finfo(unit.dtype).max
-    ratio = divide(jnp.sqrt(change) * (unit / old_unit), jnp.sqrt(size), largest)
+    ratio = divide(change, length([b / unit for b in old]), largest)
     return jnp.where(change == 0, 0, jnp.minimum(ratio, largest))
 
 
 def grow(mu: Scalar, rho: Scalar) -> Scalar:
-    """rho * mu, held at 1 / eps^2: there a step changes nothing, and mu would overflow later."""
+    """The next penalty weight rho * mu of an augmented Lagrangian method, capped at 1 / eps^2.
+
+    At the cap a step no longer changes the iterate. Without it, mu would overflow in a long run.
+    """
     ceiling = jnp.maximum(mu, jnp.finfo(mu.dtype).eps ** -2)
     return jnp.where(rho * mu <= ceiling, rho * mu, ceiling)
 
 
 def begin(model: Model[Any], problem: Any, state: Any) -> Run:
-    """A run before its first step. Its status is MAX_ITER while it may go on."""
+    """A run before its first step, with an empty history.
+
+    The status MAX_ITER also stands for "still running", so it is right if the steps run out.
+    """
     _, record = jax.eval_shape(_step, model, problem, state)
-    blank = 0 if jax.debug_nans.value else np.nan  # It would be taken for the NaN that is sought.
+    # Under `jax_debug_nans`, a NaN that pads the history would be reported as the user's error.
+    blank = 0 if jax.debug_nans.value else np.nan
     history = jax.tree.map(lambda field: jnp.full(model.max_iter, blank, field.dtype), record)
     valid = parameters_in_range(model, problem)
     status = jnp.where(valid, Status.MAX_ITER.value, Status.INVALID_PARAMETER.value)
@@ -77,6 +87,7 @@ def begin(model: Model[Any], problem: Any, state: Any) -> Run:
 
 
 def checked_for_nan(run: Run) -> Run:
+    """Set the status to NONFINITE if the state holds a NaN and no failure is reported yet."""
     floats = [x for x in jax.tree.leaves(run.state) if jnp.issubdtype(x.dtype, jnp.inexact)]
     has_nan = jnp.array([jnp.isnan(leaf).any() for leaf in floats], bool).any()
     newly = has_nan & ~has_failed(run.status)
@@ -84,7 +95,7 @@ def checked_for_nan(run: Run) -> Run:
 
 
 def advance(model: Model[Any], problem: Any, run: Run, until: Count) -> Run:
-    """Take steps until the run ends, or has taken `until`."""
+    """Take steps until the run converges or fails, or has taken `until` steps in all."""
     return jax.lax.while_loop(
         lambda run: (run.status == Status.MAX_ITER.value) & (run.n_iter < until),
         lambda run: _take_step(model, problem, run),
@@ -97,11 +108,17 @@ def to_the_end(model: Model[Any], problem: Any, run: Run) -> Run:
 
 
 def replay(model: Model[Any], problem: Any, run: Run, steps: Count) -> Run:
-    """`steps` steps as two nested, checkpointed scans, which store 2 sqrt(max_iter) states."""
-    length, most = math.isqrt(model.max_iter - 1) + 1, most_of_any_lane(steps)
+    """Take a known number of steps in a form that JAX can differentiate in reverse.
+
+    One scan would store every state for the backward pass. Two nested, checkpointed scans of
+    length sqrt(max_iter) store only 2 sqrt(max_iter) states, and recompute the others.
+    """
+    scan_length = math.isqrt(model.max_iter - 1) + 1
+    most = most_of_any_lane(steps)
 
     def step(run: Run, index: Count) -> Run:
-        # A lane that has stopped keeps executing beside the others, and may produce anything.
+        # Under `vmap`, a problem that has stopped is still stepped along with the others, and may
+        # overflow. Neither its values nor its derivatives may be kept from then on.
         goes_on = index < steps
         state, record = as_one_lane(_step)(*frozen_unless(goes_on, (model, problem, run.state)))
         history = jax.tree.map(lambda past, new: past.at[index].set(new), run.history, record)
@@ -113,15 +130,15 @@ def replay(model: Model[Any], problem: Any, run: Run, steps: Count) -> Run:
         def unless_done(run: Run, index: Count) -> tuple[Run, None]:
             return jax.lax.cond(index < most, body, lambda run, _: run, run, index), None
 
-        offsets = stride * np.arange(length, dtype=np.int32)
+        offsets = stride * np.arange(scan_length, dtype=np.int32)
         return lambda run, first: jax.lax.scan(unless_done, run, first + offsets)[0]
 
-    return repeated(repeated(step, 1), length)(run, jnp.int32(0))
+    return repeated(repeated(step, 1), scan_length)(run, jnp.int32(0))
 
 
 @library_jit
 def _step(model: Model[Any], problem: Any, state: Any) -> tuple[Any, Any]:
-    """Jitted, so that all who need the step share one trace of it."""
+    """Jitted, so that `begin`, `advance` and `replay` share one trace of the model's step."""
     return model.step(problem, state)
 
 
@@ -129,6 +146,7 @@ def _take_step(model: Model[Any], problem: Any, run: Run) -> Run:
     state, record = _step(model, problem, run.state)
     history = jax.tree.map(lambda past, new: past.at[run.n_iter].set(new), run.history, record)
     n_iter = run.n_iter + 1
+    # A graduated surrogate changes from step to step, and must reach its final form first.
     converged = (n_iter >= model.min_iter) & (record.change < model.tol) & has_graduated(state)
     status = jnp.where(converged, Status.CONVERGED.value, run.status)
     status = jnp.where(jnp.isfinite(jnp.stack(record)).all(), status, Status.NONFINITE.value)

@@ -1,6 +1,7 @@
 """Zero padding, so that problems of many shapes share a few compiled programs.
 
-There is one policy: pad while the work wasted costs less than the compiling that it saves.
+XLA compiles a program for each shape, which often takes longer than solving the problem. So
+arrays are padded for as long as the wasted work costs less than the compilation that it saves.
 """
 
 import dataclasses
@@ -18,24 +19,30 @@ from arm_jax.solver._model import Model
 T = TypeVar("T")
 
 Shapes = Float[np.ndarray, "*problems axes"]
-Seconds = Callable[[Shapes], Float[np.ndarray, "*problems"]]  # A rough time for each problem.
+Seconds = Callable[[Shapes], Float[np.ndarray, "*problems"]]  # Estimates each one's time.
 
-_COMPILE_SECONDS = 3.0  # Of one core, for one program.
+_COMPILE_SECONDS = 3.0  # The time that one core takes to compile one program.
 
-# Problems of one shape are rounded up, so that later calls can share their program.
-_ROUNDING_SECONDS = 0.3  # What that may waste: a tenth of a compilation.
-_SIZES_PER_DOUBLING = (0.5, 1, 2, 4, 8, 16, 32)  # The grids of sizes, from coarse to fine.
-_FEWEST_ROWS, _FEWEST_COLUMNS = 16, 40  # Below these, a step's time hardly falls.
-_RUNS_STEP = 8  # Runs count in powers of this, so that a longer sweep keeps its program.
+# If all problems have one shape, it is rounded up, so that later calls can share the program.
+_ROUNDING_SECONDS = 0.3  # The time that the rounding may waste: a tenth of a compilation.
+# The grids to which a length may be rounded, from coarse to fine, as points per factor of two.
+_SIZES_PER_DOUBLING = (0.5, 1, 2, 4, 8, 16, 32)
+_FEWEST_ROWS, _FEWEST_COLUMNS = 16, 40  # A step on a smaller matrix is hardly any faster.
+# The number of runs is rounded to a power of this, so that a sweep with a few more points gets
+# the same padding and reuses the program.
+_RUNS_STEP = 8
 
-# Problems of several shapes are merged.
-_FEW_PROGRAMS = 2  # So many compile axis by axis, and are kept apart if that saves...
-_NOTICEABLE_SECONDS = 0.2  # ...at least this.
-_MOST_GROUPS = 256  # Merging is cubic in this, so larger collections are first rounded.
+# If the problems have several shapes, they are merged into groups with one padded shape each.
+# Two programs compile in parallel, so the second is almost free. The last two groups are merged
+# only if their padding wastes less than `_NOTICEABLE_SECONDS`.
+_FEW_PROGRAMS = 2
+_NOTICEABLE_SECONDS = 0.2
+# Merging takes time cubic in the number of shapes, so more shapes than this are rounded first.
+_MOST_GROUPS = 256
 
 
 def pad(array: Any, shape: Sequence[int]) -> Any:
-    """`array` with zeros appended, or its end cut off, up to `shape`."""
+    """Bring `array` to `shape`, by appending zeros to each axis or by cutting off its end."""
     if array.shape == tuple(shape):
         return array
     kept = array[tuple(map(slice, shape))]
@@ -44,7 +51,7 @@ def pad(array: Any, shape: Sequence[int]) -> Any:
 
 
 def resized(model: Model[Any], fields: T, sizes: Sizes) -> T:
-    """The fields, padded or cut to these sizes. A axis that is not among them stays."""
+    """Pad or cut a model's arrays to `sizes`. An axis that `sizes` does not name is kept."""
 
     def resize(array: Any, axes: str) -> Any:
         return pad(array, list(map(sizes.get, axes, array.shape)))
@@ -57,17 +64,25 @@ def map_named_arrays(model: Model[Any], function: Callable[[Any, str], Any], fie
 
     `fields` is a dict, a NamedTuple or a dataclass, and the result has the same type.
     """
-    named = fields._asdict() if hasattr(fields, "_asdict") else getattr(fields, "__dict__", fields)
+    named = named_fields(fields)
     new = {k: function(named[k], axes) for k, axes in model.execution.axes.items() if k in named}
     if hasattr(fields, "_replace"):
         return fields._replace(**new)
     return fields | new if isinstance(fields, dict) else dataclasses.replace(fields, **new)
 
 
+def named_fields(fields: Any) -> dict[str, Any]:
+    """The fields of a NamedTuple, a dataclass or a dict, by name."""
+    return fields._asdict() if hasattr(fields, "_asdict") else getattr(fields, "__dict__", fields)
+
+
 def padded_shapes(
     shapes: Sequence[Sequence[int]], seconds: Seconds, *, runs: float = 1, most: int | None = None
 ) -> list[tuple[int, ...]]:
-    """The shape in which to run each problem, `runs` times, with at most `most` different ones."""
+    """Choose a padded shape for each problem, with at most `most` different shapes in all.
+
+    `runs` is how often each problem will be solved. The more runs, the less padding pays.
+    """
     exact = np.array(shapes, float)
     grids = np.stack([_round_up(exact, count) for count in _SIZES_PER_DOUBLING])
     if np.all(exact == exact[0]):
@@ -81,6 +96,7 @@ def padded_shapes(
 
 
 def _round_up(sizes: Shapes, per_doubling: float) -> Shapes:
+    """Round each length up to a grid that has `per_doubling` points for each factor of two."""
     least = np.append(np.full(sizes.shape[-1] - 1, _FEWEST_ROWS), _FEWEST_COLUMNS)
     doublings = np.log2(np.maximum(sizes / least, 1))
     if per_doubling < 1:
@@ -90,7 +106,11 @@ def _round_up(sizes: Shapes, per_doubling: float) -> Shapes:
 
 
 def _coarsest(exact: Shapes, rounded: Shapes, seconds: Seconds) -> Shapes:
-    """Each axis from a grid of its own, as coarse in sum as the waste allows."""
+    """Choose one of the `rounded` lengths, or the exact one, for each axis.
+
+    Among the combinations that waste at most `_ROUNDING_SECONDS`, take the one from the coarsest
+    grids, because the most other shapes will round to it.
+    """
     choices, axes = np.vstack([rounded, exact]), np.arange(len(exact))
     grids = np.indices((len(choices),) * len(exact)).reshape(len(exact), -1).T
     waste = seconds(choices[grids, axes]) - seconds(exact)
@@ -99,7 +119,11 @@ def _coarsest(exact: Shapes, rounded: Shapes, seconds: Seconds) -> Shapes:
 
 
 def _merge(exact: Shapes, group: np.ndarray, seconds: Seconds, most: int) -> Shapes:
-    """Merge groups, cheapest first, while that saves time or there are more than `most`."""
+    """Merge groups of problems greedily, and return the padded shape of each problem.
+
+    `group` numbers each problem's group. The pair whose common shape wastes the least time is
+    merged, for as long as that is cheaper than a compilation or more than `most` groups remain.
+    """
     counts = np.bincount(group).astype(float)
     sizes = np.zeros((len(counts), exact.shape[1]))
     np.maximum.at(sizes, group, exact)

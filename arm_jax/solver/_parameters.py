@@ -1,4 +1,4 @@
-"""The numbers that models take, each with its range and what to try, and presets of them."""
+"""The numeric parameters of the models: their valid ranges, their checks, and presets."""
 
 import functools
 import inspect
@@ -15,13 +15,14 @@ from arm_jax.prox import Number
 P = ParamSpec("P")
 R = TypeVar("R")
 
+# For each parameter, its range and the advice that ends the error message for a value outside it.
 RANGES = {
     "lam": (POSITIVE, "It weighs the error term: use a small value for noisy data."),
     "mu0": (POSITIVE, "It is the first penalty weight: try the default."),
     "rho": (Range(1, closed=True), "It is mu's growth factor: try 1.05, or 1 for a fixed mu."),
     "tol": (NON_NEGATIVE, "Try 1e-5, or 0 to take all max_iter steps."),
     "noise": (NON_NEGATIVE, "It is the noise's standard deviation: 0 for exact entries."),
-    "scale": (POSITIVE, "It is a share of the values' deviation: try 0.4."),
+    "scale": (POSITIVE, "It is a fraction of the values' standard deviation: try 0.4."),
     "sharpness": (POSITIVE, "Leave it out for the default."),
     "strength": (POSITIVE, "Leave it out for the default."),
     "alpha": (POSITIVE, "It sharpens the affinity: the paper uses 2."),
@@ -29,7 +30,7 @@ RANGES = {
 
 
 def as_numbers(dtype: DTypeLike, **given: Number) -> dict[str, Any]:
-    """Scalars of this dtype. A concrete one that is out of range raises."""
+    """Convert parameters to scalars of `dtype`, and raise if a concrete one is out of range."""
     return {name: as_scalar(value, name, dtype, *RANGES[name]) for name, value in given.items()}
 
 
@@ -63,7 +64,10 @@ def with_preset(
 def takes_preset(
     presets: Mapping[str, Mapping[str, Any]],
 ) -> Callable[[Callable[P, R]], Callable[P, R]]:
-    """For a function with an argument `preset`: its options replace the signature's defaults."""
+    """Decorate a function with an argument `preset`, so that the preset replaces its defaults.
+
+    Arguments that the caller passes still take precedence over the preset.
+    """
 
     def decorate(function: Callable[P, R]) -> Callable[P, R]:
         signature = inspect.signature(function)

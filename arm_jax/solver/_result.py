@@ -23,7 +23,8 @@ class Result:
         """The runs at `index`, which applies to the batch axes as it would to an array's."""
         batch = self._batch()
         xp = namespace(index) if is_traced(index) else np
-        # Explicit positions keep the index off the fields' own axes, and refuse one out of range.
+        # Index a grid of the batch's shape first. An index such as `...` then cannot reach a
+        # field's own axes, and NumPy raises for one that is out of range, which JAX would clamp.
         places = tuple(xp.asarray(grid)[index] for grid in np.indices(batch, np.int32))
         return jax.tree.map(lambda leaf: namespace(leaf, places).asarray(leaf)[places], self)
 
@@ -53,11 +54,11 @@ class Result:
         return status.message
 
     def _subject(self) -> str:
-        """What follows the class's name, such as " of 3 x 4"."""
+        """The words after the class's name in the repr, such as " of 3 x 4"."""
         return ""
 
     def _figures(self) -> dict[str, Any]:
-        """The numbers to show: by default, the last record."""
+        """The numbers that the repr shows: by default, the last entries of the history."""
         record = self.history._asdict().items()
         return {k: np.asarray(x)[int(self.n_iter) - 1] for k, x in record if k != "rank"}
 
@@ -72,7 +73,8 @@ class _RunFields(NamedTuple):
 class Run(_RunFields, Result):  # type: ignore[misc]
     """The result of `iterate`: a named tuple, with leading batch axes after `vmap`.
 
-    As in any tuple, an index picks a field. For one run of a batch, index each leaf.
+    As in any tuple, an index picks a field. To get one run of a batch, use
+    `jax.tree.map(lambda leaf: leaf[i], runs)`.
 
     Attributes:
         state: The last state.
@@ -85,15 +87,16 @@ class Run(_RunFields, Result):  # type: ignore[misc]
 
 
 def outcome(run: Run) -> dict[str, Any]:
-    """The fields of a `Result`, and the last rank that was recorded."""
+    """The keyword arguments that most result classes share: rank, n_iter, status and history."""
     rank = jnp.where(has_failed(run.status), 0, last(run, "rank")).astype(jnp.int32)
     return {"rank": rank, "n_iter": run.n_iter, "status": run.status, "history": run.history}
 
 
 def last(run: Run, measure: str) -> Array:
+    """The value of one field of the history at the last step taken."""
     return getattr(run.history, measure)[run.n_iter - 1]
 
 
 def unless_failed(run: Run, value: Array) -> Array:
-    """`value`, or NaN after a failure."""
+    """Return `value`, or NaN if the run failed, so that it cannot pass for a solution."""
     return nan_unless(~has_failed(run.status), value)

@@ -1,4 +1,9 @@
-"""The one way to run a model: on the host or traced, padded, sharded, with a progress bar."""
+"""`run_model`, through which every model runs.
+
+Under a JAX transformation, the whole run is traced. With concrete data it is scaled and padded in
+NumPy ("on the host"), so that similar shapes share a compiled program, and the result is cut back
+to the true shape. With a mesh, the data is sharded over its devices instead.
+"""
 
 import functools
 from collections.abc import Callable, Sequence
@@ -27,13 +32,19 @@ from arm_jax.solver._status import warn_if_failed
 
 R = TypeVar("R")
 
-_LONG_RUN = 2.0  # Seconds, as estimated, from which a progress bar is worth its extra programs.
-# With no larger array and no longer run, optimising the program takes as long as a hundred runs.
+# A progress bar needs extra programs, so by default a run gets one only if it is estimated to take
+# at least this many seconds.
+_LONG_RUN = 2.0
+# A problem within both limits (entries of its largest array, estimated seconds) is compiled without
+# optimisation, because optimising its program would take as long as a hundred runs.
 _SMALL_ENTRIES, _BRIEF_RUN = 2560, 0.021
 
 
 def run_model(model: Model[R], data: Data, progress: bool | None = None, runs: float = 1) -> R:
-    """The model's result for checked data. On the host its padding suits `runs` such calls."""
+    """Run the model on data that has been checked, and warn if the run fails.
+
+    `runs` is how many similar calls the caller will make. The more, the less the data is padded.
+    """
     return _off_the_users_mesh(_run_model, model, data, progress=progress, runs=runs)
 
 
@@ -45,20 +56,19 @@ def _run_model(model: Model[R], data: Data, progress: bool | None, runs: float) 
     else:
         with _threads_for(model, sizes):
             if _suits_the_host(model, placed):
-                prepared = Prepared(model, data, *plan_sizes(model, [data], runs=runs))
-                result = jax.device_put(prepared.run(model, progress))
+                result = jax.device_put(prepare(model, data, runs).run(model, progress))
             else:
                 scaled = _scale(model, placed)
                 result = jax.block_until_ready(_run_scaled(model, scaled, sizes, progress))
     warn_if_failed(result.status, f"The run of {model.name}")  # type: ignore[attr-defined]
     if model.mesh is None:
         return result
-    axis = model.execution.sharded_axis(sizes)
+    axis = model.execution.sharded_axis(sizes)  # `spread` may have padded it.
     return resized(model, result, {axis: sizes[axis]})
 
 
 def start_model(model: Model[Any], data: Data) -> tuple[Any, Any]:
-    """The problem and the first state, without padding, for a loop of the caller's own."""
+    """Return the problem and the first state, unpadded, for a loop that the user writes."""
     return _off_the_users_mesh(_start_model, model, data)
 
 
@@ -69,7 +79,11 @@ def _start_model(model: Model[Any], data: Data) -> tuple[Any, Any]:
 def _off_the_users_mesh(
     function: Callable[..., R], model: Model[Any], data: Data, **static: Any
 ) -> R:
-    """A model has its own mesh of one axis, which JAX refuses while the user's mesh is in force."""
+    """Call `function(model, data)` with the model's mesh, even if the user has set another.
+
+    A model flattens its mesh to one axis, and JAX refuses arrays on that mesh while a different one
+    is in force through `jax.set_mesh`. The result is moved back to the user's mesh.
+    """
     if model.mesh is None or typed_mesh(data if is_transformed() else ()).empty:
         return function(model, data, **static)
     if is_transformed():
@@ -87,12 +101,16 @@ def _start(model: Model[Any], data: Data) -> tuple[Any, Any]:
 
 
 def run_scaled(model: Model[R], padded: Any) -> R:
-    """The padded result for `Prepared.padded`, under any transformation."""
+    """Run the model on `Prepared.padded`, under any transformation. The result is still padded."""
     return _programs.transformable(model, padded, is_scaled=True)
 
 
 def on_host_or_compiled(function: Callable[..., R]) -> Callable[..., R]:
-    """`function(model, data, **static)`: with NumPy arrays if it can be, or else as one program."""
+    """Decorate a `function(model, data, **static)` that is written for both NumPy and JAX.
+
+    Concrete data is passed as NumPy arrays, so that a new shape costs no compilation. Traced or
+    sharded data cannot be, and then the function is compiled as one program.
+    """
 
     @functools.wraps(function)
     def call(model: Model[Any], data: Data, **static: Any) -> R:
@@ -115,7 +133,10 @@ def _scale(model: Model[Any], data: Data) -> Any:
 
 
 class Prepared(Generic[R]):
-    """Concrete data, scaled and padded once, for any models that differ only in their numbers."""
+    """Concrete data that is scaled and padded once, to be solved with many parameter values.
+
+    A caller that has the result of the model's `scale` already can pass it as `scaled`.
+    """
 
     def __init__(self, model: Model[R], data: Data, sizes: Sizes, scaled: Any = None) -> None:
         self.scaled = on_host(_scale(model, data)) if scaled is None else scaled
@@ -123,7 +144,7 @@ class Prepared(Generic[R]):
         self._model, self._sizes = model, model.execution.sizes(data)
 
     def run(self, model: Model[R], progress: bool | None = False) -> R:
-        """The result, in NumPy."""
+        """Run a model that differs from the first only in traced numbers; return NumPy arrays."""
         return self.unpad(_run_scaled(model, self.padded, self._sizes, progress))
 
     def unpad(self, result: R) -> R:
@@ -132,13 +153,17 @@ class Prepared(Generic[R]):
 
 
 def prepare(model: Model[R], data: Data, runs: float = 1) -> Prepared[R]:
+    """Scale one data set, and pad it as much as suits that many runs."""
     return Prepared(model, data, *plan_sizes(model, [data], runs=runs))
 
 
 def plan_sizes(
     model: Model[Any], data: Sequence[Data], *, runs: float = 1, most: int | None = None
 ) -> list[Sizes]:
-    """The sizes at which to run each data set `runs` times, with at most `most` different ones."""
+    """Choose the padded sizes of each data set, with at most `most` different ones in all.
+
+    `runs` is how often each data set will be solved.
+    """
     exact = [model.execution.sizes(each) for each in data]
     if not all(map(model.execution.may_pad, exact)):
         return exact
@@ -154,7 +179,7 @@ def plan_sizes(
 
 
 def _suits_the_host(model: Model[Any], data: Data) -> bool:
-    """Only padding gains from the host: there many shapes can be made into one."""
+    """Whether to prepare the data in NumPy, which pays only if it can then be padded."""
     return bool(model.execution.axes) and model.mesh is None and not is_abstract(model, data)
 
 
@@ -162,6 +187,7 @@ def _run_scaled(model: Model[R], scaled: Any, sizes: Sizes, progress: bool | Non
     work = model.execution.work(sizes)
     if progress is None and work is not None and work.seconds < _LONG_RUN:
         progress = False
+    # Under `jax_debug_nans` the run stays in one piece, so that it can be repeated without `jit`.
     if progress is not False and not jax.debug_nans.value:
         return _programs.step_by_step(model, scaled, progress)
     brief = work is not None and work.seconds <= _BRIEF_RUN and not scans_a_grid(model)
@@ -170,5 +196,6 @@ def _run_scaled(model: Model[R], scaled: Any, sizes: Sizes, progress: bool | Non
 
 
 def _threads_for(model: Model[Any], sizes: Sizes) -> Any:
+    """Limit BLAS to one thread, unless the model factorises large matrices or does not say."""
     work = model.execution.work(sizes)
     return one_blas_thread(np.inf if work is None else work.factorised)

@@ -1,4 +1,7 @@
-"""One axis of a model's arrays, spread over a mesh. XLA derives the communication from this."""
+"""Split one axis of a model's arrays among the devices of a mesh.
+
+The models contain no collective operations. XLA derives them from how the arrays are sharded.
+"""
 
 from typing import Any, TypeVar
 
@@ -9,7 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from arm_jax._core import is_traced
 from arm_jax.solver._execution import Data
 from arm_jax.solver._model import Model
-from arm_jax.solver._padding import map_named_arrays, resized
+from arm_jax.solver._padding import map_named_arrays, named_fields, resized
 
 T = TypeVar("T")
 
@@ -17,7 +20,10 @@ AXIS = "devices"
 
 
 def as_flat_mesh(mesh: Any, data: Any = None) -> Mesh | None:
-    """The devices of the user's mesh along one axis; by default those over which `data` lies."""
+    """Rearrange the user's mesh to have a single axis.
+
+    Without a mesh, use the one over which `data` is already sharded, or return None.
+    """
     mesh = _mesh_of(data) if mesh is None else mesh
     if mesh is None:
         return None
@@ -30,7 +36,10 @@ def as_flat_mesh(mesh: Any, data: Any = None) -> Mesh | None:
 
 
 def spread(model: Model[Any], data: Data, *, pad: bool = True) -> Data:
-    """Place the data on the model's mesh; with `pad`, after appending zeros until it divides."""
+    """Shard the data over the model's mesh, if it has one.
+
+    With `pad`, zeros are appended until the number of devices divides the sharded axis.
+    """
     if model.mesh is None:
         return data
     sizes = model.execution.sizes(data)
@@ -43,20 +52,21 @@ def spread(model: Model[Any], data: Data, *, pad: bool = True) -> Data:
         return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)
 
     if pad and model.execution.may_pad(sizes) and (extra := -sizes[axis] % model.mesh.size):
-        # An array that the user has spread must leave its own mesh before JAX can pad it.
+        # JAX cannot pad an axis that is sharded over the user's mesh, so move to ours first.
         data = map_named_arrays(model, lambda x, axes: place(x, axes) if _mesh_of(x) else x, data)
         data = resized(model, data, {axis: sizes[axis] + extra})
     return map_named_arrays(model, place, data)
 
 
 def keep_spread(model: Model[Any], fields: T) -> T:
-    """Inside a program, ask for these arrays to be spread as the data is."""
+    """Inside `jit`, constrain a model's arrays to be sharded along the same axis as its data.
+
+    XLA might otherwise keep a whole copy of an array, such as a zero start, on every device.
+    """
     if model.mesh is None:
         return fields
-    sizes: dict[str, int] = {}
-    map_named_arrays(
-        model, lambda x, axes: sizes.update(zip(axes, x.shape, strict=True)) or x, fields
-    )
+    named, axes = named_fields(fields), model.execution.axes
+    sizes = {a: n for k in axes if k in named for a, n in zip(axes[k], named[k].shape, strict=True)}
 
     def constrain(array: Any, axes: str) -> Any:
         sharding = _sharding(model, array, axes, model.execution.sharded_axis(sizes))
@@ -66,7 +76,7 @@ def keep_spread(model: Model[Any], fields: T) -> T:
 
 
 def _mesh_of(array: Any) -> Mesh | None:
-    """The mesh over which a concrete array is already spread, if it is."""
+    """The mesh over which a concrete array is sharded, or None if it lies on one device."""
     sharding = None if is_traced(array) else getattr(array, "sharding", None)
     if isinstance(sharding, NamedSharding) and isinstance(sharding.mesh, Mesh):
         return sharding.mesh if sharding.mesh.size > 1 else None
@@ -74,7 +84,7 @@ def _mesh_of(array: Any) -> Mesh | None:
 
 
 def _sharding(model: Model[Any], array: Any, axes: str, axis: str) -> NamedSharding:
-    """Equal shares along the axis, or a copy on each device if it does not divide."""
+    """Split `axis` equally, or replicate the array if it lacks that axis or it does not divide."""
     assert model.mesh is not None
     position = axes.rfind(axis)
     divides = position >= 0 and array.shape[position] % model.mesh.size == 0

@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
 
     Attributes:
         CONVERGED: The relative change fell below tol.
-        MAX_ITER: The steps ran out, which is ordinary.
+        MAX_ITER: The run took max_iter steps. With a growing mu, that is no failure.
         NONFINITE: The data or an iterate holds NaN or inf.
         INVALID_PARAMETER: A traced parameter is out of range.
     """
@@ -45,12 +45,12 @@ def has_failed(status: Any) -> Any:
 
 
 def count_statuses(status: Any) -> str:
-    """For example "30 CONVERGED, 2 MAX_ITER"."""
+    """Summarise an array of statuses, for example as "30 CONVERGED, 2 MAX_ITER"."""
     counts = collections.Counter(np.ravel(status).tolist())
     return ", ".join(f"{counts[code]} {Status(code).name}" for code in sorted(counts))
 
 
 def warn_if_failed(status: Any, what: str = "The run") -> None:
-    """Outside `jit`, do not let a failure pass in silence."""
+    """Warn if a concrete status is a failure. Under `jit` the caller must check the status."""
     if not is_traced(status) and has_failed(code := int(status)):
         warn(f"{what} ended with {Status(code).name}. {Status(code).message}")

@@ -139,6 +139,9 @@ def test_the_relative_change_of_a_state_counts_all_its_real_and_complex_entries(
         aj.relative_change(2, 1)
     with pytest.raises(TypeError, match="one structure"):
         aj.relative_change({"x": 1.0}, {"y": 1.0})
+    with pytest.raises(ValueError, match="one shape"):
+        aj.relative_change(np.ones((2, 1)), np.ones(2))
+    assert aj.relative_change(np.full(9, 3.0), 2.0) == pytest.approx(0.5)
     with jax.disable_jit():
         assert aj.relative_change(3.0, 2) == 0.5
 

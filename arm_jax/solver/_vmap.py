@@ -1,4 +1,8 @@
-"""What `vmap` does with a loop."""
+"""Make a loop fast and differentiable under `vmap`.
+
+A lane is one problem of a `vmap` batch. JAX normally advances all lanes in lockstep, and keeps
+executing the loop's body for a lane that has stopped, until the last lane stops.
+"""
 
 import functools
 from collections.abc import Callable
@@ -11,14 +15,16 @@ from jaxtyping import Array
 
 T = TypeVar("T")
 
-_SMALL_LANE = 4096  # Up to so many numbers, a plain step gains more from vectors than it loses.
+# Up to this many numbers in a lane, vectorising across the lanes gains more than lockstep wastes.
+_SMALL_LANE = 4096
 
 
 def in_turn_under_vmap(loop: Callable[..., T], has_inner_loops: bool) -> Callable[..., T]:
-    """`loop`, but on a CPU `vmap` runs it for one lane after another, unless lanes are trivial.
+    """Wrap `loop` so that on a CPU, `vmap` solves the problems of a batch one after another.
 
-    In lockstep, every lane would wait for the slowest, in the loop and in each loop inside a step,
-    and together they would not fit in the cache. The last argument is what the loop changes.
+    In lockstep, every problem would wait for the slowest, both in this loop and in each loop inside
+    a step, and the whole batch would not fit in the processor's cache. Tiny problems without inner
+    loops stay in lockstep. The last argument of `loop` must be the state that it updates.
     """
     one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     if not one_cpu or jax.config.values["jax_disable_jit"]:
@@ -48,7 +54,10 @@ def in_turn_under_vmap(loop: Callable[..., T], has_inner_loops: bool) -> Callabl
 
 
 def frozen_unless(moves: Array, tree: T) -> T:
-    """`tree`, with derivative zero where `moves` is false, even if NaN flows back into it."""
+    """Return `tree`, with a derivative of exactly zero if the Boolean `moves` is false.
+
+    Multiplying the derivative by zero would not do, because a failed run passes back NaN.
+    """
     return jax.tree.map(functools.partial(_frozen_unless, moves), tree)
 
 
@@ -66,9 +75,10 @@ def _frozen_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) 
 
 
 def as_one_lane(function: Callable[..., T]) -> Callable[..., T]:
-    """`function`, with each `cond` already turned into what `vmap` would make of it.
+    """Wrap `function` in a `vmap` over a batch of one, which turns its `cond`s into selects.
 
-    If `vmap` does that to a derivative rule afterwards, JAX cannot transpose the result.
+    A user's `vmap` would make the same change, but only after the derivative rule has been traced.
+    JAX cannot transpose that result, so `grad` of `vmap` would fail.
     """
 
     def call(*arguments: Any) -> T:
