@@ -20,10 +20,10 @@ from arm_jax._core._compile import (
     is_abstract,
     is_transformed,
     library_jit,
-    most_of_any_lane,
+    max_over_vmap,
     tuned_jit,
 )
-from arm_jax._core._formula import Formula, Recorded, as_argument, identify
+from arm_jax._core._formula import Formula, Recorded, identify, record_function
 from arm_jax._core._host import is_key, namespace, on_host, while_loop, without_derivative
 from arm_jax._core._inputs import (
     all_finite,

@@ -109,14 +109,14 @@ def computed_once(value: T, uses: int | None = None) -> T:
 
 
 @custom_vmap
-def most_of_any_lane(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
+def max_over_vmap(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
     """`value`, or under `vmap` its maximum, so that `cond` need not take both branches."""
     return value
 
 
-@most_of_any_lane.def_vmap
-def _most_of_any_lane_rule(_: int, __: Any, values: Shaped[Array, " lanes"]) -> tuple[Array, bool]:
-    return most_of_any_lane(values.max(initial=values.dtype.type(0))), False
+@max_over_vmap.def_vmap
+def _max_over_vmap_rule(_: int, __: Any, values: Shaped[Array, " lanes"]) -> tuple[Array, bool]:
+    return max_over_vmap(values.max(initial=values.dtype.type(0))), False
 
 
 def batched_like(sources: Any, tree: T) -> T:

@@ -101,7 +101,7 @@ class Formula(UsersFunction):
         return _has_while_loop(self.jaxpr)
 
 
-def as_argument(function: Callable[..., Any], *example: Any) -> tuple["Recorded", Any]:
+def record_function(function: Callable[..., Any], *example: Any) -> tuple["Recorded", Any]:
     """A user's function as a pytree, for arguments like `example`, and the shapes of its result.
 
     It is read anew, and what it captured becomes leaves: derivative rules see only those, and

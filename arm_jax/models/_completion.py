@@ -3,13 +3,13 @@
 import dataclasses
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from arm_jax._core import (
+    Pytree,
     as_count,
     divide,
     is_sparse,
@@ -56,9 +56,7 @@ _EXACT = {"surrogate": log_det(1e-3), "tol": 1e-13}
 CompletionHistory = RecoveryHistory  # The name in the pickles of version 0.1.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class Completion(Result):
+class Completion(Result, Pytree):
     """The result of `complete`: a pytree, with leading batch axes after `vmap`.
 
     Attributes:
@@ -94,8 +92,6 @@ class Completion(Result):
         return Status.MAX_ITER.message + ("" if self.noise else advice)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
 class ExactCompletion(Completion):
     """A `Completion` for which MAX_ITER means that no low-rank matrix agrees with the entries."""
 

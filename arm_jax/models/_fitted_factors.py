@@ -1,14 +1,12 @@
 """The result of `factorize`: its predictions, its rankings, and its fit to a new row."""
 
-import dataclasses
 import math
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from arm_jax._core import as_array, as_count, full_precision, is_traced, namespace, on_host
+from arm_jax._core import Pytree, as_array, as_count, full_precision, is_traced, namespace, on_host
 from arm_jax.models._entries import as_indices
 from arm_jax.solver import Result
 
@@ -33,9 +31,7 @@ class FactorizationHistory(NamedTuple):
     change: Float[Array, "..."]  # The objective's relative change; tested against tol
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class Factorization(Result):
+class Factorization(Result, Pytree):
     """The result of `factorize`: a pytree, with leading batch axes after `vmap`.
 
     Entry (i, j) is `mean + row_offsets[i] + column_offsets[j] + left[i] @ right[j]`.

@@ -1,15 +1,13 @@
 """Robust PCA: a matrix as the sum of a low-rank part, a sparse part and bounded noise."""
 
-import dataclasses
 from typing import Any, Literal, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from arm_jax._core import as_count, namespace, norm, on_host, warn
+from arm_jax._core import Pytree, as_count, namespace, norm, on_host, warn
 from arm_jax.models._observed import as_observed
 from arm_jax.models._recovery import (
     LowRankExecution,
@@ -68,9 +66,7 @@ _GRADUATED = {
 }
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class Separation(Result):
+class Separation(Result, Pytree):
     """The result of `robust_pca`: a pytree, with leading batch axes after `vmap`.
 
     Attributes:

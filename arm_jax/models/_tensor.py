@@ -4,13 +4,13 @@ import dataclasses
 import math
 import string
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from arm_jax._core import (
+    Pytree,
     as_count,
     as_inexact,
     check_fits,
@@ -49,9 +49,7 @@ _SCHEDULE = {"start": 100.0, "rate": 0.93}
 _LIVE_TENSORS = 5  # A run holds so many copies for each axis.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class TensorCompletion(Result):
+class TensorCompletion(Result, Pytree):
     """The result of `complete_tensor`: a pytree, with leading batch axes after `vmap`.
 
     Attributes:

@@ -15,7 +15,7 @@ from arm_jax._core import (
     check_range,
     divide,
     is_traced,
-    most_of_any_lane,
+    max_over_vmap,
     namespace,
 )
 from arm_jax.prox._parametrised import as_parameter
@@ -178,7 +178,7 @@ class _FromFunction(Surrogate):
         # Where f jumps or is very steep, its slope on the grid does not show every minimum.
         objective = self._objective(grid, a, tau)
         best = jax.lax.cond(
-            most_of_any_lane(~(objective.min(axis=0) >= least).all()),
+            max_over_vmap(~(objective.min(axis=0) >= least).all()),
             lambda: _pick_lowest(jnp.r_[best[None], grid], jnp.r_[least[None], objective]),
             lambda: best,
         )

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, DTypeLike
 
-from arm_jax._core import as_argument, full_precision, is_key, real_dtype
+from arm_jax._core import full_precision, is_key, real_dtype, record_function
 from arm_jax.prox._penalty import Penalty
 from arm_jax.prox._scalar import Scalar
 from arm_jax.prox._spectral import Matrix
@@ -101,7 +101,7 @@ def from_prox(
 
 def _checked(function: Any, call: str, shape: tuple[int, ...], *example: Any) -> Any:
     try:
-        traced, result = as_argument(full_precision(function), *example)
+        traced, result = record_function(full_precision(function), *example)
     except (TypeError, jax.errors.JAXIndexError) as error:
         raise TypeError(
             f"The penalty's {call} could not be traced by JAX, for A of shape {example[0].shape}: "

@@ -25,7 +25,7 @@ from arm_jax._core import (
     eigh,
     full_precision,
     gram_svd,
-    most_of_any_lane,
+    max_over_vmap,
     norm,
     power_of_two_near,
     real_dtype,
@@ -83,7 +83,7 @@ def low_rank_prox(
         return shrink(s * unit, (surrogate, tau, start), dc_steps) / unit
 
     def either(sound: Array, fast: Callable[[], T], sure: Callable[[], T]) -> T:
-        return jax.lax.cond(most_of_any_lane(~sound), sure, fast)
+        return jax.lax.cond(max_over_vmap(~sound), sure, fast)
 
     wide = A.T if m > n else A
     if warm is None:
@@ -232,7 +232,7 @@ def _try_block(
             precisely = functools.partial(is_below, in_two_products, edge**2 + _least(s) ** 2)
             if G is None:
                 return precisely()
-            blurred = most_of_any_lane(edge**2 < _CLEAR_OF_ROUNDING * _rounding(s))
+            blurred = max_over_vmap(edge**2 < _CLEAR_OF_ROUNDING * _rounding(s))
             return jax.lax.cond(blurred, precisely, lambda: is_below(gram, edge**2 - _rounding(s)))
 
         certified = _unless((edge == whole) | (edge < 0), probe, edge == whole)

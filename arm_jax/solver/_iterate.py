@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool
 
-from arm_jax._core import Recorded, as_argument, as_count, full_precision, is_complex
+from arm_jax._core import Recorded, as_count, full_precision, is_complex, record_function
 from arm_jax.prox import Number
 from arm_jax.solver._execution import Execution
 from arm_jax.solver._model import Model
@@ -70,11 +70,12 @@ def iterate(
         return jax.tree.unflatten(structure, [arrays.get(i, x) for i, x in enumerate(leaves)])
 
     checked = full_precision(lambda arrays, state: _checked(step, whole(arrays), state))
-    recorded, (after, record) = as_argument(checked, arrays, state)
+    recorded, (after, record) = record_function(checked, arrays, state)
+    check = None
     # `hasattr` evaluates a property, which outside `jit` compiles each of its operations. `dir`
     # finds the property without evaluating it.
-    is_checked = "parameters_in_range" in dir(problem) or hasattr(problem, "parameters_in_range")
-    check = as_argument(lambda x: whole(x).parameters_in_range, arrays)[0] if is_checked else None
+    if "parameters_in_range" in dir(problem) or hasattr(problem, "parameters_in_range"):
+        check, _ = record_function(lambda x: whole(x).parameters_in_range, arrays)
     state = jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, after)
     tolerance = as_numbers(record.change.dtype, tol=tol)
     users_problem = _UsersProblem(arrays, check)

@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from arm_jax._core import divide, length, library_jit, most_of_any_lane, peak, power_of_two_near
+from arm_jax._core import divide, length, library_jit, max_over_vmap, peak, power_of_two_near
 from arm_jax.prox import Scalar, graduating_within, has_graduated
 from arm_jax.solver._model import Model
 from arm_jax.solver._parameters import parameters_in_range
@@ -59,7 +59,7 @@ def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
     change = length([a / unit - b / unit for a, b in zip(new, old, strict=True)])
     largest = jnp.finfo(unit.dtype).max
     ratio = divide(change, length([b / unit for b in old]), largest)
-    return jnp.where(change == 0, 0, jnp.minimum(ratio, largest))
+    return jnp.where(change > 0, jnp.minimum(ratio, largest), change)  # Zero and NaN stay.
 
 
 def grow(mu: Scalar, rho: Scalar) -> Scalar:
@@ -114,7 +114,7 @@ def replay(model: Model[Any], problem: Any, run: Run, steps: Count) -> Run:
     length sqrt(max_iter) store only 2 sqrt(max_iter) states, and recompute the others.
     """
     scan_length = math.isqrt(model.max_iter - 1) + 1
-    most = most_of_any_lane(steps)
+    most = max_over_vmap(steps)
 
     def step(run: Run, index: Count) -> Run:
         # Under `vmap`, a problem that has stopped is still stepped along with the others, and may

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import arm_jax as aj
-from arm_jax._core import as_argument
+from arm_jax._core import record_function
 from arm_jax.penalties import from_prox
 
 ONE = np.ones((1, 1), np.float32)
@@ -54,15 +54,15 @@ def test_a_redefined_rule_reaches_the_gradient():
     ],
 )
 def test_functions_that_differ_only_in_a_rule_share_no_program(make):
-    first, _ = as_argument(make(lambda x: 2), 1.0)
-    second, _ = as_argument(make(lambda x: 5), 1.0)
+    first, _ = record_function(make(lambda x: 2), 1.0)
+    second, _ = record_function(make(lambda x: 5), 1.0)
     assert jax.tree.structure(first) != jax.tree.structure(second)
 
 
 def test_a_rule_is_read_with_the_variables_of_its_time():
     f, slope = identity_with(lambda x: slope), 2
-    first, slope = as_argument(f, 1.0)[0], 5
-    second, slope = as_argument(f, 1.0)[0], 7
+    first, slope = record_function(f, 1.0)[0], 5
+    second, slope = record_function(f, 1.0)[0], 7
     slope_of = jax.jit(jax.grad(lambda x, function: function(x)))
     assert (slope_of(1.0, first), slope_of(1.0, second)) == (2, 5)
 
@@ -77,12 +77,12 @@ def test_a_rule_is_read_with_the_variables_of_its_time():
     ],
 )
 def test_the_same_operations_share_a_program(f):
-    assert len({jax.tree.structure(as_argument(f, ONE)[0]) for _ in range(2)}) == 1
+    assert len({jax.tree.structure(record_function(f, ONE)[0]) for _ in range(2)}) == 1
 
 
 def test_a_rule_that_fails_does_not_stop_a_plain_run():
     f = identity_with(lambda x: 1 / 0)
-    assert as_argument(f, 1.0)[0](3.0) == 3
+    assert record_function(f, 1.0)[0](3.0) == 3
 
 
 def test_random_keys_in_the_state_the_problem_and_the_closure(traces):

@@ -1,20 +1,17 @@
 """What `solve` returns."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
+from arm_jax._core import Pytree
 from arm_jax.models.arm._problem import Problem, expand
 from arm_jax.models.arm._step import History, kkt_residual
 from arm_jax.prox import rank, spectral_penalty
 from arm_jax.solver import Result, Run, has_failed, last, outcome, unless_failed
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class Solution(Result):
+class Solution(Result, Pytree):
     """The result of `solve`: a pytree, with leading batch axes after `vmap`.
 
     Attributes:

@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool, Inexact
 from arm_jax._core import (
     STATIC,
     Pytree,
-    as_argument,
     divide,
     full_precision,
     is_complex,
     length,
     peak,
     real_dtype,
+    record_function,
     scaled,
 )
 from arm_jax.prox import Scalar
@@ -85,7 +85,7 @@ def as_affine(view: View | None, x: Any) -> Affine:
 
     try:
         with jax.numpy_dtype_promotion("standard"):  # Captured data may have another precision.
-            function, image = as_argument(full_precision(in_precision), x)
+            function, image = record_function(full_precision(in_precision), x)
     except jax.errors.JAXTypeError as error:
         raise TypeError(f"JAX cannot trace the view. Write it with jax.numpy.\n{error}") from error
     return Affine(function, jax.ShapeDtypeStruct(image.shape, image.dtype))

@@ -5,7 +5,6 @@ starts near its largest singular value, so that the strongest components enter f
 geometrically. As in the paper, that is done by raising the penalty weight mu.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -14,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from arm_jax._core import (
     NON_NEGATIVE,
+    Pytree,
     divide,
     length,
     norm,
@@ -38,9 +38,7 @@ _FIRST, _LAST = 0.5, 1e-4
 _POWER_STEPS = 8  # They estimate a largest singular value well enough for a first threshold.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class Recovery(Result):
+class Recovery(Result, Pytree):
     """The result of `recover` and of `inpaint`: a pytree, with leading batch axes after `vmap`.
 
     Attributes:

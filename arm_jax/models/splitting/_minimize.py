@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from arm_jax._core import as_count, as_real, check_range, length, plus, scaled
+from arm_jax._core import Pytree, as_count, as_real, check_range, length, plus, scaled
 from arm_jax.models.splitting._admm import (
     State,
     admm_step,
@@ -50,9 +50,7 @@ class MinimizationHistory(NamedTuple):
     change: Float[Array, "..."]  # The larger residual, which is tested against tol.
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class Minimization(Result):
+class Minimization(Result, Pytree):
     """The result of `minimize`: a pytree, with leading batch axes after `vmap`.
 
     Attributes:
