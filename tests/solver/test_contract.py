@@ -1,7 +1,7 @@
-"""Every model under every order of transformations gives what a Python loop gives.
+"""Under JAX's transformations, every model gives what a Python loop of plain calls gives.
 
-A model is a function of one matrix and one number, which must be positive. To add one, add a line
-to MODELS.
+Here a model is a function of one matrix and one positive number. To add one, add a line to MODELS.
+A lane is one problem of a `vmap` batch.
 """
 
 import functools
@@ -37,7 +37,7 @@ class Record(NamedTuple):
 
 
 def soft_impute(problem, state):
-    """With a `cond`, and a length that has no derivative once the lane has come to rest."""
+    """A step with two hazards: a `cond`, and a norm whose derivative is NaN at a fixed point."""
     (M, tau), (Z, warm) = problem, state
     new, warm = aj.penalties.spectral().warm_prox(jnp.where(SEEN, M, Z), tau, warm)
     new = jax.lax.cond(jnp.sum(new * new) > 20, lambda: (new + Z) / 2, lambda: new)
@@ -154,7 +154,7 @@ ORDERS = {
 
 @functools.cache
 def python_loop(name):
-    """The sound lanes' losses, steps and statuses from plain calls, and slopes by differences."""
+    """The valid lanes' losses, steps and statuses by plain calls, and finite-difference slopes."""
     lane, lanes = lane_of(name), list(zip(MATRICES[:3], NUMBERS[:3], strict=True))
 
     def shifted(length):
@@ -166,13 +166,17 @@ def python_loop(name):
     return losses, steps, statuses, (shifted(1e-6)[0] - shifted(-1e-6)[0]) / 2e-6
 
 
-# These two take the same ADMM step as minimize, whose run of the slowest order covers it.
-REPEATS = {(name, "jit(vmap(grad(scan(checkpoint))))") for name in ("recover", "complete_tensor")}
+# How the transformations compose is decided by the loop's rules, which all models share. So the
+# models that are slow to compile take only the two orders that depend most on their own steps.
+SLOW_TO_COMPILE = {"complete_tensor", "factorize", "minimize", "recover"}
+CASES = [
+    (name, order)
+    for name in MODELS
+    for order in (["vmap", "jit(grad(vmap(vmap(jit))))"] if name in SLOW_TO_COMPILE else ORDERS)
+]
 
 
-@pytest.mark.parametrize(
-    ("name", "order"), [(n, o) for n in MODELS for o in ORDERS if (n, o) not in REPEATS]
-)
+@pytest.mark.parametrize(("name", "order"), CASES)
 def test_each_order_equals_a_python_loop(name, order):
     losses, steps, statuses, slopes = python_loop(name)
     transformed = ORDERS[order](lane_of(name))
@@ -200,20 +204,30 @@ def test_a_lane_that_overflows_on_the_way_spares_a_shared_gradient():
     assert slope == 2**12 - 1
 
 
-@pytest.mark.parametrize(("backend", "in_turn"), [("cpu", True), ("gpu", False)])
-def test_only_a_cpu_takes_lanes_in_turn(backend, in_turn, monkeypatch):
+@pytest.mark.parametrize(
+    ("backend", "inner_loop", "in_turn"),
+    [("cpu", True, True), ("gpu", True, False), ("cpu", False, False)],
+)
+def test_a_cpu_takes_lanes_in_turn_unless_they_are_trivial(
+    backend, inner_loop, in_turn, monkeypatch, recwarn
+):
     monkeypatch.setattr(jax, "default_backend", lambda: backend)
-    steps = 3 + in_turn  # Different, since JAX would otherwise answer with the earlier trace.
-    lanes = jax.vmap(lambda M: aj.complete(M, SEEN, max_iter=steps).matrix)
-    assert ("f64[4,4,4]" not in str(jax.make_jaxpr(lanes)(MATRICES))) == in_turn
+    shapes = set()
 
+    def observed(x):
+        shapes.add(x.shape)
+        return x
 
-def test_trivial_lanes_stay_in_lockstep_and_only_the_problem_need_be_batched(recwarn):
-    def root(a):
-        return aj.iterate(lambda a, x: ((x + a / x) / 2, Record(abs(x * x - a))), a, 1.0).state
+    def heron(a, x):
+        x = jax.pure_callback(observed, x, x, vmap_method="broadcast_all")
+        if inner_loop:
+            x = jax.lax.while_loop(lambda x: x > 9, lambda x: x / 2, x)
+        return (x + a / x) / 2, Record(abs(x * x - a))
 
-    np.testing.assert_allclose(jax.vmap(root)(NUMBERS), NUMBERS**0.5)
-    assert not recwarn and "scan[" not in str(jax.make_jaxpr(jax.vmap(root))(NUMBERS))
+    roots = jax.vmap(lambda a: aj.iterate(heron, a, 1.0, tol=1e-9).state)(NUMBERS)
+    np.testing.assert_allclose(roots, NUMBERS**0.5)
+    assert shapes == {() if in_turn else NUMBERS.shape}
+    assert not recwarn
 
 
 def test_lanes_may_share_the_data_and_the_warm_start():

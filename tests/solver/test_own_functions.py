@@ -117,3 +117,15 @@ def test_random_keys_in_a_penalty_and_a_view():
     np.testing.assert_allclose(given.prox(ONE, 1.0), draw(ONE, 1.0, other), rtol=1e-6)
     term = aj.Term(aj.penalties.fro(), lambda x: x - draw(x, 1.0))
     np.testing.assert_allclose(aj.minimize([term], ONE).x, expected, rtol=1e-3)
+
+
+def test_steps_and_penalties_are_read_anew_and_share_their_programs(programs):
+    def step(_, x):
+        return x + c, Record(x * 0 + 1)
+
+    scaled = aj.penalties.from_prox(jnp.sum, lambda A, tau: A - c * tau)
+    for c in (2.0, 3.0):
+        programs.clear()
+        assert aj.iterate(step, None, 0.0, max_iter=4).state.item() == 4 * c
+        assert scaled.prox([[10.0]], 1.0).item() == 10 - c
+    assert programs == []
