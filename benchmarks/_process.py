@@ -13,7 +13,7 @@ from typing import Any
 _UNSET = (
     "OPENBLAS_CORETYPE",  # These two slow NumPy down.
     "OPENBLAS_L2_SIZE",
-    "JAX_COMPILATION_CACHE_DIR",  # It would hide the time of compiling.
+    "JAX_COMPILATION_CACHE_DIR",  # A cache would hide the compile time.
     "PYTHONDONTWRITEBYTECODE",  # An installed package has its bytecode.
 )
 

@@ -79,7 +79,7 @@ def hopkins_loop(batched: bool) -> Figures:
 
 
 def command_line() -> Figures:
-    """The median of three, each with an empty cache at first."""
+    """Median seconds over three trials, each of which starts with an empty compilation cache."""
     X = aj.datasets.union_of_subspaces(0, dim=2, n_features=12, n_per_subspace=20, noise=0.02).X
     script = (
         "import pandas, sklearn.cluster; "
@@ -120,7 +120,7 @@ def faces(dtype: str) -> Figures:
 
 
 def face_products(dtype: str) -> Figures:
-    """Two floors for a run with the l1 norm: its products with X, and all but its J update."""
+    """Two lower bounds on an l1 run's time: its products with X, and its steps without J's prox."""
     jax.config.update("jax_enable_x64", dtype == "float64")
     X = _ten_faces().X.astype(dtype)
     U = jax.device_put(np.linalg.qr(X)[0])
@@ -176,7 +176,7 @@ def _end_to_end(method: str, X: np.ndarray, truth: np.ndarray) -> Figures:
 
 
 def _hopkins(every: int) -> list[Any]:
-    """Every so many sequences in order of size, so that a subset is like the whole."""
+    """Every n-th Hopkins sequence in order of size, so that the subset resembles the whole."""
     by_size = sorted(aj.datasets.load_hopkins155(), key=lambda each: each.X.shape[1])
     return by_size[(len(by_size) - 1) % every // 2 :: every]
 
@@ -193,7 +193,7 @@ def _textbook(data: list[Any], options: dict[str, Any]) -> Figures:
 
     with threadpoolctl.threadpool_limits(min([1, None] * 2, key=probe), "blas"):
         solving, Zs = timed(lambda: [textbook.algorithm_1(each.X, **options).Z for each in data])
-        textbook.algorithm_2(np.eye(2), 2)  # Its imports are not to be scaled up with the rest.
+        textbook.algorithm_2(np.eye(2), 2)  # Import now, to keep that out of the times.
         clustering, labels = timed(lambda: list(map(textbook.algorithm_2, Zs, map(_count, data))))
     return {"solving": solving, "clustering": clustering, "error": _mean_error(data, labels)}
 

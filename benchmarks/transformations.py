@@ -93,7 +93,7 @@ def values() -> Rows:
 
 
 def gradients() -> Rows:
-    """The gradient of a sum over a batch, in one number."""
+    """The derivative of a sum over a batch with respect to one shared parameter."""
     yield "16 matrices of 40 × 100", "`grad(vmap)`, s", "Loop of `grad`, s", "Peak GB", "The loop's"
     for name in MODELS:
         case = gradient, name, 16, 40, 100
@@ -103,7 +103,7 @@ def gradients() -> Rows:
 
 
 def repeated() -> Rows:
-    """A repeated call of `iterate`, which reads the user's step anew each time."""
+    """A repeated call of `iterate`, which traces the user's step again each time."""
     yield "50 steps of a prox", "`iterate`, ms", "Over the same call under `jit`"
     for side in (10, 40):
         times = in_new_process(functools.partial(_times, rounds=15), own_model, side)
@@ -121,7 +121,7 @@ def _once(side: str, make: Callable[..., Calls], *arguments: Any) -> dict[str, A
 
 
 def _matrices(count: int, m: int, n: int) -> np.ndarray:
-    """Of low rank, with gross errors in a twentieth of the entries."""
+    """Matrices of low rank, with gross errors in a twentieth of the entries."""
     rng, rank = np.random.default_rng(0), max(m // 12, 1)
     L = rng.normal(size=(count, m, rank)) @ rng.normal(size=(count, rank, n)) / rank**0.5
     return (L + (rng.random(L.shape) < 0.05) * rng.uniform(-5, 5, L.shape)).astype(np.float32)

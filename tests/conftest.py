@@ -32,7 +32,7 @@ import numpy as np
 import pytest
 
 getattr(jaxlib._jax, "set_tracebacks_enabled", bool)(False)
-gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, and each sweep visits them all.
+gc.set_threshold(100_000, 50, 100)  # Tracing makes many objects, so collect garbage rarely.
 
 # Users who ask JAX to be strict must not trip over our code.
 jax.config.update("jax_numpy_dtype_promotion", "strict")
