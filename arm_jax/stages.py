@@ -6,7 +6,8 @@
 """
 
 from arm_jax.clustering import affinity as graph
-from arm_jax.clustering import neighbour_graph, representation, score
+from arm_jax.clustering import neighbour_graph, representation
+from arm_jax.clustering import score_clustering as score
 from arm_jax.clustering import spectral_clustering as cut
 
 __all__ = ["cut", "graph", "neighbour_graph", "representation", "score"]

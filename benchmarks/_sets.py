@@ -22,7 +22,7 @@ _FASHION = Path("/usr/share/datasets/fashion-mnist")  # Debian's package puts it
 
 
 class Row(NamedTuple):
-    """One or more data sets whose errors are averaged."""
+    """A row of a benchmark's table: one or more data sets, whose errors are averaged."""
 
     kind: str
     load: Callable[[], list[Labelled]]
@@ -30,7 +30,7 @@ class Row(NamedTuple):
 
 
 def error(truth: np.ndarray, labels: Any) -> float:
-    """In per cent, without the generated outliers, whose label is -1."""
+    """Return the clustering error in per cent, ignoring outliers, whose true label is -1."""
     return 100 * float(aj.clustering_error(truth[truth != -1], np.asarray(labels)[truth != -1]))
 
 
@@ -90,7 +90,8 @@ def _faces(first: int, count: int) -> Row:
 
 
 def _digits() -> list[Labelled]:
-    from sklearn.datasets import load_digits  # Here, so that others' memory does not include it.
+    # Imported late, so that benchmarks of peak memory do not count scikit-learn.
+    from sklearn.datasets import load_digits
 
     rows, labels = load_digits(return_X_y=True)
     return [(rows.T, labels)]
@@ -112,7 +113,7 @@ def _generated(**options: Any) -> Row:
 
 
 def _alike_outliers() -> list[Labelled]:
-    """Every tenth sample is replaced by positive numbers, so that these resemble each other."""
+    """Replace every tenth sample by an outlier of positive entries, so that outliers look alike."""
     sets = [(np.array(X), np.array(truth)) for X, truth in _generated(noise=0.01).load()]
     for X, truth in sets:
         X[:, ::10], truth[::10] = np.random.default_rng(0).random(X[:, ::10].shape), -1
@@ -130,7 +131,7 @@ def _noise() -> list[Labelled]:
 
 
 def recorded_peers() -> dict[str, float]:
-    """The least error that a `peers.csv` records for each set."""
+    """Return, for each data set, the lowest error of any other method in the `peers.csv` files."""
     files = _folder().glob("*/peers.csv")
     rows = [row for path in files for row in list(csv.reader(path.read_text().splitlines()))[1:]]
     return {name: min(map(float, errors)) for name, *errors in rows}
@@ -173,7 +174,7 @@ GROUP_OF = {name: title for title, group in GROUPS.items() for name in group}
 
 
 def names_among(parser: argparse.ArgumentParser, asked: Sequence[str]) -> list[str]:
-    """The rows that are asked for, by their own name or by their group's."""
+    """Return the names of the rows that `asked` lists, directly or by the name of their group."""
     if unknown := set(asked) - set(GROUPS | ROWS):
         parser.error(f"unknown: {', '.join(unknown)}. Choose from {', '.join(GROUPS | ROWS)}.")
     return [name for name, title in GROUP_OF.items() if {name, title} & set(asked)]

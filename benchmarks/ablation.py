@@ -1,8 +1,8 @@
-"""What each stage, rule and constant of the automatic choice is worth: `cluster` without it.
+"""Measures what each rule and constant of the automatic choice is worth, by changing it alone.
 
     python -m benchmarks.ablation [--of labels|count|warning] [--only TEXT ...] [GROUP or NAME ...]
 
-The data sets are those of `benchmarks.automatic`. The usual ones take ten minutes on two cores.
+The data sets are those of `benchmarks.automatic`. The default ones take ten minutes on two cores.
 """
 
 import argparse
@@ -29,26 +29,36 @@ from benchmarks._variants import DEFAULT, OF_COUNT, OF_LABELS, OF_WARNING
 _PACKAGE = "arm_jax.clustering"
 _REAL = ("suite", "embeddings", "others")
 _USUAL = ("suite", "others", "generated")
-_POOR = 40  # Above this error in per cent, the warning is due.
+_POOR = 40  # Above this error in per cent, `cluster` ought to warn that its labels are unreliable.
 
-# Most variants repeat most of the work. So these functions remember their results, unless a variant
-# changes a name that starts as listed.
-_COSTLY = {
-    "_lambdas.prepare": (),
-    "_lambdas.Representations._solve": ("_lambdas._COSTLY",),
-    "_search.from_solver": ("_lambdas", "_prepare", "_propose._SOLVER"),
-    "_search.from_svds": ("_directions", "_prepare", "_propose._SVD"),
+# The variants share most of their work, so the results of these functions are cached across them.
+# A function's cache is bypassed for a variant that changes a name with one of the listed prefixes,
+# since that change alters the function's result without altering its arguments.
+_CACHED = {
+    "prepare._solutions.prepare": (),
+    "prepare._solutions.Solutions._solve": ("prepare._solutions._COSTLY",),
+    "_search.from_solver": (
+        "prepare._solutions",
+        "propose._lambdas",
+        "propose._candidates._RESTARTS",
+        "propose._candidates._SOLVER",
+    ),
+    "_search.from_svds": (
+        "propose._svd_embeddings",
+        "propose._candidates._RESTARTS",
+        "propose._candidates._SVD",
+    ),
     "_search.fit_subspaces": (),
-    "_directions.leading_directions": (),
-    "_propose.spectrum": (),
-    "_count.spectrum": (),
-    "_prepare.label_rows": (),
-    "_score.log_likelihood": (),
+    "propose._svd_embeddings.leading_directions": (),
+    "propose._candidates.spectrum": (),
+    "propose._count.spectrum": (),
+    "propose._candidates.label_rows": (),
+    "score._scorer.log_likelihood": (),
 }
 
 
 class Measure(NamedTuple):
-    """What can be wrong with a result, in per cent, and the variants that bear on it."""
+    """A column heading, the function that measures it in per cent, and the variants to compare."""
 
     heading: str
     of: Callable[[Any, np.ndarray], float]
@@ -56,7 +66,8 @@ class Measure(NamedTuple):
 
 
 def _error(X: Any, truth: np.ndarray) -> float:
-    with _patched({"_automatic.agreement": lambda *_: 1.0}):  # It takes time, and moves no label.
+    # The agreement takes time to compute, and changes no label if k is given, so skip it.
+    with _patched({"_automatic.agreement": lambda *_: 1.0}):
         return error(truth, aj.cluster(X, count_of(truth), progress=False).labels)
 
 
@@ -80,15 +91,15 @@ MEASURES = {
 
 
 def _digest(value: Any) -> Any:
-    """The nodes are known by their rows, and their solutions by the spectrum."""
-    if hasattr(value, "solved"):
+    """Hash an argument. `Nodes` are hashed by their rows, and `Solutions` by singular values."""
+    if hasattr(value, "solutions"):
         value = value.rows
     elif hasattr(value, "factors"):
         value = value.factors.s
     return hashlib.sha1(pickle.dumps(value)).digest()
 
 
-def _remembering(function: Callable[..., Any]) -> Callable[..., Any]:
+def _memoised(function: Callable[..., Any]) -> Callable[..., Any]:
     known: dict[Any, Any] = {}
 
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -108,7 +119,7 @@ def _patched(changes: dict[str, Any]) -> Iterator[None]:
 
 
 def errors(name: str, measure: str, variants: list[str]) -> dict[str, float]:
-    """Of each variant on one row of the benchmark; none if its data is missing."""
+    """Return each variant's mean result on the named benchmark, or {} if its data is missing."""
     try:
         sets = ROWS[name].load()
     except FileNotFoundError as missing:
@@ -116,19 +127,19 @@ def errors(name: str, measure: str, variants: list[str]) -> dict[str, float]:
         return {}
     found = []
     for X, truth in sets:
-        costly = {x: _remembering(pkgutil.resolve_name(f"{_PACKAGE}.{x}")) for x in _COSTLY}
+        cached = {x: _memoised(pkgutil.resolve_name(f"{_PACKAGE}.{x}")) for x in _CACHED}
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             for variant in variants:
                 changes = MEASURES[measure].variants[variant]
-                stale = [x for x in costly for each in changes if each.startswith(_COSTLY[x])]
-                with _patched({x: costly[x] for x in costly if x not in stale} | changes):
+                stale = [x for x in cached for each in changes if each.startswith(_CACHED[x])]
+                with _patched({x: cached[x] for x in cached if x not in stale} | changes):
                     found.append(MEASURES[measure].of(X, truth))
     return dict(zip(variants, np.reshape(found, (len(sets), -1)).mean(axis=0), strict=True))
 
 
 def report(table: pd.DataFrame, heading: str) -> str:
-    """From the errors, with a row for each variant and a column for each data set."""
+    """Format a table of errors, variants x data sets, as each variant's change from the default."""
     titles = {name: name if GROUP_OF[name] == "subspaces" else GROUP_OF[name] for name in table}
     means = table.T.groupby(titles, sort=False).mean().T
     real = table[[name for name in table if titles[name] in _REAL]]
@@ -156,7 +167,7 @@ def report(table: pd.DataFrame, heading: str) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("names", nargs="*", metavar="NAME", default=_USUAL)
-    parser.add_argument("--of", choices=list(MEASURES), default="labels", help="what is judged")
+    parser.add_argument("--of", choices=list(MEASURES), default="labels", help="what is measured")
     parser.add_argument("--only", nargs="+", metavar="TEXT", help="variants with this in the name")
     parser.add_argument("--csv", metavar="FILE", help="also write every set's errors")
     args = parser.parse_args()

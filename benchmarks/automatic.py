@@ -40,14 +40,17 @@ _REAL = ("suite", "embeddings", "others", "unseen")
 
 
 def _best_of(sets: list[Labelled], makers: list[Callable[..., Any]]) -> float:
-    """A baseline's error at its best setting, on raw or on unit samples, picked with the labels."""
+    """Return a baseline's lowest error over its settings, on raw and on unit-length samples.
+
+    The true labels pick that setting, which gives the baseline an advantage over `cluster`.
+    """
 
     def run(make: Callable[..., Any], scale: Callable[..., Any], X: Any, truth: Any) -> float:
         rows = scale(np.ascontiguousarray(X.T, np.float32))
         return error(truth, make(count_of(truth), random_state=0).fit_predict(rows))
 
     with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # Neighbour graphs are often disconnected.
+        warnings.simplefilter("ignore")  # scikit-learn warns of each disconnected graph.
         return min(
             float(np.mean([run(make, scale, *each) for each in sets]))
             for make in makers

@@ -1,4 +1,7 @@
-"""Clustering with gaps, a part of `benchmarks.recovery`: beside zeros, and completing first."""
+"""Compares `cluster(observed=...)` with filling the gaps by zeros or by `complete` beforehand.
+
+Run it through `python -m benchmarks.recovery --only clustering`.
+"""
 
 import functools
 import warnings
@@ -10,11 +13,14 @@ import numpy as np
 import arm_jax as aj
 
 _MOST_LOST = 0.6  # A track loses at most this share of its frames.
-_NOISE_LEVELS = 0.0, "auto"  # For completing first; the better one is shown.
+_NOISE_LEVELS = 0.0, "auto"  # Passed to `complete`. The table shows the lower error.
 
 
 def shortened_tracks(shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
-    """Each track loses a uniform share of its frames, at its start or its end. The ones stay."""
+    """Return a mask in which each track lacks a random share of its first or its last frames.
+
+    The last row, the row of ones that the motion data has appended, is always observed.
+    """
     n_frames, n = shape[0] // 2, shape[1]
     lost, frames = np.round(rng.uniform(0, _MOST_LOST, n) * n_frames), np.arange(n_frames)[:, None]
     seen = np.where(rng.random(n) < 0.5, frames >= lost, frames < n_frames - lost)

@@ -20,7 +20,7 @@ _SUBSPACES, _DIM, _FEATURES, _NOISE = 8, 5, 64, 0.02
 
 
 def draw(n: int) -> tuple[np.ndarray, np.ndarray]:
-    # In NumPy: the package's generator also keeps the clean data, which would count as memory.
+    # `union_of_subspaces` is not used: it also keeps the clean data, which adds to peak memory.
     rng = np.random.default_rng(0)
     truth = rng.integers(_SUBSPACES, size=n)
     X = _NOISE * rng.standard_normal((_FEATURES, n), np.float32)
@@ -43,7 +43,8 @@ def fashion(method: str, seed: int = 0) -> dict[str, Any]:
     X, truth = fashion_mnist()
     if method == "cluster":
         return _measure(X, truth, 10, {"key": seed})
-    from sklearn import cluster, preprocessing  # Here, so that our own memory does not include it.
+    # Imported late, so that the peak memory of `aj.cluster` does not include scikit-learn.
+    from sklearn import cluster, preprocessing
 
     rows = X.T.astype(np.float32)
     rows = preprocessing.normalize(rows, copy=False) if "unit" in method else rows

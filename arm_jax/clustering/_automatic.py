@@ -1,32 +1,33 @@
-"""From the automatic choice to a `Clustering`, which says how its labels came about."""
-
-import functools
-from typing import Any
+"""Runs the automatic choice on one data set, and reports its outcome as a `Clustering`."""
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from arm_jax._core import divide, noise_floor
-from arm_jax.clustering._agreement import agreement
-from arm_jax.clustering._combine import Weights, voters
-from arm_jax.clustering._count import TYPICAL_CLUSTERS
-from arm_jax.clustering._directions import Plain, Projection
-from arm_jax.clustering._doubts import warn_of_lines, warn_of_rival_counts
-from arm_jax.clustering._kmeans import in_order_of_appearance
-from arm_jax.clustering._lambdas import Representations
-from arm_jax.clustering._landmarks import attach, attach_by_vote
-from arm_jax.clustering._prepare import Nodes, prepare
-from arm_jax.clustering._propose import AllRunsFailed, Candidate
-from arm_jax.clustering._recipe import Recipe, Route
-from arm_jax.clustering._representation import embedding, rank_of
-from arm_jax.clustering._result import Candidates, Clustering, clustering_of
-from arm_jax.clustering._score import Ranking
-from arm_jax.clustering._search import Choice, best_look, widened
-from arm_jax.clustering._subspaces import HostLabels, Rows
-from arm_jax.clustering._vote import Vote
+from arm_jax.clustering._config import Config, Mode
+from arm_jax.clustering._result import Clustering, clustering_of
+from arm_jax.clustering._rows import HostLabels, Rows
+from arm_jax.clustering._search import Choice, search, widen
+from arm_jax.clustering._subspaces import log_likelihood
+from arm_jax.clustering.algorithm2 import in_order_of_appearance
+from arm_jax.clustering.combine import (
+    agreement,
+    candidates_table,
+    label_all_samples,
+    vote_table,
+    voters,
+)
+from arm_jax.clustering.prepare import Solutions, make_nodes
+from arm_jax.clustering.propose import (
+    TYPICAL_CLUSTERS,
+    AllRunsFailed,
+    warn_if_count_is_uncertain,
+    warn_if_lines_are_merged,
+)
 
-_NO_AGREEMENT = 0.2  # Clusterings of pure noise reach about this much.
-_LEAST_NODES = 20  # With fewer, everyone is everyone's neighbour.
+_CHANCE_AGREEMENT = 0.2  # Clusterings of pure noise reach about this agreement.
+
+# The wider search needs this many nodes. Among fewer, a graph of nearest neighbours links them all.
+_LEAST_NODES = 20
 
 
 def choose_and_cluster(
@@ -34,114 +35,78 @@ def choose_and_cluster(
     unit: Rows,
     n_clusters: int | None,
     landmarks: Int[np.ndarray, " l"] | None,
-    recipe: Recipe,
+    config: Config,
     progress: bool | None,
 ) -> Clustering:
-    """Cluster concrete X. `unit` holds its landmarks, or all samples, at unit length."""
-    automatic = recipe.route is Route.AUTOMATIC
+    """Cluster the columns of a concrete X, choosing lam and, unless there is a preset, the graph.
+
+    The rows of `unit` are the landmarks at unit length, or all samples if there are no landmarks.
+    """
+    automatic = config.mode is Mode.AUTOMATIC
     samples = unit.T if automatic else X[:, slice(None) if landmarks is None else landmarks]
-    solved = Representations(samples, recipe, n_clusters or TYPICAL_CLUSTERS)
+    solutions = Solutions(samples, config, n_clusters or TYPICAL_CLUSTERS)
     try:
-        own, _, estimate, _, clear = best_look(prepare(unit, solved, recipe, progress), n_clusters)
+        arm = search(make_nodes(unit, solutions, config, progress), n_clusters)
     except AllRunsFailed as failure:
         [lam], labels = failure.args, np.full(X.shape[1], -1, np.int32)
-        return clustering_of(labels, solved.at(lam), recipe.alpha or np.nan, lam, X)
+        return clustering_of(labels, solutions.at(lam), config.alpha or np.nan, lam, X)
 
-    narrowed_by = recipe.narrowed_by or _reason_in_the_data(own, clear)
-    nodes, k, _, ranking, labels, weights = own if narrowed_by else widened(own)
-    resample = not clear and recipe.is_all_ours
-    # Among so many candidates the best few are alike, so each source is asked only once.
-    asked = ranking.candidates if narrowed_by else [ranking.candidates[i] for i in voters(ranking)]
-    trust = agreement(nodes, asked, labels, resample) if automatic else None
-    counts = estimate.counts if n_clusters is None else None
-    if counts is not None and _is_one_cluster(own, labels, trust):
-        labels, counts, trust = 0 * labels, np.append(1, counts[counts > 1][:-1]), None
-    else:
-        warn_of_rival_counts(estimate)
-    if counts is not None and nodes.are_lines:
-        warn_of_lines(len(nodes.rows), int(counts[0]))
+    # `arm` has only the solver's candidates. `final` also has those of the wider search, if it ran.
+    narrowed_by = config.narrowed_by or _reason_not_to_widen(arm)
+    final = arm if narrowed_by else widen(arm)
+    nodes, labels, ranked = final.nodes, final.labels, final.ranked
 
-    best: Any = own.ranking.candidates[0]
-    labels, projection = _for_all_samples(labels, nodes, ranking.candidates[0], best, X, landmarks)
+    # In the wider search, the top candidates often share an embedding and would agree trivially. So
+    # there the labels are compared with only the best candidate from each embedding.
+    compared = ranked if narrowed_by else [ranked[i] for i in voters(ranked)]
+    split_halves = config.is_fully_automatic and not arm.are_subspaces
+    stability = agreement(nodes, compared, labels, split_halves) if automatic else None
+
+    counts = None
+    if arm.estimate is not None:
+        counts = arm.estimate.counts
+        if _is_one_cluster(arm, labels, stability):
+            labels, counts, stability = 0 * labels, np.append(1, counts[counts > 1][:-1]), None
+        else:
+            warn_if_count_is_uncertain(arm.estimate)
+        warn_if_lines_are_merged(nodes, int(counts[0]))
+
+    best = arm.ranked[0]  # The result's solution, lam and alpha are always those of the solver.
+    labels, projection = label_all_samples(labels, nodes, ranked[0], best.source, X, landmarks)
     return clustering_of(
-        in_order_of_appearance(labels, X.any(axis=0), k),
-        solved.at(best.source),
+        in_order_of_appearance(labels, X.any(axis=0), final.k),
+        solutions.at(best.source),
         best.graph.alpha,
         best.source,
         X,
         landmarks,
-        candidates=_as_candidates(own.ranking, solved, recipe),
-        vote=None if narrowed_by else _as_vote(ranking, weights, solved),
-        agreement=trust,
+        candidates=candidates_table(arm.ranked, solutions),
+        vote=None if narrowed_by else vote_table(ranked, final.weights, solutions),
+        agreement=stability,
         likely_counts=counts,
         _view=projection,
         _narrowed_by=narrowed_by,
-        _graph=recipe.stages.graph or ranking.candidates[0].graph,
+        _graph=config.stages.graph or ranked[0].graph,
     )
 
 
-def _reason_in_the_data(own: Choice, clear: bool) -> str | None:
-    """Why the wider search is not worth taking; None if it is."""
-    if own.k == 1 or len(own.labels) < max(_LEAST_NODES, 2 * own.k):
+def _reason_not_to_widen(choice: Choice) -> str | None:
+    """Return why this data does not need the wider search, for the result to print; else None."""
+    if choice.k == 1 or len(choice.labels) < max(_LEAST_NODES, 2 * choice.k):
         return "there are too few samples or clusters for one"
-    return "the clusters are plainly subspaces" if clear else None
+    return "the clusters are plainly subspaces" if choice.are_subspaces else None
 
 
-def _is_one_cluster(own: Choice, labels: HostLabels, trust: float | None) -> bool:
-    """Whether the split does not hold, and one subspace explains the samples better."""
-    if trust is None:
-        return own.judge.one_subspace_beats(labels)
-    # Of labels that do not hold, a good fit is luck, so the majority of the candidates decides.
-    beaten = (own.judge.one_subspace_beats(each.labels) for each in own.ranking.candidates)
-    return trust < _NO_AGREEMENT and 2 * sum(beaten) > len(own.ranking.candidates)
+def _is_one_cluster(choice: Choice, labels: HostLabels, stability: float | None) -> bool:
+    """Return whether to reject the labels, and to estimate the number of clusters as 1.
 
-
-def _for_all_samples(
-    labels: HostLabels, nodes: Nodes, leader: Candidate, best: Candidate, X: Any, landmarks: Any
-) -> tuple[HostLabels, Projection | None]:
-    """From the nodes' labels; and the leader's directions, unless the solution holds them."""
-    labels, source = labels[nodes.of_sample], leader.source
-    if landmarks is None and source is best.source:
-        return labels, None
-    projection = (
-        source.projection if isinstance(source, Plain) else _projection_of(nodes.solved, source)
-    )
-    if landmarks is None:
-        return labels, projection
-    points = projection.directions(X.T, nodes.progress)
-    if isinstance(source, Plain):
-        return attach_by_vote(points, landmarks, labels, leader.graph.links), projection
-    return attach(points, landmarks, labels), projection
-
-
-def _projection_of(solved: Representations, lam: float) -> Projection:
-    """J lies in the row space of the solved samples, so a sample's direction is linear in it."""
-    _, U, s, Vt, _ = solved.factors
-    return Projection(U * divide(1, s * (s > noise_floor(s))) @ (Vt @ embedding(solved.at(lam))))
-
-
-def _settings(ranking: Ranking, solved: Representations) -> list[Any]:
-    """The columns lam, rank, power, rescaled, alpha and links."""
-    rank_at = functools.cache(lambda lam: rank_of(solved.at(lam)))  # A user's matrix costs an SVD.
-
-    def row(source: float | Plain, graph: Any) -> tuple[float, ...]:
-        if isinstance(source, Plain):
-            rank = source.points.shape[1]
-            return np.nan, rank, source.power, source.rescaled, np.nan, graph.links
-        return source, rank_at(source), np.nan, False, graph.alpha, graph.links
-
-    rows = (row(each.source, each.graph) for each in ranking.candidates)
-    return [np.array(column) for column in zip(*rows, strict=True)]
-
-
-def _as_candidates(ranking: Ranking, solved: Representations, recipe: Recipe) -> Candidates:
-    lam, rank, _, _, alpha, links = _settings(ranking, solved)
-    if recipe.stages.graph:
-        alpha, links = np.full(len(lam), np.nan), np.zeros_like(links)
-    _, gap, fit, balance, _, score = ranking
-    return Candidates(lam, rank, alpha, links, gap, fit, balance, score)
-
-
-def _as_vote(ranking: Ranking, weights: Weights, solved: Representations) -> Vote:
-    columns = *_settings(ranking, solved), ranking.cut, ranking.fit, ranking.balance, weights
-    return Vote._make(column[np.argsort(-weights, kind="stable")] for column in columns)
+    That takes an agreement (`stability`) as low as that of noise, if one was measured, and a single
+    subspace that explains the samples better than the clusters do.
+    """
+    if stability is not None and stability >= _CHANCE_AGREEMENT:
+        return False
+    scorer = choice.scorer
+    single = log_likelihood(scorer.rows, np.zeros_like(labels), 1)
+    # Unstable labels may fit well by luck, so then the majority of the candidates decides.
+    labellings = [labels] if stability is None else [each.labels for each in choice.ranked]
+    return 2 * sum(single >= scorer.likelihood(each) for each in labellings) > len(labellings)

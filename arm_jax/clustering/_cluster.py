@@ -1,4 +1,4 @@
-"""Algorithm 2, for one data set or many."""
+"""`cluster` and `cluster_many`: check the input, and run Algorithm 2 or the automatic choice."""
 
 import dataclasses
 import difflib
@@ -19,7 +19,6 @@ from arm_jax._core import (
     in_order_of,
     is_abstract,
     is_traced,
-    offset_swamps,
     on_host,
     one_blas_thread,
     progress_bar,
@@ -27,17 +26,26 @@ from arm_jax._core import (
     warn,
 )
 from arm_jax.clustering._automatic import choose_and_cluster
-from arm_jax.clustering._cut import as_cluster_count
-from arm_jax.clustering._doubts import warn_of_doubts, warn_of_low_agreement, warn_of_unplaced
-from arm_jax.clustering._frames import Frame, lift_for, offset_dominates, reduction_for
-from arm_jax.clustering._gaps import cluster_with_gaps, cluster_with_gaps_about_the_mean
-from arm_jax.clustering._graph import GRAPH_COPIES
-from arm_jax.clustering._landmarks import draw_landmarks
-from arm_jax.clustering._pipeline import labels_of
-from arm_jax.clustering._recipe import RESTARTS, Recipe, Route, make_recipe
-from arm_jax.clustering._representation import as_representation
+from arm_jax.clustering._config import RESTARTS, Config, Mode, make_config
 from arm_jax.clustering._result import Clustering, clustering_of, with_filled
-from arm_jax.clustering._subspaces import unit_rows
+from arm_jax.clustering._rows import unit_rows
+from arm_jax.clustering._warnings import warn_about_data
+from arm_jax.clustering.algorithm2 import (
+    GRAPH_COPIES,
+    as_cluster_count,
+    as_representation,
+    draw_landmarks,
+    labels_of,
+)
+from arm_jax.clustering.combine import warn_if_agreement_is_low
+from arm_jax.clustering.prepare import (
+    Frame,
+    cluster_with_gaps,
+    lift_for,
+    offset_dominates,
+    reduction_for,
+    warn_if_underdetermined,
+)
 from arm_jax.models import OPTIONS, Solution, as_observed, solve, solve_each
 from arm_jax.prox import Number
 from arm_jax.solver import as_data_sets, as_numbers, one_each, warn_if_failed
@@ -69,10 +77,11 @@ def cluster(
 
     With a preset or a number for lam, this is the paper's Algorithm 2, and works under `jit` and
     `vmap`. With neither, lam and the graph are chosen from the data; print the result to see how.
-    A large sparse X stays sparse on that route.
+    Only this automatic choice keeps a large sparse X sparse.
 
-    The search solves with mu0=0.3, rho=1.2, max_iter=50 and tol=0. These belong together: if you
-    pass rho, the other three default to those of `solve`. At these values, costly runs stop early.
+    The automatic choice solves with mu0=0.3, rho=1.2, max_iter=50 and tol=0. These values belong
+    together: if you pass rho, the other three default to those of `solve`. With these values, a run
+    in more than 100 singular directions of X also stops once Z hardly changes.
 
     Args:
         X: The data, features x samples.
@@ -80,18 +89,19 @@ def cluster(
         preset: "motion" or "faces", the paper's parameters. Other arguments override them.
         lam: The weight of the error, as in `solve`, or "auto" to choose it, also with a preset.
         alpha: The sharpness of the affinity: 2 in the paper, or chosen along with the graph.
-        landmarks: Cut the graph of only this many samples, and attach the others to them. True
-            picks a number and False uses all samples. By default, True above 5,000 samples.
+        landmarks: Cut the graph of only this many random samples, and give each other sample the
+            label of the nearest. True picks a number and False uses all samples. By default, True
+            above 5,000 samples.
         key: A seed or a JAX random key, for k-means and the landmarks.
-        restarts: The number of k-means runs. The automatic choice takes at most four a graph.
+        restarts: The number of k-means runs. The automatic choice makes at most four per graph.
         progress: Show progress bars. By default, long runs show them.
         observed: A Boolean mask of X's known entries. The others may hold anything, and are filled
-            in first, on the host. Without it, NaN is an error.
+            in first, which fails under `jit`. Without a mask, NaN is an error.
         affine: Look for subspaces that need not pass through the origin. By default, only the
             automatic choice does, and only if the samples' mean holds 99 % of their energy.
-        wider_search: Whether graphs from plain SVDs join the automatic choice in a vote, unless the
-            clusters prove to be subspaces. By default they do, but not if you pass alpha, a stage
-            or a solver's option, even at its default value.
+        wider_search: Whether the automatic choice may also try graphs built on SVDs of X, without
+            the solver, if the clusters are not plainly subspaces. By default it may, but not if
+            you pass alpha, a stage or a solver's option, even at its default value.
         representation, graph, cut, score: Your own function in place of one in `arm_jax.stages`:
             `representation(X)`, `graph(coefficients)`, `cut(W, k)` or `score(X, W, labels)`.
         **options: Passed to `solve`: loss, mu0, rho, surrogate, penalty, max_rank and so on.
@@ -108,7 +118,7 @@ def cluster(
     """
     _check_keywords(cluster, options)
     options |= {"representation": representation, "graph": graph, "cut": cut, "score": score}
-    recipe = make_recipe(
+    config = make_config(
         preset=preset,
         lam=lam,
         alpha=alpha,
@@ -119,8 +129,8 @@ def cluster(
         wider_search=wider_search,
         **options,
     )
-    result = _cluster(X, n_clusters, recipe, observed, progress)
-    warn_of_low_agreement(result.agreement, "X")
+    result = _cluster(X, n_clusters, config, observed, progress)
+    warn_if_agreement_is_low(result.agreement, "X")
     return result
 
 
@@ -146,12 +156,13 @@ def cluster_many(
         A `Clustering` for each data set.
     """
     _check_keywords(cluster_many, options)
-    chosen = preset is None and observed is None and isinstance(lam, str | None)
+    automatic = preset is None and observed is None and isinstance(lam, str | None)
     Xs = list(Xs) if isinstance(Xs, Iterator) else Xs
-    # Data that may yet be centred must not be rounded first.
-    may_centre = chosen or observed is not None or bool(options.get("affine"))
+    # Keep float64 for data that may be centred later. Rounding to float32 first could erase the
+    # variation beside a large offset.
+    may_centre = automatic or observed is not None or bool(options.get("affine"))
     with jax.enable_x64(jax.enable_x64.value or may_centre):
-        data = as_data_sets(Xs, "Xs", finite=observed is None, sparse=chosen)
+        data = as_data_sets(Xs, "Xs", finite=observed is None, sparse=automatic)
     masks = [None] * len(data) if observed is None else list(observed)
     if len(masks) != len(data):
         raise ValueError(
@@ -160,25 +171,26 @@ def cluster_many(
     if observed is not None:
         masks = [in_order_of(x, "observed", X, "Xs") for x, X in zip(masks, Xs, strict=True)]
     counts = one_each(n_clusters, "n_clusters", len(data))
-    recipes = [
-        make_recipe(preset=preset, lam=each, key=key, restarts=restarts, **options)
+    configs = [
+        make_config(preset=preset, lam=each, key=key, restarts=restarts, **options)
         for each in one_each(lam, "lam", len(data))
     ]
-    if not data or observed is not None or not all(map(_is_one_solve, recipes)):
-        results = []  # One after the other, since each uses all cores by itself.
+    if not data or observed is not None or not all(map(_is_one_solve, configs)):
+        results = []  # These run one after the other, since each can use all cores by itself.
         with progress_bar(len(data), "cluster", "set", progress) as bar:
-            for each in zip(data, counts, recipes, masks, strict=True):
+            for each in zip(data, counts, configs, masks, strict=True):
                 results.append(_cluster(*each, progress=False))
-                warn_of_low_agreement(results[-1].agreement, f"Xs[{len(results) - 1}]")
+                warn_if_agreement_is_low(results[-1].agreement, f"Xs[{len(results) - 1}]")
                 bar.update()
         return results
 
-    plans = [_plan(X, counts[i], recipes[i], f"Xs[{i}]") for i, X in enumerate(data)]
+    # Each data set needs a single solve, so the solves can share programs and run in parallel.
+    plans = [_plan(X, counts[i], configs[i], f"Xs[{i}]") for i, X in enumerate(data)]
 
     def finish(index: int, solution: Solution) -> Clustering:
         return _algorithm_2(data[index], solution, *plans[index])
 
-    options = recipes[0].options | {"lam": [recipe.options["lam"] for recipe in recipes]}
+    options = configs[0].options | {"lam": [config.options["lam"] for config in configs]}
     nodes = max(X.shape[1] if p[1] is None else len(p[1]) for X, p in zip(data, plans, strict=True))
     results = solve_each(data, options, finish, n_shapes, progress, GRAPH_COPIES * 8 * nodes**2)
     for index, result in enumerate(results):
@@ -187,6 +199,7 @@ def cluster_many(
 
 
 def _check_keywords(function: Callable[..., Any], options: dict[str, Any]) -> None:
+    """Raise for a keyword in `options` that is unknown, and suggest the closest known one."""
     own = (name for each in (function, cluster) for name in inspect.signature(each).parameters)
     known = [name for name in dict.fromkeys([*own, *OPTIONS]) if name not in ("X", "Xs", "options")]
     for name in (name for name in options if name not in known):
@@ -196,38 +209,47 @@ def _check_keywords(function: Callable[..., Any], options: dict[str, Any]) -> No
         )
 
 
-def _is_one_solve(recipe: Recipe) -> bool:
-    """Whether the representation is a single solve of ours, on one device."""
-    ours = not recipe.stages.representation and "mesh" not in recipe.options
-    return recipe.route is Route.FIXED and ours and not recipe.affine
+def _is_one_solve(config: Config) -> bool:
+    """Return whether the coefficients come from one `solve` of X as it is, on one device."""
+    plain_solve = not config.stages.representation and "mesh" not in config.options
+    return config.mode is Mode.FIXED and plain_solve and not config.affine
 
 
 def _cluster(
-    X: Any, n_clusters: int | None, recipe: Recipe, observed: Any, progress: bool | None
+    X: Any, n_clusters: int | None, config: Config, observed: Any, progress: bool | None
 ) -> Clustering:
+    """Cluster one data set.
+
+    Data with gaps, large sparse data and data for affine subspaces are first turned into a complete
+    dense matrix for linear subspaces, and this function is then called again on that matrix.
+    """
     if observed is not None:
-        return _cluster_incomplete(X, n_clusters, recipe, observed, progress)
-    if stays_sparse(X) and recipe.reducible:
+        return _cluster_incomplete(X, n_clusters, config, observed, progress)
+    # These options act on the features themselves, so a truncated SVD cannot stand in for X.
+    needs_features = config.affine or config.stages.representation or "loss" in config.options
+    if stays_sparse(X) and config.mode is Mode.AUTOMATIC and not needs_features:
         data = as_sparse(X, "X")
-        return _cluster_in(reduction_for(data.T), data, data, n_clusters, recipe, progress)
+        return _cluster_in(reduction_for(data.T), data, data, n_clusters, config, progress)
     data = as_samples(X, "X", to_centre=True)
-    if recipe.affine or (recipe.affine is None and not is_traced(data) and offset_dominates(data)):
-        exact = on_host(as_array(X, "X"))  # The offset may have taken most of float32's digits.
-        return _cluster_in(lift_for(exact.T), exact, data, n_clusters, recipe, progress)
+    if config.affine or (config.affine is None and not is_traced(data) and offset_dominates(data)):
+        # Centre the unrounded data. In float32, the offset may take up most of the digits.
+        exact = on_host(as_array(X, "X"))
+        return _cluster_in(lift_for(exact.T), exact, data, n_clusters, config, progress)
     data = as_matrix(data, "X")
-    k, landmarks, recipe = _plan(data, n_clusters, recipe)
-    if recipe.route is Route.FIXED:
-        own, n = recipe.stages.representation, data.shape[1]
-        if own:
-            coefficients = as_representation(own(data), "The result of representation", n)
+    k, landmarks, config = _plan(data, n_clusters, config)
+    if config.mode is Mode.FIXED:
+        if stage := config.stages.representation:
+            n = data.shape[1]
+            coefficients = as_representation(stage(data), "The result of representation", n)
         else:
-            coefficients = solve(data, progress=progress, **recipe.options)
-        return _algorithm_2(data, coefficients, k, landmarks, recipe)
-    # Scaled before they are rounded to the working dtype, so that multiples of X round alike.
+            coefficients = solve(data, progress=progress, **config.options)
+        return _algorithm_2(data, coefficients, k, landmarks, config)
+    # Scale the samples to unit length before rounding them to the working dtype. Then X and any
+    # multiple of X give the same rounded numbers, and so the same labels.
     exact = as_array(X, "X")[:, slice(None) if landmarks is None else landmarks]
     unit = unit_rows(exact.T).astype(data.dtype)
     with one_blas_thread():
-        result = choose_and_cluster(np.asarray(data), unit, k, landmarks, recipe, progress)
+        result = choose_and_cluster(np.asarray(data), unit, k, landmarks, config, progress)
     if k is not None and 0 < result.n_clusters < k:
         warn(
             f"Only {result.n_clusters} of the {k} clusters have samples: the data points in too "
@@ -237,63 +259,76 @@ def _cluster(
 
 
 def _cluster_in(
-    frame: Frame, exact: Any, data: Any, k: int | None, recipe: Recipe, progress: bool | None
+    frame: Frame, exact: Any, data: Any, k: int | None, config: Config, progress: bool | None
 ) -> Clustering:
-    """Cluster in the frame's coordinates. The result speaks of `data`, which is `exact` rounded."""
+    """Cluster the columns of `exact` in the frame's coordinates.
+
+    The result keeps the frame, and `data`, which is `exact` in the working dtype. With those, its
+    `bases`, `offsets` and `predict` refer to the user's features.
+    """
     result = _cluster(
-        frame.coordinates(exact.T).T, k, recipe._replace(affine=False), None, progress
+        frame.coordinates(exact.T).T, k, config._replace(affine=False), None, progress
     )
     return dataclasses.replace(result, _X=data, _frame=frame)
 
 
 def _cluster_incomplete(
-    X: Any, n_clusters: int | None, recipe: Recipe, observed: Any, progress: bool | None
+    X: Any, n_clusters: int | None, config: Config, observed: Any, progress: bool | None
 ) -> Clustering:
-    if is_abstract(X, observed, recipe):
+    """Fill in the entries of X that are not `observed`, and cluster the filled matrix."""
+    if is_abstract(X, observed, config):
         raise TypeError(
             "observed is handled on the host, which cannot be done under jit, vmap or grad. There, "
             "cluster the matrix that arm_jax.complete returns."
         )
     data = as_samples(X, "X", finite=False, to_centre=True)
     with jax.enable_x64(data.dtype == float or jax.enable_x64.value):
-        data, mask = as_observed(data, in_order_of(observed, "observed", X, "X"), "X")
+        data, mask = as_observed(X, observed, "X")
     given = np.where(mask, data, 0)
     k = None if n_clusters is None else as_cluster_count(n_clusters, given.shape[1])
-    fill = cluster_with_gaps_about_the_mean if offset_swamps(given) else cluster_with_gaps
     with one_blas_thread(min(given.shape)):
-        result = fill(given, mask, k, lambda filled: _cluster(filled, k, recipe, None, progress))
-    warn_of_unplaced(result, mask)
+        result = cluster_with_gaps(given, mask, k, lambda X: _cluster(X, k, config, None, progress))
+    warn_if_underdetermined(result, mask)
     return with_filled(result)
 
 
 def _plan(
-    X: Any, n_clusters: int | None, recipe: Recipe, name: str = "X"
-) -> tuple[int | None, Any, Recipe]:
-    """k, the landmarks and the recipe, checked against the data before anything runs."""
-    n, fixed = X.shape[1], recipe.route is Route.FIXED
+    X: Any, n_clusters: int | None, config: Config, name: str = "X"
+) -> tuple[int | None, Any, Config]:
+    """Check the arguments against the data, and that memory can hold the graph, before solving.
+
+    Returns:
+        The number of clusters or None, the indices of the landmarks or None, and the configuration
+        with alpha converted to the precision of X.
+    """
+    n, fixed = X.shape[1], config.mode is Mode.FIXED
     k = None if n_clusters is None else as_cluster_count(n_clusters, n)
-    if (k is None or not fixed) and is_abstract(X, recipe):
+    if (k is None or not fixed) and is_abstract(X, config):
         raise TypeError(
             "lam and n_clusters are chosen on the host, which cannot be done under jit, vmap or "
             "grad. There, pass n_clusters, and a preset or a number for lam."
         )
-    warn_of_doubts(X, k if fixed else None, recipe.lam_of, name)
-    if recipe.alpha is not None:
-        alpha = on_host(as_numbers(X.dtype, alpha=recipe.alpha)["alpha"])
-        recipe = recipe._replace(alpha=alpha if fixed else float(alpha))
-    landmarks = draw_landmarks(recipe.landmarks, n, k, recipe.key)
+    warn_about_data(X, k if fixed else None, config.lam_preset, name)
+    if config.alpha is not None:
+        alpha = on_host(as_numbers(X.dtype, alpha=config.alpha)["alpha"])
+        config = config._replace(alpha=alpha if fixed else float(alpha))
+    landmarks = draw_landmarks(config.landmarks, n, k, config.key)
     size = n if landmarks is None else len(landmarks)
     check_fits("The graph", (size, size), X.dtype, "Use fewer landmarks.", GRAPH_COPIES)
-    return k, landmarks, recipe
+    return k, landmarks, config
 
 
-def _algorithm_2(X: Any, coefficients: Any, k: Any, landmarks: Any, recipe: Recipe) -> Clustering:
-    _, options, _, alpha, _, key, restarts, stages, *_ = recipe
-    local = on_host(coefficients)  # The result keeps the original, which may be sharded.
+def _algorithm_2(X: Any, coefficients: Any, k: Any, landmarks: Any, config: Config) -> Clustering:
+    """Finish Algorithm 2, given the coefficients from its first step, and build the result."""
+    stages = config.stages
+    local = on_host(
+        coefficients
+    )  # Work in NumPy. The result keeps the original, with its sharding.
     known = isinstance(local, Solution) and not is_traced(local)
     if known and int(local.rank) == 0 and np.isfinite(local.objective):
         warn("J is zero, so the labels mean nothing. Raise lam, unless X is zero itself.")
     with one_blas_thread(X.shape[1]):
-        labels = labels_of(local, alpha, k, key, restarts, landmarks, stages)
-    lam = np.nan if stages.representation else options["lam"]
+        labels = labels_of(local, config.alpha, k, config.key, config.restarts, landmarks, stages)
+    lam = np.nan if stages.representation else config.options["lam"]
+    alpha = np.nan if stages.graph else config.alpha
     return clustering_of(labels, coefficients, alpha, lam, X, landmarks, _graph=stages.graph)

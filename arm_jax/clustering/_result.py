@@ -1,15 +1,16 @@
-"""What `cluster` returns."""
+"""`Clustering`, the result that `cluster` returns."""
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from arm_jax._core import (
-    aligned,
+    STATIC,
+    Pytree,
     as_samples,
     as_sparse,
     is_sparse,
@@ -18,57 +19,37 @@ from arm_jax._core import (
     on_host,
     stays_sparse,
 )
-from arm_jax.clustering._directions import Projection
-from arm_jax.clustering._frames import Frame, Lift, Reduction
-from arm_jax.clustering._gaps import nearest_cluster
-from arm_jax.clustering._graph import AngularGraph, as_matrix_of
-from arm_jax.clustering._jumps import MOST_CLUSTERS
-from arm_jax.clustering._pipeline import user_graph
-from arm_jax.clustering._representation import directions
+from arm_jax.clustering._predict import nearest_cluster
 from arm_jax.clustering._subspaces import Subspaces, fit_subspaces
-from arm_jax.clustering._vote import Vote
+from arm_jax.clustering.algorithm2 import (
+    MOST_CLUSTERS,
+    AngularGraph,
+    directions,
+    graph_matrix,
+    user_graph,
+)
+from arm_jax.clustering.combine import Candidates, Vote
+from arm_jax.clustering.prepare import Frame, Lift, Reduction
+from arm_jax.clustering.propose import Projection
 from arm_jax.models import Solution
 
-_FITTED_SAMPLES = 2000  # Of a cluster, for its subspace. More would hardly move it.
-_SHOWN_CANDIDATES = 5
+# A cluster's subspace is fitted to at most this many of its samples. More would hardly change it.
+_FITTED_SAMPLES = 2000
+_SHOWN_CANDIDATES = 5  # Printing a result shows this many rows of its table.
 
 
-class Candidates(NamedTuple):
-    """The solver's settings that `cluster` compared, best first: one entry each in every field."""
-
-    lam: Float[np.ndarray, " c"]  # NaN with your own representation
-    rank: Int[np.ndarray, " c"]  # of J
-    alpha: Float[np.ndarray, " c"]  # NaN with your own graph
-    links: Int[np.ndarray, " c"]  # that each sample keeps; 0 for all
-    gap: Float[np.ndarray, " c"]  # the graph's relative eigengap
-    fit: Float[np.ndarray, " c"]  # how well subspaces fit the clusters; 1 for the best
-    balance: Float[np.ndarray, " c"]  # 1 for clusters of equal size
-    score: Float[np.ndarray, " c"]  # gap * fit^8 * balance
-
-    def table(self, rows: int | None = None) -> str:
-        """The first `rows` candidates as text; by default all."""
-        lines: list[Any] = [self._fields]
-        for lam, rank, alpha, links, *scores in list(zip(*self, strict=True))[:rows]:
-            graph = ("-", "-") if np.isnan(alpha) else (f"{alpha:.3g}", links or "all")
-            settings = "-" if np.isnan(lam) else f"{lam:.3g}", rank, *graph
-            lines.append([*settings, *(f"{value:.3f}" for value in scores)])
-        return aligned(lines)
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, repr=False)
-class Clustering:
+class Clustering(Pytree):
     """The result of `cluster`: a pytree.
 
     Attributes:
         labels: A cluster number for each sample, in order of appearance; all -1 after a failure.
-        solution: The `Solution` at `lam`. By default it is for the samples at unit length, and
-            for the landmarks alone if there are any. With your own `representation`, what that
-            returned. After a vote it may have had no share in the labels: see `winners`.
+        solution: The `Solution` at `lam`. After an automatic choice it is for the samples at unit
+            length, and for the landmarks alone if there are any. With your own `representation`,
+            it is what that returned. It may have had no weight in the vote: see `winners`.
         alpha, lam: The sharpness of the affinity and the weight of the error: as given, or those
             of the best of `candidates`. NaN if your own `graph` or `representation` replaces them.
         candidates: The solver's settings that an automatic choice compared, or None.
-        vote: If the search was widened, all candidates with their share in the labels. Else None.
+        vote: If the wider search ran, all candidates with their weights in the vote. Else None.
         agreement: After an automatic choice, how well the labels hold under other graphs and on
             subsets of the samples: 1 for perfectly, near 0 for not at all. None otherwise, and if
             there was nothing to compare: a lone candidate, or an estimate of one cluster.
@@ -76,32 +57,35 @@ class Clustering:
         landmarks: The samples whose graph was cut, or None for all.
         filled: With `observed`, the matrix that was clustered: X with its gaps filled. Else None.
 
-    The properties and `predict` are computed when asked for, on the host.
+    The properties and `predict` are computed on demand, in NumPy, so use them outside `jit`.
     """
 
     labels: Int[Array, "*batch n"]
     solution: Solution
     alpha: Float[Array, "*batch"]
     lam: Float[Array, "*batch"]
-    _X: Float[Array, "*batch m n"]
+    _X: Float[Array, "*batch m n"]  # The data, which may also be a SciPy sparse matrix.
     candidates: Candidates | None = None
     landmarks: Int[Array, "*batch l"] | None = None
-    _view: Projection | None = None  # The directions in the graph, unless they are the solution's.
-    _graph: Any = dataclasses.field(default=None, metadata={"static": True})  # None: the paper's.
+    # Maps samples to the embedding that `affinity` is built on. None if that is the solution's own.
+    _view: Projection | None = None
+    # The parameters of the graph, or the user's `graph` function. None for the paper's affinity.
+    _graph: Any = dataclasses.field(default=None, metadata=STATIC)
     filled: Float[Array, "m n"] | None = None
     vote: Vote | None = None
     agreement: float | None = None
     likely_counts: Int[np.ndarray, " _"] | None = None
-    _frame: Frame | None = None
-    _narrowed_by: str | None = dataclasses.field(default=None, metadata={"static": True})
+    _frame: Frame | None = None  # The change of coordinates, for affine subspaces or sparse data.
+    # Why an automatic choice did not run the wider search, as printed.
+    _narrowed_by: str | None = dataclasses.field(default=None, metadata=STATIC)
 
     @property
     def winners(self) -> dict[str, float]:
         """Where the labels come from: "ARM" or "SVD" graphs, each with its share of the vote."""
         if self.vote is None:
             return {"ARM" if isinstance(self.solution, Solution) else "your representation": 1.0}
-        weights, plain = np.asarray(self.vote.weight), np.isnan(self.vote.lam)
-        shares = {"ARM": float(weights[~plain].sum()), "SVD": float(weights[plain].sum())}
+        weights, from_svd = np.asarray(self.vote.weight), np.isnan(self.vote.lam)
+        shares = {"ARM": float(weights[~from_svd].sum()), "SVD": float(weights[from_svd].sum())}
         return {name: shares[name] for name in sorted(shares, key=shares.get)[::-1] if shares[name]}  # type: ignore[arg-type]
 
     @property
@@ -116,13 +100,13 @@ class Clustering:
 
     @property
     def affinity(self) -> Float[Array, "n n"]:
-        """The graph that was cut, or the heaviest of a vote. With landmarks, on all samples."""
+        """The graph that was cut, or the best one of a vote. It has all samples, not landmarks."""
         coefficients, graph = on_host((self.solution, self._graph or AngularGraph(self.alpha)))
         if callable(graph):
             return jax.device_put(user_graph(coefficients, graph))
         if self._view is None:
-            return as_matrix_of(graph, directions(coefficients))
-        return as_matrix_of(graph, self._view.directions(self._rows))
+            return graph_matrix(graph, directions(coefficients))
+        return graph_matrix(graph, self._view.directions(self._rows))
 
     @property
     def bases(self) -> list[Float[np.ndarray, "m _"]]:
@@ -137,8 +121,7 @@ class Clustering:
     @functools.cached_property
     def outlier_scores(self) -> Float[np.ndarray, " n"]:
         """The sine of each sample's angle to its cluster's subspace: 0 on it, 1 far from it."""
-        subspaces = self._subspaces
-        scores = subspaces.distances(self._rows, np.asarray(self.labels))
+        scores = self._subspaces.distances(self._rows, np.asarray(self.labels))
         return scores.astype(self._X.dtype)
 
     def predict(self, X: ArrayLike) -> Int[np.ndarray, " new"]:
@@ -159,6 +142,7 @@ class Clustering:
 
     @functools.cached_property
     def _subspaces(self) -> Subspaces:
+        """A subspace fitted to each cluster, from an evenly spaced subset of its samples."""
         labels = self._host_labels("A cluster's subspace")
         if labels.min() < 0:
             raise ValueError("The run failed, so there are no clusters. See solution.status.")
@@ -169,11 +153,12 @@ class Clustering:
 
     @functools.cached_property
     def _rows(self) -> Any:
-        """The samples, in the coordinates in which they were clustered."""
+        """The samples as rows, in the coordinates in which they were clustered."""
         rows = (self._X if is_sparse(self._X) else np.asarray(self._X)).T
         return rows if self._frame is None else on_host(self._frame).coordinates(rows)
 
     def _host_labels(self, what: str) -> Any:
+        """Return the labels in NumPy. For a traced result or a batch, raise, naming `what`."""
         if is_traced(self) or np.ndim(self.labels) != 1:
             raise TypeError(
                 f"{what} is computed on the host, for one result. Ask outside jit, and pick one "
@@ -217,7 +202,7 @@ class Clustering:
             lines.append(f"The heaviest in a vote of {len(self.vote.lam)} candidates:")
             return "\n".join([*lines, self.vote.table(_SHOWN_CANDIDATES)])
         if self.candidates is None:
-            if self.n_clusters:  # A search whose runs all failed has no candidates either.
+            if self.n_clusters:  # Zero after a failure, which also leaves a search no candidates.
                 lines.append("  from Algorithm 2 with no search, since you passed lam or a preset")
             return "\n".join([*lines, str(self.solution)])
         lines.append(f"The best of {len(self.candidates.lam)} candidates:")
@@ -227,20 +212,20 @@ class Clustering:
 def clustering_of(
     labels: Any, solution: Any, alpha: Any, lam: Any, X: Any, landmarks: Any = None, **rest: Any
 ) -> Clustering:
-    """The result, with its main arrays as JAX's."""
-    alpha = np.nan if callable(rest.get("_graph")) else alpha  # A user's graph has none.
+    """Build a `Clustering` whose labels, solution, alpha, lam and landmarks are JAX arrays."""
     alpha, lam = (namespace(each).asarray(each, X.dtype) for each in (alpha, lam))
     *fields, landmarks = jax.device_put((labels, solution, alpha, lam, landmarks))
     return Clustering(*fields, _X=X, landmarks=landmarks, **rest)  # type: ignore[misc]
 
 
 def with_filled(result: Clustering) -> Clustering:
-    """The result, saying that the matrix which was clustered had its gaps filled."""
+    """Return the result with `filled` set to the matrix that was clustered."""
     X = result._X  # noqa: SLF001
-    fits = jax.dtypes.canonicalize_dtype(X.dtype) == X.dtype  # Else JAX would round it.
+    # A float64 matrix stays in NumPy if JAX is limited to float32, and would round it.
+    fits = jax.dtypes.canonicalize_dtype(X.dtype) == X.dtype
     return dataclasses.replace(result, filled=jax.device_put(X) if fits else X)
 
 
 def subspaces_of(result: Clustering) -> Subspaces:
-    """All that predictions need, for those who keep neither the data nor the solution."""
+    """Return the fitted subspaces. With them, an estimator can predict without keeping the data."""
     return result._subspaces  # noqa: SLF001

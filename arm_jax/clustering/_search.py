@@ -1,126 +1,135 @@
-"""The automatic choice: its four steps in a row, and when to take them again.
+"""Runs the steps of the automatic choice in a row, and decides when to run them again.
 
-They are in `_prepare`, `_propose`, `_score` and `_combine`.
+One pass proposes candidates from the solver, scores them and combines them. Another pass follows
+without the outliers, if those form a cluster, or with another k, if k was estimated and the
+clusters overlap.
 """
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from arm_jax.clustering._combine import Weights, combine
-from arm_jax.clustering._count import Spectra
-from arm_jax.clustering._jumps import Estimate
-from arm_jax.clustering._prepare import Nodes, some_of, without
-from arm_jax.clustering._propose import from_solver, from_svds
-from arm_jax.clustering._recipe import Route
-from arm_jax.clustering._score import Judge, Ranking
-from arm_jax.clustering._subspaces import HostLabels, fit_subspaces, unit_rows
+from arm_jax.clustering._config import Mode
+from arm_jax.clustering._rows import HostLabels, unit_rows
+from arm_jax.clustering._subspaces import fit_subspaces
+from arm_jax.clustering.algorithm2 import Estimate
+from arm_jax.clustering.combine import combine
+from arm_jax.clustering.prepare import Nodes, subsample, without_outliers
+from arm_jax.clustering.propose import Candidate, estimate_n_clusters, from_solver, from_svds
+from arm_jax.clustering.score import Scorer
 
-_FLAT = 0.006  # Of their spread: samples this near their subspaces need no other model.
-_WIDE_GAP, _EVEN = 10.0, 0.95  # With such a balance, such a gap is not the work of tiny clusters.
-_FAR, _FAR_FACTOR = 0.15, 2.0  # An outlier's least distance: a sine, and times the median.
-_MANY_NODES, _GLANCED_NODES = 2500, 1000  # Among so many, a part can settle lam at little cost.
+# The clusters count as subspaces, so that no other model need be tried, if the samples' median
+# distance from them is at most this fraction of the samples' total standard deviation.
+_SUBSPACE_TOLERANCE = 0.006
+
+# They also count as subspaces if the best candidate has at least this eigengap and this balance.
+# The balance is required because cutting off a tiny cluster can give a wide gap as well.
+_WIDE_GAP, _LEAST_BALANCE = 10.0, 0.95
+
+# A node is an outlier if the sine of its angle to its subspace exceeds `_OUTLIER_DISTANCE`, and
+# also `_OUTLIER_FACTOR` times the median sine.
+_OUTLIER_DISTANCE, _OUTLIER_FACTOR = 0.15, 2.0
+
+# With more than `_MANY_NODES` nodes, a pilot run on `_PILOT_NODES` of them comes first. If it finds
+# subspaces, only its best lam is tried on all nodes.
+_MANY_NODES, _PILOT_NODES = 2500, 1000
 
 
 class Choice(NamedTuple):
-    """The outcome of the four steps."""
+    """The outcome of one pass: the scored candidates, and the labels that they voted for."""
 
     nodes: Nodes
     k: int
-    judge: Judge
-    ranking: Ranking
-    labels: HostLabels  # They label the nodes, not the samples.
-    weights: Weights
-
-    @property
-    def lam(self) -> Any:
-        """Of the best candidate, among the solver's."""
-        return self.ranking.candidates[0].source
+    scorer: Scorer
+    ranked: list[Candidate]  # Sorted by score, best first.
+    labels: HostLabels  # One for each node. Duplicate samples share a node.
+    weights: Float[np.ndarray, " c"]  # Each candidate's share of the vote.
+    estimate: Estimate | None = None  # The estimate that k came from; None if the user gave k.
+    are_subspaces: bool = False  # Whether the clusters are known to be plainly subspaces.
 
 
-class _Look(NamedTuple):
-    """The choice among the solver's candidates, and what it says of the data."""
-
-    choice: Choice
-    spectra: Spectra
-    estimate: Estimate
-    outliers: Bool[np.ndarray, " nodes"]
-    clear: bool  # Whether the clusters are plainly subspaces.
-
-
-def _among_the_solvers(nodes: Nodes, k: int) -> Choice:
-    judge = Judge.of(nodes, k)
-    ranking = judge.rank(from_solver(nodes, k))
-    return Choice(nodes, k, judge, ranking, *combine(ranking, nodes.recipe, k))
-
-
-def widened(choice: Choice) -> Choice:
-    """The choice among the solver's candidates and those from plain SVDs."""
-    nodes, k, judge, ranking, *_ = choice
-    rivals, neighbours = from_svds(nodes, k)
-    ranking = judge.rank([*ranking.candidates, *rivals], neighbours)
-    return Choice(nodes, k, judge, ranking, *combine(ranking, nodes.recipe, k))
+def search(nodes: Nodes, k: int | None) -> Choice:
+    """Return the best choice among the solver's candidates. If k is None, it is estimated."""
+    if nodes.config.is_fully_automatic and len(nodes.rows) > _MANY_NODES:
+        pilot, _ = _one_pass(subsample(nodes, _PILOT_NODES), k)
+        nodes = nodes._replace(lam=pilot.ranked[0].source if pilot.are_subspaces else None)
+    choice, outliers = _one_pass(nodes, k)
+    if outliers.any():
+        second, _ = _one_pass(without_outliers(nodes, outliers, choice.ranked[0].source), k)
+        choice = second if second.are_subspaces or _scores_higher(second, choice) else choice
+    estimate = choice.estimate and choice.estimate.if_overlapping
+    if not estimate or choice.are_subspaces:
+        return choice
+    if estimate.counts[0] != choice.k:
+        choice = _choose_among_solutions(choice.nodes, int(estimate.counts[0]))
+    return choice._replace(estimate=estimate)
 
 
-def _look(nodes: Nodes, k: int | None) -> _Look:
-    spectra = Spectra(nodes)
-    estimate = spectra.estimate() if k is None else Estimate.certain(k)
-    choice = _among_the_solvers(nodes, int(estimate.counts[0]))
-    if nodes.recipe.route is not Route.AUTOMATIC:
-        return _Look(choice, spectra, estimate, np.zeros(len(nodes.rows), bool), clear=True)
-    distances = _distances(choice)
-    outliers = _clustered_outliers(choice, distances)
-    return _Look(choice, spectra, estimate, outliers, _are_subspaces(choice, distances))
+def widen(choice: Choice) -> Choice:
+    """Run the wider search: add candidates from SVDs of the data, and score and vote again."""
+    nodes, k = choice.nodes, choice.k
+    added, neighbours = from_svds(nodes, k)
+    ranked = choice.scorer.rank([*choice.ranked, *added], neighbours)
+    return Choice(nodes, k, choice.scorer, ranked, *combine(ranked, nodes.config, k))
 
 
-def best_look(nodes: Nodes, k: int | None) -> _Look:
-    """With or without the outliers, and with k estimated anew if the clusters touch."""
-    if nodes.recipe.is_all_ours and len(nodes.rows) > _MANY_NODES:
-        glance = _look(some_of(nodes, _GLANCED_NODES), k)
-        nodes = nodes._replace(lam=glance.choice.lam if glance.clear else None)
-    look = _look(nodes, k)
-    if look.outliers.any():
-        second = _look(without(nodes, look.outliers, look.choice.lam), k)
-        look = second if second.clear or _scores_higher(second.choice, look.choice) else look
-    if k is None and not look.clear:
-        look = look._replace(estimate=look.spectra.estimate(touching=True))
-        if (count := int(look.estimate.counts[0])) != look.choice.k:
-            look = look._replace(choice=_among_the_solvers(look.choice.nodes, count))
-    return look
+def _choose_among_solutions(nodes: Nodes, k: int) -> Choice:
+    """Propose the solver's candidates with k clusters, score them, and combine them."""
+    scorer = Scorer(nodes.rows.astype(float) @ nodes.solutions.factors.U, k)
+    ranked = scorer.rank(from_solver(nodes, k))
+    return Choice(nodes, k, scorer, ranked, *combine(ranked, nodes.config, k))
+
+
+def _one_pass(nodes: Nodes, k: int | None) -> tuple[Choice, Bool[np.ndarray, " nodes"]]:
+    """Choose among the solver's candidates, and check the result against fitted subspaces.
+
+    Returns:
+        The choice, and a mask of the outliers that another pass should leave out.
+    """
+    estimate: Any = None if k else estimate_n_clusters(nodes)
+    choice = _choose_among_solutions(nodes, k or int(estimate.counts[0]))
+    if nodes.config.mode is not Mode.AUTOMATIC:  # A preset's model is taken on trust.
+        are_subspaces, outliers = True, np.zeros(len(nodes.rows), bool)
+    else:
+        distances = _distances(choice)
+        are_subspaces = _are_subspaces(choice, distances)
+        outliers = _clustered_outliers(choice.ranked, distances)
+    return choice._replace(estimate=estimate, are_subspaces=are_subspaces), outliers
 
 
 def _distances(choice: Choice) -> Float[np.ndarray, " n"]:
-    """The sine of each node's angle to its cluster's subspace."""
-    rows, labels = choice.judge.rows, choice.labels
+    """Return the sine of each node's angle to the subspace that is fitted to its cluster."""
+    rows, labels = choice.scorer.rows, choice.labels
     sines = fit_subspaces(unit_rows(rows), labels, labels.max() + 1).distances(rows, labels)
-    # The rows hold only the leading directions; whatever else a node has is off its subspace.
+    # The rows are unit vectors projected on the leading singular directions. The part that the
+    # projection removed lies outside every subspace, so it adds to the distance.
     return np.sqrt(np.maximum(1 - np.sum(rows * rows, axis=1) * (1 - sines**2), 0))
 
 
 def _are_subspaces(choice: Choice, distances: Float[np.ndarray, " n"]) -> bool:
-    """Whether the samples lie flat on the clusters' subspaces, or their graph falls apart."""
-    flat = np.median(distances) <= _FLAT * np.sqrt(choice.nodes.rows.var(axis=0).sum())
-    return bool(flat or (choice.ranking.gap[0] >= _WIDE_GAP and choice.ranking.balance[0] >= _EVEN))
-
-
-def _scores_higher(second: Choice, first: Choice) -> bool:
-    """Whether the choice without the outliers is the better one for all samples."""
-    labels = second.labels[second.nodes.of_sample][first.nodes.samples]
-    rivals = [
-        second.ranking.candidates[0]._replace(labels=labels),
-        first.ranking.candidates[0]._replace(labels=first.labels),
-    ]
-    return second.k == first.k and first.judge.rank(rivals).candidates[0] is rivals[0]
+    """Return whether the nodes lie very near their subspaces, or the best graph splits cleanly."""
+    best, deviation = choice.ranked[0], np.sqrt(choice.nodes.rows.var(axis=0).sum())
+    are_near = np.median(distances) <= _SUBSPACE_TOLERANCE * deviation
+    return bool(are_near or (best.gap >= _WIDE_GAP and best.balance >= _LEAST_BALANCE))
 
 
 def _clustered_outliers(
-    choice: Choice, distances: Float[np.ndarray, " n"]
+    candidates: Sequence[Candidate], distances: Float[np.ndarray, " n"]
 ) -> Bool[np.ndarray, " n"]:
-    """The nodes far from their cluster's subspace, if a candidate makes a cluster of them.
+    """Mark the outliers, but only if they are the majority in some cluster of some candidate.
 
-    Outliers that resemble each other can take a cluster, and force two real ones to merge.
+    Outliers that resemble each other can take one of the k clusters, and force two real clusters to
+    merge. Scattered outliers do no such harm, and are not worth another pass.
     """
-    far = distances > max(_FAR, _FAR_FACTOR * np.median(distances))
-    labellings = (each.labels for each in choice.ranking.candidates)
+    far = distances > max(_OUTLIER_DISTANCE, _OUTLIER_FACTOR * np.median(distances))
+    labellings = (each.labels for each in candidates)
     return far & any(np.any(2 * np.bincount(x, far) > np.bincount(x)) for x in labellings)
+
+
+def _scores_higher(second: Choice, first: Choice) -> bool:
+    """Return whether `second`, made without the outliers, beats `first` on all of its nodes."""
+    labels = second.labels[second.nodes.of_sample][first.nodes.samples]
+    pair = [second.ranked[0]._replace(labels=labels), first.ranked[0]._replace(labels=first.labels)]
+    return second.k == first.k and first.scorer.rank(pair)[0].labels is labels

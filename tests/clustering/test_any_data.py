@@ -11,10 +11,11 @@ import sklearn.metrics
 
 import arm_jax as aj
 from arm_jax import cli
-from arm_jax.clustering._graph import nearest
 from arm_jax.clustering._metrics import adjusted_rand
-from arm_jax.clustering._score import Judge, near_cuts
-from arm_jax.clustering._subspaces import unit_rows
+from arm_jax.clustering._rows import unit_rows
+from arm_jax.clustering._subspaces import log_likelihood
+from arm_jax.clustering.algorithm2 import nearest_neighbours
+from arm_jax.clustering.score._scorer import cut_shares
 
 
 def documents(n=300, words=2000, length=40, topical=0.29, k=3):
@@ -106,7 +107,7 @@ class TestWiderSearch:
     def test_the_cut_is_near_0_for_true_clusters_and_1_by_chance(self):
         X, truth = blobs(k=2, spread=0.3)
         arbitrary = np.random.default_rng(0).permutation(truth)
-        right, wrong = near_cuts([truth, arbitrary], [nearest(unit_rows(X.T), 10)])
+        right, wrong = cut_shares([truth, arbitrary], [nearest_neighbours(unit_rows(X.T), 10)])
         assert right == pytest.approx(0.01) and wrong == pytest.approx(1, abs=0.1)
 
     def test_a_source_votes_once_with_its_best_graph(self, topics):
@@ -123,8 +124,9 @@ class TestCount:
         X = np.linalg.qr(np.random.default_rng(0).normal(size=(60, 20)))[0] @ X
         result = aj.cluster(X)
         assert aj.clustering_error(truth, result.labels) < 0.15 and result.agreement > 0.6
-        judge = Judge(unit_rows(X.T), result.n_clusters)
-        assert judge.one_subspace_beats(np.asarray(result.labels))
+        # By likelihood alone, a single subspace would have won.
+        rows, labels = unit_rows(X.T), np.asarray(result.labels)
+        assert log_likelihood(rows, 0 * labels, 1) >= log_likelihood(rows, labels, labels.max() + 1)
 
     def test_noise_is_one_cluster(self):
         result = aj.cluster(np.random.default_rng(0).normal(size=(30, 120)))

@@ -5,10 +5,10 @@ import scipy.linalg
 import sklearn.metrics
 
 import arm_jax as aj
-from arm_jax.clustering._combine import vote
-from arm_jax.clustering._graph import NeighbourGraph, squared_cosines
-from arm_jax.clustering._spectrum import spectrum
-from arm_jax.clustering._subspaces import unit_rows
+from arm_jax.clustering._rows import unit_rows
+from arm_jax.clustering.algorithm2 import spectrum
+from arm_jax.clustering.algorithm2._graph import NeighbourGraph, squared_cosines
+from arm_jax.clustering.combine._vote import vote
 
 
 def union(dims, sizes, noise=0.01, m=30):
@@ -186,7 +186,7 @@ def test_iterated_spectrum_matches_lapack(alpha, links, noise):
     dense = W.toarray() if links else W
     degree = np.diag(dense.sum(axis=1))
     exact = scipy.linalg.eigh(degree - dense, degree, eigvals_only=True)
-    np.testing.assert_allclose(spectrum(W, 7, roughly=True).values, exact[:7], atol=1e-4)
+    np.testing.assert_allclose(spectrum(W, 7, approximate=True).values, exact[:7], atol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:The labels of X")
@@ -195,7 +195,7 @@ def test_a_part_of_many_samples_settles_lam_only_if_it_is_clear(draw, noise, set
     X, _ = draw(noise=noise)
     whole = aj.cluster(X, 3)
     monkeypatch.setattr("arm_jax.clustering._search._MANY_NODES", 100)
-    monkeypatch.setattr("arm_jax.clustering._search._GLANCED_NODES", 75)
+    monkeypatch.setattr("arm_jax.clustering._search._PILOT_NODES", 75)
     result = aj.cluster(X, 3)
     np.testing.assert_array_equal(result.labels, whole.labels)
     assert (len(set(result.candidates.lam)) == 1) == settled

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import arm_jax as aj
-from arm_jax.clustering._recipe import make_recipe
+from arm_jax.clustering._config import make_config
 
 DATA = aj.datasets.union_of_subspaces(0, noise=0.01)
 X = np.asarray(DATA.X, float)
@@ -49,8 +49,8 @@ def test_a_misspelt_keyword_gets_the_nearest_one():
 
 
 def test_the_search_schedule_is_known_by_its_values():
-    def recipe(**options):
-        return make_recipe(preset=None, lam=None, key=0, restarts=1, **options)
+    def config(**options):
+        return make_config(preset=None, lam=None, key=0, restarts=1, **options)
 
-    assert recipe(mu0=pickle.loads(pickle.dumps(0.3))).has_search_schedule
-    assert not recipe(mu0=0.4).has_search_schedule and not recipe(rho=1.2).has_search_schedule
+    assert config(mu0=pickle.loads(pickle.dumps(0.3))).has_search_schedule
+    assert not config(mu0=0.4).has_search_schedule and not config(rho=1.2).has_search_schedule

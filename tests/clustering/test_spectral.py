@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from sklearn.cluster import KMeans
 
 import arm_jax as aj
-from arm_jax.clustering._kmeans import kmeans
+from arm_jax.clustering.algorithm2._kmeans import kmeans
 
 TRUTH = np.repeat([0, 1, 2], [5, 10, 15])
 

@@ -1,4 +1,8 @@
-"""k-means++ with restarts, on the host or traced. Points of weight zero change nothing."""
+"""Weighted k-means++ with restarts, in NumPy for concrete points and in JAX for traced ones.
+
+Both use the same random numbers, so that `jit` does not change the starting centres. All restarts
+run together, along a leading axis. Points of weight zero have no effect on the centres.
+"""
 
 import functools
 from typing import Any
@@ -14,12 +18,14 @@ Weights = Float[Array, " n"]
 Centres = Float[Array, "restarts k d"]
 Labels = Int[Array, " n"]
 
-_MAX_STEPS = 100  # Only points without any clusters need more.
-_DRAWS_STEP = 4096  # Random numbers are drawn in multiples of this, which share a program.
+_MAX_STEPS = 100  # Lloyd's iteration needs more steps than this only if there are no clusters.
+
+# Random numbers are drawn in multiples of this, so that one compiled program serves almost every k.
+_DRAWS_STEP = 4096
 
 
 def kmeans(key: PRNGKeyArray, points: Points, weights: Weights, k: int, restarts: int) -> Labels:
-    """The labels of the best of `restarts` runs."""
+    """Run k-means `restarts` times, and return the labels of the run with the lowest cost."""
     stream = on_host(_uniform(key, -(-k * restarts // _DRAWS_STEP) * _DRAWS_STEP))
     draws = stream[: k * restarts].reshape(k, restarts).astype(points.dtype)
     xp = namespace(points, draws)
@@ -28,13 +34,16 @@ def kmeans(key: PRNGKeyArray, points: Points, weights: Weights, k: int, restarts
 
 
 def kmeans_from(starts: Centres, points: Points, weights: Weights) -> Labels:
-    """The labels of the best of the runs from these centres."""
+    """Run k-means from each set of centres, and return the labels of the cheapest run."""
     xp, costs = namespace(points), _costs(points, _lloyd(points, weights, starts))
     return costs[xp.argmin(costs.min(axis=1) @ weights)].argmin(axis=0).astype(xp.int32)
 
 
 def in_order_of_appearance(labels: Any, counted: Bool[Any, " n"], k: int) -> Any:
-    """Renumber k clusters by their first counted sample; the other samples join cluster 0."""
+    """Renumber k clusters in the order in which they first occur.
+
+    Samples that are False in `counted` do not affect that order, and get label 0.
+    """
     xp, n = namespace(labels, counted), len(labels)
     members = (xp.arange(k, dtype=labels.dtype)[:, None] == labels[None, :]) & counted[None, :]
     first = xp.where(members.any(axis=1), members.argmax(axis=1), n)
@@ -48,14 +57,18 @@ def _uniform(key: PRNGKeyArray, count: int) -> Float[Array, " count"]:
 
 
 def _costs(points: Points, centres: Centres) -> Float[Array, "restarts k n"]:
-    """Squared distances, less each point's own squared length."""
+    """Return the squared distances less |point|^2, which is the same for all centres."""
     flat = centres.reshape(-1, points.shape[1])
     costs = (flat * flat).sum(axis=1, keepdims=True) + (-2 * flat) @ points.T
     return costs.reshape(*centres.shape[:2], -1)
 
 
 def _seed(points: Points, weights: Weights, draws: Float[Array, "k restarts"]) -> Centres:
-    """Each centre is drawn with a chance in proportion to its squared distance from the others."""
+    """Pick starting centres by k-means++, from the uniform random numbers in `draws`.
+
+    A point becomes the next centre with a probability in proportion to its weight times its squared
+    distance from the nearest centre so far.
+    """
     xp, (k, restarts), squares = namespace(points), draws.shape, (points * points).sum(axis=1)
 
     def pick(carry: Any) -> Any:
@@ -72,7 +85,9 @@ def _seed(points: Points, weights: Weights, draws: Float[Array, "k restarts"]) -
 
 
 def _lloyd(points: Points, weights: Weights, centres: Centres) -> Centres:
+    """Run Lloyd's iteration until no centre moves. A centre without points stays where it is."""
     xp = namespace(points)
+    # With the weights as a last column, one product gives both the sums and the total weights.
     weighted = xp.hstack([points * weights[:, None], weights[:, None]])
 
     def step(carry: Any) -> Any:

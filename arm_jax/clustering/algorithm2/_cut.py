@@ -1,23 +1,15 @@
-"""The third stage: normalised spectral clustering, on the host or traced."""
+"""Step 5 of Algorithm 2: normalised spectral clustering, in NumPy or, if W is traced, in JAX."""
 
 from typing import Any
 
 import jax
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from arm_jax._core import (
-    as_count,
-    as_key,
-    divide,
-    full_precision,
-    is_traced,
-    namespace,
-    norm,
-)
-from arm_jax.clustering._kmeans import Labels, in_order_of_appearance, kmeans
-from arm_jax.clustering._recipe import RESTARTS
-from arm_jax.clustering._representation import as_square
-from arm_jax.clustering._spectrum import spectrum
+from arm_jax._core import as_count, as_key, divide, full_precision, is_traced, namespace, norm
+from arm_jax.clustering._config import RESTARTS
+from arm_jax.clustering.algorithm2._kmeans import Labels, in_order_of_appearance, kmeans
+from arm_jax.clustering.algorithm2._representation import as_square
+from arm_jax.clustering.algorithm2._spectrum import spectrum
 
 
 def spectral_clustering(
@@ -41,7 +33,7 @@ def spectral_clustering(
 
 
 def as_graph(W: Any, name: str, n: int | None = None) -> Any:
-    """A symmetric matrix without negative entries, on the host if it is concrete."""
+    """Check that W is square and not negative, and return it symmetrised; in NumPy if concrete."""
     graph = as_square(W, name, n)
     if not is_traced(graph) and graph.min() < 0:
         raise ValueError(f"{name} has negative entries, which an affinity cannot have. Use abs().")
@@ -49,6 +41,7 @@ def as_graph(W: Any, name: str, n: int | None = None) -> Any:
 
 
 def as_cluster_count(n_clusters: Any, n_samples: int) -> int:
+    """Check that `n_clusters` is an integer from 1 to the number of samples, and return it."""
     count = as_count(n_clusters, "n_clusters")
     if count > n_samples:
         raise ValueError(
@@ -59,7 +52,7 @@ def as_cluster_count(n_clusters: Any, n_samples: int) -> int:
 
 
 def cut_graph(W: Any, k: int, key: PRNGKeyArray, restarts: int) -> Labels:
-    """`spectral_clustering` for checked arguments."""
+    """Do the work of `spectral_clustering`, for arguments that have already been checked."""
     xp = namespace(W)
     finite = xp.isfinite(W).all()
     _, vectors, linked = spectrum(xp.where(finite, W, 0), k)
@@ -69,7 +62,10 @@ def cut_graph(W: Any, k: int, key: PRNGKeyArray, restarts: int) -> Labels:
 
 @full_precision
 def label_rows(vectors: Any, linked: Any, k: int, key: PRNGKeyArray, restarts: int) -> Any:
-    """k-means on the unit rows of the first k vectors."""
+    """Run k-means on the rows of the first k eigenvectors, each scaled to unit length.
+
+    Samples that are False in `linked` have no edges. They do not affect the fit, and get label 0.
+    """
     points = vectors[:, :k] * divide(1, norm(vectors[:, :k], axis=1, keepdims=True))
     labels = kmeans(key, points, linked.astype(points.dtype), k, restarts)
     return in_order_of_appearance(labels, linked, k)

@@ -1,4 +1,4 @@
-"""From the arguments of `cluster` to what will run. Every route and default is settled here."""
+"""Checks the arguments of `cluster`, and settles from them which mode runs, with which defaults."""
 
 import enum
 from collections.abc import Callable
@@ -21,21 +21,26 @@ PRESETS = MappingProxyType(
         ),
     }
 )
-PAPERS_ALPHA = 2.0
-RESTARTS = 32  # Of k-means. With ten clusters, fewer often miss the best run.
+_PAPERS_ALPHA = 2.0
 
-# A small mu0 lets lam alone decide the rank, however many samples there are.
+# The default number of k-means runs. With ten clusters, fewer runs often miss the best optimum.
+RESTARTS = 32
+
+# The solver's options in the automatic mode. With a small initial penalty parameter mu0, the rank
+# of the solution depends on lam alone, and not on the number of samples.
 _SEARCH_SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
 
 
-class Route(enum.Enum):
+class Mode(enum.Enum):
+    """How much `cluster` chooses by itself."""
+
     FIXED = "Algorithm 2 at a given lam"
     NEAR_PRESET = "Algorithm 2 at the best of some multiples of a preset's lam"
     AUTOMATIC = "lam and the graph are chosen, for the samples at unit length"
 
 
 class Stages(NamedTuple):
-    """The user's replacements. None stands for our own stage."""
+    """The user's functions that replace those in `arm_jax.stages`. None keeps the built-in one."""
 
     representation: Callable[..., Any] | None = None
     graph: Callable[..., Any] | None = None
@@ -43,45 +48,45 @@ class Stages(NamedTuple):
     score: Callable[..., Any] | None = None
 
 
-class Recipe(NamedTuple):
-    route: Route
-    options: dict[str, Any]  # For `solve`; without lam on the automatic route.
-    lam_of: str | None  # The preset whose lam is used, or is searched around.
-    alpha: Any  # None if it is to be chosen.
+class Config(NamedTuple):
+    """The arguments of `cluster` other than the data, checked and with their defaults filled in."""
+
+    mode: Mode
+    options: dict[str, Any]  # The arguments for `solve`. In the automatic mode they lack lam.
+    lam_preset: str | None  # The name of the preset, if its lam is used unchanged.
+    alpha: Any  # None if alpha is to be chosen along with the graph.
     landmarks: int | bool | None
     key: PRNGKeyArray
     restarts: int
     stages: Stages
-    affine: bool | None  # None if the data is to decide.
-    narrowed_by: str | None  # Why candidates come from the solver alone; None if others may join.
+    affine: bool | None  # None if the data decides whether the subspaces are affine.
+    # Why the arguments rule out the wider search, which adds candidates from SVDs of the data to
+    # the solver's. The result prints this text. None if the wider search is allowed.
+    narrowed_by: str | None
 
     @property
     def has_search_schedule(self) -> bool:
+        """Whether mu0, rho, max_iter and tol all have the automatic mode's default values."""
         return all(
-            np.array_equal(self.options.get(k, np.nan), x) for k, x in _SEARCH_SCHEDULE.items()
+            np.array_equal(self.options.get(name, np.nan), default)
+            for name, default in _SEARCH_SCHEDULE.items()
         )
 
     @property
-    def is_all_ours(self) -> bool:
-        """Whether the choice is automatic, and no stage is the user's."""
-        return self.route is Route.AUTOMATIC and not any(self.stages)
-
-    @property
-    def reducible(self) -> bool:
-        """Whether the samples' leading directions can stand in for their features."""
-        by_feature = self.affine or self.stages.representation or "loss" in self.options
-        return self.route is Route.AUTOMATIC and not by_feature
+    def is_fully_automatic(self) -> bool:
+        """Whether the mode is automatic, and the user has replaced no stage."""
+        return self.mode is Mode.AUTOMATIC and not any(self.stages)
 
 
 def options_and_alpha(preset: str | None, **options: Any) -> tuple[dict[str, Any], Any]:
-    """The options for `solve`, and alpha: the preset's, overridden by those that are not None."""
+    """Return the arguments for `solve`, and alpha. Options other than None override the preset."""
     merged = with_preset(PRESETS, preset, **options)
     if isinstance(merged.get("lam", ""), str):
         raise ValueError("lam is missing, and is not chosen here. Pass lam or a preset.")
-    return merged, merged.pop("alpha", PAPERS_ALPHA)
+    return merged, merged.pop("alpha", _PAPERS_ALPHA)
 
 
-def make_recipe(
+def make_config(
     *,
     preset: str | None,
     lam: Any,
@@ -92,47 +97,54 @@ def make_recipe(
     affine: bool | None = None,
     wider_search: bool | None = None,
     **options: Any,
-) -> Recipe:
+) -> Config:
+    """Check the arguments of `cluster`. `options` holds the user's stages and those for `solve`."""
     stages = Stages(*(options.pop(name, None) for name in Stages._fields))
     options = {name: value for name, value in options.items() if value is not None}
     if isinstance(lam, str) and lam != "auto":
         raise ValueError(f"lam is {lam!r}, which is unknown. Pass a positive number or 'auto'.")
     if preset is None and (lam is None or isinstance(lam, str)):
-        route = Route.AUTOMATIC
+        mode = Mode.AUTOMATIC
     else:
-        route = Route.NEAR_PRESET if isinstance(lam, str) else Route.FIXED
-    _check_stages(stages, route, options if lam is None else {"lam": lam, **options})
+        mode = Mode.NEAR_PRESET if isinstance(lam, str) else Mode.FIXED
+    _check_stages(stages, mode, options if lam is None else {"lam": lam, **options})
     if not isinstance(affine, bool | np.bool_ | None):
         raise TypeError(f"affine is {affine!r}. Pass True, False, or None to let the data decide.")
     given = {"preset": preset, "alpha": alpha, **stages._asdict(), **options}
-    narrowed_by = _reason_to_narrow(wider_search, route, stages, given)
-    if route is Route.AUTOMATIC:
-        options = _schedule_for(options) | options
-    else:
-        lam = lam if route is Route.FIXED else None
+    narrowed_by = _reason_not_to_widen(wider_search, mode, stages, given)
+    if mode is not Mode.AUTOMATIC:
+        lam = lam if mode is Mode.FIXED else None
         options, alpha = options_and_alpha(preset, lam=lam, alpha=alpha, **options)
-    restarts = as_count(restarts, "restarts")
-    return Recipe(
-        route,
-        options,
-        preset if lam is None and not stages.representation else None,
-        alpha,
-        landmarks,
-        as_key(key),
-        restarts,
-        stages,
-        affine if route is Route.AUTOMATIC else bool(affine),
-        narrowed_by,
+    elif "rho" not in options:
+        # The schedule's small mu0 and few steps only work with its large rho. A user who sets rho
+        # therefore gets the defaults of `solve` for the other three.
+        options = _SEARCH_SCHEDULE | options
+    return Config(
+        mode=mode,
+        options=options,
+        lam_preset=preset if lam is None and not stages.representation else None,
+        alpha=alpha,
+        landmarks=landmarks,
+        restarts=as_count(restarts, "restarts"),
+        key=as_key(key),
+        stages=stages,
+        affine=affine if mode is Mode.AUTOMATIC else bool(affine),
+        narrowed_by=narrowed_by,
     )
 
 
-def _reason_to_narrow(
-    wider_search: bool | None, route: Route, stages: Stages, given: dict[str, Any]
+def _reason_not_to_widen(
+    wider_search: bool | None, mode: Mode, stages: Stages, given: dict[str, Any]
 ) -> str | None:
-    """By default, whoever sets something of the model or of a stage sees what that model does."""
+    """Return why the arguments rule out the wider search, or None if they allow it.
+
+    The wider search adds candidates that do not use the solver. They could outvote the solver's,
+    and hide the effect of an option that the user has set. So by default, any entry of `given`
+    other than None rules it out.
+    """
     if not isinstance(wider_search, bool | np.bool_ | None):
         raise TypeError(f"wider_search is {wider_search!r}. Pass True, False or None.")
-    can_widen = route is Route.AUTOMATIC and not any(stages)
+    can_widen = mode is Mode.AUTOMATIC and not any(stages)
     if wider_search and not can_widen:
         raise ValueError(
             "wider_search=True adds to the automatic choice, which a preset, a number for lam or a "
@@ -145,15 +157,8 @@ def _reason_to_narrow(
     return f"you passed {names}{cure}" if names else None
 
 
-def _schedule_for(options: dict[str, Any]) -> dict[str, Any]:
-    """The search's schedule is one whole: its small mu0 and few steps need its fast growth.
-
-    So whoever sets rho gets the schedule of `solve` to go with it, as `cluster` documents.
-    """
-    return {} if "rho" in options else _SEARCH_SCHEDULE
-
-
-def _check_stages(stages: Stages, route: Route, solver_options: dict[str, Any]) -> None:
+def _check_stages(stages: Stages, mode: Mode, solver_options: dict[str, Any]) -> None:
+    """Raise if a stage is not a function, or if an argument would silently have no effect."""
     for name, stage in stages._asdict().items():
         if stage is not None and not callable(stage):
             raise TypeError(f"{name} is {stage!r}. Pass a function like arm_jax.stages.{name}.")
@@ -162,5 +167,5 @@ def _check_stages(stages: Stages, route: Route, solver_options: dict[str, Any]) 
             f"representation replaces the solver, so {', '.join(solver_options)} would have no "
             "effect. Your function takes X alone: set any options inside it."
         )
-    if stages.score and route is Route.FIXED:
+    if stages.score and mode is Mode.FIXED:
         raise ValueError("score picks among candidates, but lam is fixed. Pass lam='auto'.")
