@@ -321,9 +321,7 @@ def _plan(
 def _algorithm_2(X: Any, coefficients: Any, k: Any, landmarks: Any, config: Config) -> Clustering:
     """Finish Algorithm 2, given the coefficients from its first step, and build the result."""
     stages = config.stages
-    local = on_host(
-        coefficients
-    )  # Work in NumPy. The result keeps the original, with its sharding.
+    local = on_host(coefficients)  # A NumPy copy. The result keeps the original and its sharding.
     known = isinstance(local, Solution) and not is_traced(local)
     if known and int(local.rank) == 0 and np.isfinite(local.objective):
         warn("J is zero, so the labels mean nothing. Raise lam, unless X is zero itself.")
