@@ -1,7 +1,6 @@
 """What every package needs: checks, linear algebra, compiling, threads, progress, atomic writes."""
 
 from arm_jax._core._atomic import atomic_path
-from arm_jax._core._cache import enable_compilation_cache, mends_cache, quiet_compilation_cache
 from arm_jax._core._checks import (
     NON_NEGATIVE,
     POSITIVE,
@@ -12,19 +11,14 @@ from arm_jax._core._checks import (
     as_scalar,
     check_range,
 )
-from arm_jax._core._compile import (
-    UsersFunction,
-    batched_like,
-    computed_once,
-    inside_jit,
-    is_abstract,
-    is_transformed,
-    library_jit,
-    max_over_vmap,
-    tuned_jit,
+from arm_jax._core._host import (
+    is_key,
+    is_traced,
+    namespace,
+    on_host,
+    while_loop,
+    without_derivative,
 )
-from arm_jax._core._formula import Formula, Recorded, identify, record_function
-from arm_jax._core._host import is_key, namespace, on_host, while_loop, without_derivative
 from arm_jax._core._inputs import (
     all_finite,
     as_array,
@@ -35,12 +29,28 @@ from arm_jax._core._inputs import (
     as_samples,
     as_sparse,
     is_sparse,
-    is_traced,
     missing_among,
     offset_swamps,
     stays_sparse,
     unmasked,
 )
+from arm_jax._core._internals._cache import (
+    enable_compilation_cache,
+    mends_cache,
+    quiet_compilation_cache,
+)
+from arm_jax._core._internals._compile import (
+    UsersFunction,
+    batched_like,
+    computed_once,
+    is_abstract,
+    is_transformed,
+    library_jit,
+    max_over_vmap,
+    tuned_jit,
+)
+from arm_jax._core._internals._formula import Recorded, identify, record_function
+from arm_jax._core._internals._meshes import placed_like, typed_mesh, with_plain_types, without_mesh
 from arm_jax._core._linalg import (
     adjoint,
     divide,
@@ -61,7 +71,6 @@ from arm_jax._core._linalg import (
 )
 from arm_jax._core._masks import as_mask, in_order_of, place_of
 from arm_jax._core._memory import check_fits, memory_limit
-from arm_jax._core._meshes import placed_like, typed_mesh, with_plain_types, without_mesh
 from arm_jax._core._parallel import map_in_flight, one_blas_thread, worker_count
 from arm_jax._core._progress import progress_bar
 from arm_jax._core._pytree import STATIC, Pytree

@@ -12,7 +12,7 @@ from pathlib import Path
 
 @contextmanager
 def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
-    """Yield a temporary path that replaces `path` if the block succeeds, and vanishes if not.
+    """Yield a temporary path, which replaces `path` if the block succeeds and is deleted if not.
 
     The temporary path has the same suffix, for writers that choose the format by it. A symbolic
     link is followed, and a file that is replaced keeps its permissions. A device, a pipe or an
@@ -39,9 +39,9 @@ def atomic_path(path: str | os.PathLike[str]) -> Iterator[Path]:
 
 
 def _descriptor(path: Path) -> int | None:
-    """The file descriptor that `path` stands for, through however many links."""
+    """Return the file descriptor that `path` leads to (1 for /dev/stdout), or None for a file."""
     folders = {Path(name).resolve() for name in ("/dev/fd", "/proc/self/fd")}
-    for _ in range(40):  # The kernel's limit, which ends a loop of links.
+    for _ in range(40):  # Follow as many links as Linux does, so that a cycle of links ends.
         if path.name.isdecimal() and path.parent.resolve() in folders:
             return int(path.name)
         if not path.is_symlink():
@@ -51,7 +51,8 @@ def _descriptor(path: Path) -> int | None:
 
 
 def _send(file: Path, stream: Path | int) -> None:
-    sys.stdout.flush()  # What was printed earlier comes first.
-    # A descriptor is used as it is: opening its name again would empty a file opened with >>.
+    """Copy a finished file into a device, a pipe or an open file descriptor."""
+    sys.stdout.flush()  # If the stream is standard output, earlier prints must come first.
+    # Write to the descriptor itself: reopening /dev/stdout would truncate a file opened with >>.
     with file.open("rb") as contents, open(stream, "wb", closefd=isinstance(stream, Path)) as out:
         shutil.copyfileobj(contents, out)

@@ -1,4 +1,8 @@
-"""Checks on users' arguments. Concrete values raise; traced ones pass, for a status to report."""
+"""Checking users' numbers, counts, axes and random keys.
+
+A bad concrete value raises an error that names the argument. A traced value cannot be inspected, so
+it passes here, and the solver reports a bad one through its result's `status`.
+"""
 
 import math
 import numbers
@@ -10,18 +14,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, PRNGKeyArray
 
-from arm_jax._core._inputs import as_real, is_traced
+from arm_jax._core._host import is_traced
+from arm_jax._core._inputs import as_real
 from arm_jax._core._linalg import real_dtype
 
 
 class Range(NamedTuple):
-    """The finite numbers above `low` (or from it, if `closed`) up to and including `high`."""
+    """The finite numbers x with low < x <= high, or with low <= x <= high if `closed`."""
 
     low: float = 0.0
     high: float = math.inf
     closed: bool = False
 
     def holds(self, value: Any) -> Bool[Array, "..."]:
+        """Whether each entry of `value` lies in the range. NaN does not."""
         above = value >= self.low if self.closed else value > self.low
         return above & (value <= self.high) & (abs(value) < math.inf)
 
@@ -39,7 +45,7 @@ NON_NEGATIVE = Range(closed=True)
 
 
 def check_range(value: Any, name: str, allowed: Range, cure: str = "") -> None:
-    """Refuse concrete numbers outside `allowed`."""
+    """Raise ValueError if a concrete number is outside `allowed`. `cure` ends the message."""
     array = as_real(value, name)
     if not is_traced(array) and not np.all(allowed.holds(np.asarray(array))):
         cure = cure or "Pass a value in that range."
@@ -49,7 +55,11 @@ def check_range(value: Any, name: str, allowed: Range, cure: str = "") -> None:
 def as_scalar(
     value: Any, name: str, dtype: Any, allowed: Range = POSITIVE, cure: str = ""
 ) -> Float[Array, ""]:
-    """One real number in `allowed`, strongly typed so that its Python type causes no retrace."""
+    """Check that `value` is one real number in `allowed`, and return it as an array of `dtype`.
+
+    With a fixed dtype, passing 1 in one call and 1.0 in the next does not make `jit` compile again.
+    For a complex `dtype`, the matching real one is used.
+    """
     if type(value) in (int, float) and abs(value) < 1e30:  # The usual case needs no conversions.
         rounded: Any = np.array(value, real_dtype(dtype))
         if allowed.holds(float(rounded)):
@@ -65,7 +75,7 @@ def as_scalar(
 
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
-    """A static integer of at least `minimum`."""
+    """Check that `value` is a concrete integer of at least `minimum`, and return it as an int."""
     if is_traced(value):
         raise TypeError(
             f"{name} fixes array shapes, so it cannot be traced. Pass a Python int, or list it in "
@@ -81,7 +91,7 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def as_axis(value: Any, shape: tuple[int, ...], name: str = "axis") -> int:
-    """One of the axes of an array of this shape, counted from the front."""
+    """Check that an array of this shape has the axis `value`, and make a negative one positive."""
     if not -len(shape) <= as_count(value, name, minimum=-sys.maxsize) < len(shape):
         raise ValueError(
             f"{name} is {value}, but the array has shape {shape}. Pass one of its {len(shape)} "
@@ -91,13 +101,13 @@ def as_axis(value: Any, shape: tuple[int, ...], name: str = "axis") -> int:
 
 
 def as_key(key: ArrayLike, name: str = "key") -> PRNGKeyArray:
-    """A JAX random key, from a key of either style or an integer seed."""
+    """Convert a `jax.random.key`, a legacy `PRNGKey` or an integer seed to a typed random key."""
     dtype = getattr(key, "dtype", None)
     if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
         return jnp.asarray(key)
     if dtype == np.uint32 and np.ndim(key) == 1:
         return jax.random.wrap_key_data(jnp.asarray(key))
     if isinstance(key, int) or (dtype is not None and jnp.issubdtype(dtype, jnp.integer)):
-        # JAX 0.12 would compile a program only to move the seed to the device.
+        # Without `device_put`, JAX 0.12 compiles a program just to move the seed to the device.
         return jax.random.key(jax.device_put(np.int64(key) if isinstance(key, int) else key))
     raise TypeError(f"{name} is {key!r}. Pass an integer seed or jax.random.key(seed).")

@@ -1,4 +1,9 @@
-"""One formula for two places: NumPy on the host, where no shape costs a compilation, and JAX."""
+"""Helpers for code that runs both in NumPy and under JAX's transformations.
+
+JAX compiles each operation again for every new shape, which costs more than a small computation
+itself. So code outside the solver's loop takes its array module from `namespace`: NumPy for
+concrete data ("on the host"), and `jax.numpy` for traced data.
+"""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,29 +15,34 @@ import numpy as np
 T = TypeVar("T")
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is a tracer, as arguments are under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
 def namespace(*trees: Any) -> Any:
-    """`jax.numpy` if any leaf is a JAX array, and otherwise `numpy`."""
+    """Return `jax.numpy` if any leaf is a JAX array or a tracer, and otherwise `numpy`."""
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
 def is_key(value: Any) -> bool:
-    """Whether it is an array of `jax.random.key`s, which NumPy cannot hold."""
+    """Whether `value` is an array of `jax.random.key`s, which NumPy cannot hold."""
     return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def on_host(tree: T) -> T:
-    """The tree in NumPy, unless a leaf is traced or partly on other hosts."""
+    """Convert the JAX arrays in a pytree to NumPy, unless one is traced or spans other machines."""
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
-    if any(isinstance(x, jax.core.Tracer) or not x.is_fully_addressable for x in arrays):
+    if is_traced(arrays) or not all(x.is_fully_addressable for x in arrays):
         return tree
-    jax.block_until_ready(arrays)  # NumPy would wait too, but without letting other threads run.
+    jax.block_until_ready(arrays)  # `np.asarray` would wait too, but would block other threads.
     return jax.tree.map(
         lambda x: np.asarray(x) if isinstance(x, jax.Array) and not is_key(x) else x, tree
     )
 
 
 def while_loop(xp: Any, goes_on: Callable[[T], Any], body: Callable[[T], T], state: T) -> T:
-    """`jax.lax.while_loop`, or its meaning in Python if `xp` is NumPy."""
+    """`jax.lax.while_loop`, or the same loop in plain Python if the module `xp` is NumPy."""
     if xp is not np:
         return jax.lax.while_loop(goes_on, body, state)
     while goes_on(state):
@@ -41,6 +51,5 @@ def while_loop(xp: Any, goes_on: Callable[[T], Any], body: Callable[[T], T], sta
 
 
 def without_derivative(tree: T) -> T:
-    """`jax.lax.stop_gradient`, which leaves NumPy arrays on the host."""
-    traced = any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-    return jax.lax.stop_gradient(tree) if traced else tree
+    """`jax.lax.stop_gradient`, except that concrete NumPy arrays are not turned into JAX arrays."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree

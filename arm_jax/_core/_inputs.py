@@ -1,4 +1,8 @@
-"""The one way in for users' data: lists, arrays, masked and sparse ones, and data frames."""
+"""Converting users' data to arrays: from lists, masked arrays, sparse matrices and data frames.
+
+Every public function reads its data through this module, so that all accept the same types, treat
+missing entries alike, and give the same error messages.
+"""
 
 import math
 import re
@@ -11,36 +15,37 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from arm_jax._core._host import namespace
+from arm_jax._core._host import is_traced, namespace
 from arm_jax._core._memory import check_fits
 from arm_jax._core._warn import warn
 
+# Column names such as "sample_3" or "img12", which show that the columns of a frame are samples.
 _SAMPLE_NAME = re.compile(
     r"(?i)(sample|obs|patient|subject|cell|image|img|doc|point|track|gsm|s)\W?_?\d"
 )
 
 _OTHER_COLUMNS = "; arm_jax.datasets.load_file sets a table's other columns aside"
-_DENSE_ENTRIES = 2**24  # Up to here a sparse matrix costs little as a dense one.
-_CLOSE = 1e-4  # Of numbers that agree so far, float32 keeps only three digits of the difference.
-_EXAMINED = 2**12  # About so many entries, evenly spread, show whether an offset swamps the rest.
+_DENSE_ENTRIES = 2**24  # A sparse matrix with at most this many entries is simply made dense.
+# If two numbers differ by less than this fraction, float32 keeps only 3 digits of their difference.
+_CLOSE = 1e-4
+_EXAMINED = 2**12  # `offset_swamps` samples about this many entries, evenly spread.
 
-# The copies made here, by id, so that data which passes twice is copied once.
+# The copies that `as_inexact` has made, by id. Data often passes through it several times in one
+# call of the library, and each further copy would add to the peak memory.
 _copies: weakref.WeakValueDictionary[int, np.ndarray] = weakref.WeakValueDictionary()
 
 
-def is_traced(tree: Any) -> bool:
-    """Whether any leaf is abstract, under `jit`, `vmap` or `grad`."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
-
-
 def as_frame(value: Any) -> Any:
-    """An Arrow table as a pandas one, and anything else as it is."""
+    """Convert a pyarrow Table to a pandas DataFrame. Anything else is returned unchanged."""
     is_arrow = hasattr(type(value), "column_names") and hasattr(value, "to_pandas")
     return value.to_pandas() if is_arrow else value
 
 
 def unmasked(value: Any) -> Any:
-    """`value`, with NaN for masked entries, NaT and, among objects, None and pandas' marks."""
+    """Replace each marker of a missing entry by NaN: a masked entry, NaT, None or `pd.NA`.
+
+    `np.asarray` alone would drop a mask, and casting would turn NaT into a huge negative number.
+    """
     value = as_frame(value)
     if hasattr(value, "columns") and hasattr(value, "apply"):
         if any(kind.kind in "mM" for kind in value.dtypes):
@@ -49,9 +54,9 @@ def unmasked(value: Any) -> Any:
         times = np.asarray(value)
         if times.dtype != object and np.isnat(times).any():
             return np.where(np.isnat(times) | np.ma.getmask(value), np.nan, times.astype(float))
-    if isinstance(value, list | tuple) and any(map(_hides, value)):
+    if isinstance(value, list | tuple) and any(map(_has_masked_entries, value)):
         value = np.ma.array(value)
-    if _hides(value):
+    if _has_masked_entries(value):
         entries = value.data if value.dtype.kind in "biuf" else value.data.astype(object)
         return np.where(value.mask, np.nan, entries)
     if isinstance(value, np.ndarray) and value.dtype == object:
@@ -59,21 +64,23 @@ def unmasked(value: Any) -> Any:
     return value
 
 
-def _hides(value: Any) -> bool:
+def _has_masked_entries(value: Any) -> bool:
     return isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value)
 
 
 def missing_among(objects: np.ndarray) -> np.ndarray:
-    """Which entries of an object array are None, NaN, or one of pandas' marks for a gap."""
+    """Mark the entries of an object array that are None, NaN, NaT or `pd.NA`."""
+    # If pandas has not been imported, its markers cannot occur, and importing it would be slow.
     if pandas := sys.modules.get("pandas"):
         return pandas.isna(objects)
     return np.equal(objects, None) | (objects != objects)  # type: ignore[call-overload]
 
 
 def as_array(value: Any, name: str, *, real: bool = True) -> Any:
-    """An array of numbers with all their digits, from anything that holds such numbers.
+    """Convert `value` to a numeric array without rounding it. Missing entries become NaN.
 
-    Whatever marks an entry as missing becomes NaN.
+    A JAX array stays one, and other concrete data becomes a NumPy array. `name` is the argument's
+    name, for error messages. With `real`, complex data is refused.
     """
     if is_sparse(value):
         cure = (
@@ -85,12 +92,12 @@ def as_array(value: Any, name: str, *, real: bool = True) -> Any:
     if not isinstance(value, jax.Array):
         try:
             value = jnp.asarray(value) if is_traced(value) else np.asarray(unmasked(value))
-            if value.dtype.kind == "m":  # A list of durations becomes an array only now.
+            if value.dtype.kind == "m":  # A list of durations shows its NaT only as an array.
                 value = unmasked(value)
             if value.dtype == object:
                 value = unmasked(value).astype(float)
         except (TypeError, ValueError) as error:
-            is_data = name.startswith("X")  # Also Xs[i]. Only data comes from users' tables.
+            is_data = name.startswith("X")  # Only X and Xs[i] may be tables with text columns.
             raise TypeError(
                 f"{name} is not an array of numbers ({error}). Pass numbers, in rows of equal "
                 f"length{is_data * _OTHER_COLUMNS}."
@@ -110,9 +117,11 @@ def as_real(value: Any, name: str) -> Float[Array, "..."]:
 
 
 def as_inexact(value: Any, name: str, *, real: bool = False) -> Inexact[Array, "..."]:
-    """An array in single or double precision. Host data stays in NumPy, so nothing is compiled.
+    """Convert `value` to a floating-point array in single or, if enabled, double precision.
 
-    It becomes a read-only copy: results keep their data, and JAX may run later on the same memory.
+    Data that is not a JAX array stays in NumPy, so that nothing is compiled. It is copied and made
+    read-only, because the user may later change the original in place, while a result still refers
+    to it or JAX's asynchronous computation has yet to read it.
     """
     value = as_array(value, name, real=real)
     dtype = _working_dtype(value.dtype)
@@ -124,7 +133,7 @@ def as_inexact(value: Any, name: str, *, real: bool = False) -> Inexact[Array, "
                 f"{name} varies by little beside its offset, so rounding it to float32 blurs or "
                 "erases that variation. Subtract the offset first, or enable jax_enable_x64."
             )
-        with np.errstate(over="ignore"):  # Reported as inf by the check for finite values.
+        with np.errstate(over="ignore"):  # Overflow gives inf, which `as_matrix` then reports.
             value = value.astype(dtype)
         value.flags.writeable = False
         _copies[id(value)] = value
@@ -132,12 +141,15 @@ def as_inexact(value: Any, name: str, *, real: bool = False) -> Inexact[Array, "
 
 
 def offset_swamps(values: Any) -> bool:
-    """Whether most entries of a NumPy array agree in their first digits along some axis.
+    """Whether the data varies so little beside a large offset that float32 would blur it.
 
-    Equal entries do not count, and neither do zeros, which often stand in for gaps.
+    Timestamps near 1.7e9 are an example. The test is whether, along some axis, most neighbours in
+    an evenly spaced sample of the entries differ by a fraction below `_CLOSE`. Equal neighbours are
+    ignored, and so are zeros, which often stand for missing entries. Only NumPy arrays are tested.
     """
     if not isinstance(values, np.ndarray) or values.size < 2:
         return False
+    # Choose a stride for each axis, shortest axis first, that leaves about `_EXAMINED` entries.
     budget, steps = _EXAMINED, [1] * values.ndim
     for done, axis in enumerate(np.argsort(values.shape)):
         side = min(values.shape[axis], max(round(budget ** (1 / (values.ndim - done))), 2))
@@ -155,6 +167,7 @@ def offset_swamps(values: Any) -> bool:
 
 
 def _working_dtype(dtype: Any) -> Any:
+    """Return single precision for floats of at most 32 bits, and otherwise JAX's widest dtype."""
     if dtype.kind == "c":
         return dtype if dtype.itemsize <= 8 else jax.dtypes.canonicalize_dtype(np.complex128)
     narrow = jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize <= 4
@@ -166,13 +179,13 @@ def is_sparse(value: Any) -> bool:
 
 
 def stays_sparse(value: Any) -> bool:
-    """Whether this is a sparse matrix that is worth not making dense."""
+    """Whether `value` is a sparse matrix so large that it should not be made dense."""
     return is_sparse(value) and value.ndim == 2 and math.prod(value.shape) > _DENSE_ENTRIES
 
 
 def as_sparse(value: Any, name: str) -> Any:
-    """A sparse matrix of finite floats, as a copy that is stored by columns."""
-    import scipy.sparse  # It is slow to import.
+    """Copy a sparse matrix into CSC format with real floats, and check that they are finite."""
+    import scipy.sparse  # Imported here, because importing it is slow.
 
     matrix = scipy.sparse.csc_array(value, copy=True)
     matrix.data = as_real(matrix.data, name).copy()
@@ -193,6 +206,7 @@ def _not_finite(name: str, dtype: Any, row: int, column: Any) -> ValueError:
 
 def all_finite(array: Float[Array, "..."]) -> bool:
     """Whether a concrete array is free of NaN and inf."""
+    # A sharded array is tested on its devices, since it may not fit on one host.
     if isinstance(array, jax.Array) and len(array.devices()) > 1:
         with jax.ensure_compile_time_eval():
             return bool(jnp.isfinite(array).all())
@@ -202,7 +216,7 @@ def all_finite(array: Float[Array, "..."]) -> bool:
 def as_matrix(
     value: Any, name: str, *, finite: bool = True, real: bool = True
 ) -> Inexact[Array, "m n"]:
-    """A non-empty 2-D array; with `finite`, one without NaN or inf if it is concrete."""
+    """Convert `value` to a non-empty float matrix. With `finite`, refuse concrete NaN or inf."""
     matrix = as_inexact(value, name, real=real)
     if matrix.ndim != 2:
         raise ValueError(
@@ -222,9 +236,10 @@ def as_matrix(
 def as_samples(
     value: Any, name: str, *, finite: bool = True, to_centre: bool = False
 ) -> Float[Array, "m n"]:
-    """`as_matrix` for data with a sample in each column, which a data frame seldom is.
+    """`as_matrix` for data with a sample in each column. Warn if a data frame looks transposed.
 
-    For a caller that is about `to_centre` it, host data under a swamping offset stays in float64.
+    A caller that will subtract the mean passes `to_centre`. NumPy data with a large offset then
+    stays in float64, because rounding it to float32 first would lose its variation.
     """
     value = as_frame(value)
     matrix = as_array(value, name)

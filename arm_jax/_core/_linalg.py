@@ -1,4 +1,4 @@
-"""Factorisations that always return, and small helpers that are safe to differentiate."""
+"""Matrix factorisations that never hang, and arithmetic whose derivatives are finite at zero."""
 
 import contextlib
 import functools
@@ -18,9 +18,10 @@ T = TypeVar("T")
 
 
 def full_precision(function: Callable[P, T]) -> Callable[P, T]:
-    """Trace `function` with exact float32 products; accelerators round them by default.
+    """Run `function` with matrix products in full float32; by default accelerators use fewer bits.
 
-    If an argument is complex, real factors may meet it even under JAX's strict promotion.
+    If an argument is complex, `function` may also multiply real arrays with complex ones, even if
+    the user has asked JAX for strict dtype promotion.
     """
 
     @functools.wraps(function)
@@ -39,7 +40,7 @@ def is_complex(value: Any) -> bool:
 
 
 def real_dtype(dtype: DTypeLike) -> np.dtype:
-    """float32 for complex64 and for itself, and so on."""
+    """Return the dtype of the real part: float32 for both complex64 and float32, and so on."""
     return np.dtype(jnp.finfo(dtype).dtype)
 
 
@@ -48,13 +49,17 @@ def adjoint(A: Array) -> Array:
 
 
 def modulus(A: Array) -> Array:
-    """|A|, with derivative zero at zero."""
+    """Return |A| entry by entry, with derivative zero at zero."""
     return abs(A) if is_complex(A) else A * jnp.sign(A)
 
 
 def with_modulus(A: Array, function: Callable[[Array], Array]) -> Array:
-    """Each entry with its sign or phase, and the function of its modulus, which keeps zero."""
-    # Zero has no phase, so there the derivative is taken from a point beside it.
+    """Map each entry a to sign(a) * function(|a|), with a / |a| as the sign of a complex number.
+
+    `function` must map zero to zero.
+    """
+    # Zero has no sign. There the result is a * function(t) / t for a tiny t, which has the value
+    # zero and the right derivative.
     size = jnp.where(A == 0, float(jnp.finfo(A.dtype).tiny) ** 0.25, abs(A))
     phase = A / size if is_complex(A) else jnp.where(A == 0, A, 0) / size + jnp.sign(A)
     result = phase * function(size)
@@ -62,13 +67,13 @@ def with_modulus(A: Array, function: Callable[[Array], Array]) -> Array:
 
 
 def divide(top: Any, bottom: Any, default: Any = 0) -> Any:
-    """top / bottom, or `default` where bottom is zero, with finite derivatives."""
+    """Return top / bottom, or `default` where bottom is zero. Derivatives there are not NaN."""
     xp, zero = namespace(top, bottom, default), bottom == 0
     return xp.where(zero, default, top / xp.where(zero, 1, bottom))
 
 
 def norm(A: Any, axis: int | None = None, keepdims: bool = False) -> Any:
-    """The Euclidean norm, with derivative zero at zero."""
+    """Return the Euclidean norm, with derivative zero at zero, where JAX's own gives NaN."""
     xp = namespace(A)
     squares = xp.sum(
         A.real**2 + A.imag**2 if is_complex(A) else A * A, axis=axis, keepdims=keepdims
@@ -77,28 +82,35 @@ def norm(A: Any, axis: int | None = None, keepdims: bool = False) -> Any:
     return xp.where(zero, 0, xp.sqrt(xp.where(zero, 1, squares)))
 
 
-def nan_unless(sound: Any, value: Array) -> Array:
-    """`value`, or NaN. The NaN is computed, so that `jax.debug_nans` sees none in a sound run."""
-    return jnp.where(sound, value, (0 / jnp.asarray(sound, value.real.dtype)).astype(value.dtype))
+def nan_unless(valid: Any, value: Array) -> Array:
+    """Return `value` where `valid` is true, and NaN elsewhere.
+
+    The NaN is computed as 0 / valid. A NaN constant would trip `jax.debug_nans` in a healthy run.
+    """
+    return jnp.where(valid, value, (0 / jnp.asarray(valid, value.real.dtype)).astype(value.dtype))
 
 
 def power_of_two_near(size: Float[Array, ""]) -> Float[Array, ""]:
-    """A unit by which dividing is exact. It and its inverse are normal numbers; 1 for zero."""
+    """Round `size` down to a power of two, by which data can be scaled without rounding error.
+
+    The result is 1 if `size` is zero or subnormal, and is capped so that its inverse is normal too.
+    """
     kind = jnp.finfo(size.dtype)
     bits = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(size), f"int{kind.bits}")
+    # Clearing the bits of the mantissa leaves the power of two.
     power = jax.lax.bitcast_convert_type(bits >> kind.nmant << kind.nmant, size.dtype)
     return jnp.where(power > 0, jnp.minimum(power, 1 / kind.tiny), 1)
 
 
 def noise_floor(s: Float[Array, " r"] | Float[np.ndarray, " r"]) -> Any:
-    """The size below which a computed singular value cannot be told from zero."""
+    """Return the size below which one of the singular values `s` is only rounding error."""
     return s.max() * float(jnp.finfo(s.dtype).eps) * (4 + 2 * len(s) ** 0.5)
 
 
 def svd(
     A: Float[Array, "m n"], full_matrices: bool = False
 ) -> tuple[Float[Array, "m _"], Float[Array, " r"], Float[Array, "_ n"]]:
-    """The SVD, with NaN singular values for non-finite input, on which LAPACK never returns."""
+    """Return U, s and V^H. If A holds NaN or inf, on which LAPACK can hang, s is all NaN."""
 
     def decompose(A: Array, factor: Array) -> tuple[Array, ...]:
         U, s, Vt = jnp.linalg.svd(A * factor, full_matrices=full_matrices)
@@ -110,10 +122,10 @@ def svd(
 
 
 def eigh(G: Float[Array, "r r"]) -> tuple[Float[Array, " r"], Float[Array, "r r"]]:
-    """Eigenpairs of a Hermitian matrix, largest first; all NaN for non-finite input."""
+    """Return the eigenpairs of a Hermitian G, largest first. All are NaN if G is not finite."""
 
     def decompose(G: Array, factor: Array) -> tuple[Array, ...]:
-        # LAPACK is column-major, so the transpose spares a copy.
+        # LAPACK is column-major, so passing G^T spares a copy. Its eigenvectors are conjugated.
         values, vectors = jnp.linalg.eigh((G * factor).T, symmetrize_input=False)
         return values / factor, vectors.conj()
 
@@ -125,7 +137,11 @@ def eigh(G: Float[Array, "r r"]) -> tuple[Float[Array, " r"], Float[Array, "r r"
 def gram_svd(
     A: Float[Array, "r n"], G: Float[Array, "r r"] | None = None
 ) -> tuple[Float[Array, "r r"], Float[Array, " r"], Float[Array, "r n"]]:
-    """U, s and the rows U^H A, from G = A A^H. It resolves s down to sqrt(eps) * s[0]."""
+    """Compute the SVD of a wide A from its Gram matrix G = A A^H. Return U, s and U^H A.
+
+    The last is diag(s) V^H. This is over twice as fast as `svd`, but singular values below
+    sqrt(eps) * s[0] are lost in the rounding of G.
+    """
     _, U = eigh(A @ adjoint(A) if G is None else G)
     rows = adjoint(U) @ A
     return U, norm(rows, axis=1), rows
@@ -136,8 +152,8 @@ def refine_svd(
 ) -> tuple[Float[Array, "r r"], Float[Array, " r"], Float[Array, "r n"]]:
     """Bring the result of `gram_svd` to the accuracy of an SVD, eps * s[0].
 
-    Scaling the rows to unit length lifts the small ones above the Gram matrix's rounding. Only
-    r x r matrices are factorised, so the columns may stay spread over devices.
+    The rows are scaled to unit length, so that a second Gram matrix resolves the short ones as well
+    as the long. Only r x r matrices are factorised, so the n columns may stay sharded over devices.
     """
     unit = rows * divide(1, s)[:, None]
     values, vectors = eigh(unit @ adjoint(unit))
@@ -146,10 +162,10 @@ def refine_svd(
 
 
 def for_each_matrix(function: Callable[..., T], stack: Array, *rest: Any) -> T:
-    """`function` mapped over the leading axes of `stack`, which the other arguments share.
+    """Apply `function` to each matrix of `stack`. The other arguments have the same leading axes.
 
-    On a CPU it takes one matrix at a time, which is about as fast. A batched call of LAPACK there
-    holds one of XLA's threads while it waits for others, so several at once can wait for ever.
+    On a CPU this is a loop and not `vmap`, at about the same speed. There a batched LAPACK call
+    occupies one of XLA's threads while it waits for the others, so several such calls can deadlock.
     """
     if stack.ndim <= 2:
         return function(stack, *rest)

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from arm_jax._core._host import namespace, on_host
-from arm_jax._core._inputs import as_array, as_frame, is_traced
+from arm_jax._core._host import is_traced, namespace, on_host
+from arm_jax._core._inputs import as_array, as_frame
 from arm_jax._core._warn import warn
 
 

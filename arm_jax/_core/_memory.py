@@ -1,4 +1,4 @@
-"""How much memory there is, so that a request for more is refused and not killed."""
+"""Finding the available memory, to raise MemoryError before the system kills the process."""
 
 import math
 import sys
@@ -12,21 +12,25 @@ from arm_jax._core._cgroups import memory_quotas
 
 
 def memory_limit() -> int:
-    """The bytes that one device may use: its own memory, or what the host grants this process."""
+    """Return the bytes that one device may use: an accelerator's memory, or else the host's."""
     stats = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in stats:  # Only an accelerator has one.
+    if "bytes_limit" in stats:  # Only accelerators report this.
         return min([stats["bytes_limit"], *memory_quotas()])
     return _host_memory()
 
 
 def _host_memory() -> int:
-    """The bytes that this process may use. Asking starts no JAX backend."""
+    """Return the bytes of RAM that this process may use, without starting a JAX backend."""
     return min([psutil.virtual_memory().total, *memory_quotas(), *_resource_limits()])
 
 
 def _resource_limits() -> list[int]:
-    """What `ulimit -v` and `ulimit -d` leave. They also count what threads merely reserve."""
-    if sys.platform != "linux":  # Others do not enforce them.
+    """Return the usable bytes under `ulimit -v` and `ulimit -d`, for those that are set.
+
+    These limits also count address space that is reserved but unused, such as thread stacks. That
+    part cannot hold our arrays, so it is subtracted.
+    """
+    if sys.platform != "linux":  # Other systems do not enforce these limits.
         return []
     import resource
 
@@ -46,7 +50,11 @@ def check_fits(
     copies: int = 1,
     on_device: bool = False,
 ) -> None:
-    """Refuse at once a request for `copies` arrays that memory cannot hold."""
+    """Raise MemoryError if `copies` arrays of this shape and dtype would not fit in memory.
+
+    The message names the array as `what`, and ends with the advice `cure`. With `on_device`, the
+    arrays are for an accelerator if there is one. Up to 256 MiB, the limit is not even looked up.
+    """
     needed = copies * math.prod(shape) * np.dtype(dtype).itemsize
     if needed > 2**28 and needed > (limit := memory_limit() if on_device else _host_memory()):
         raise MemoryError(

@@ -1,4 +1,4 @@
-"""Sharing a CPU's cores: several problems in flight at once, and no idle BLAS threads."""
+"""Using a CPU's cores well: one problem in each thread, and no competition from BLAS threads."""
 
 import contextlib
 import functools
@@ -13,17 +13,19 @@ import jax
 import threadpoolctl
 
 from arm_jax._core._cgroups import cpu_quotas
-from arm_jax._core._scope import Scope
+from arm_jax._core._internals._scope import Scope
 
 S = TypeVar("S")
 T = TypeVar("T")
 
-_THREADED_SIDE = 1024  # From here on, LAPACK gains more from threads than XLA loses.
+# For matrices with this many rows or more, threads speed up LAPACK by more than they slow down XLA.
+_THREADED_SIDE = 1024
 
 _holding_limit = threading.Lock()
 
 
 def worker_count() -> int:
+    """Return how many problems to run at once: the usable cores, or 1 on an accelerator."""
     if jax.default_backend() != "cpu":
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
@@ -31,7 +33,11 @@ def worker_count() -> int:
 
 
 def map_in_flight(function: Callable[[S], T], items: Sequence[S], most: int) -> Iterator[T]:
-    """`map`, with up to `most` calls running at once, one a core, under the caller's settings."""
+    """Like `map`, but with up to `most` calls running at once in threads, at most one per core.
+
+    The calls see the caller's JAX settings. If those cannot be copied to another thread, as under
+    `jit`, the calls run one after another in the calling thread.
+    """
     workers = min(worker_count(), len(items), most)
     if workers > 1:
         scope = Scope()
@@ -49,11 +55,12 @@ def map_in_flight(function: Callable[[S], T], items: Sequence[S], most: int) -> 
 
 @contextlib.contextmanager
 def one_blas_thread(side: float = 0) -> Iterator[None]:
-    """Idle BLAS threads spin, and take the cores from XLA's. The limit ends with the block.
+    """Limit BLAS and LAPACK to one thread within the block, for the whole process.
 
-    Matrices with a long enough `side` keep their threads.
+    Idle BLAS threads busy-wait, which takes the cores away from XLA's threads. Nothing is limited
+    if `side`, the size of the matrices to be factorised, is `_THREADED_SIDE` or more.
     """
-    # Only the first caller knows what to restore.
+    # If blocks overlap, only the first sets the limit. A later one would "restore" one thread.
     if side >= _THREADED_SIDE or not _holding_limit.acquire(blocking=False):
         yield
         return
@@ -66,6 +73,7 @@ def one_blas_thread(side: float = 0) -> Iterator[None]:
 
 @functools.cache
 def _blas() -> Any:
-    import scipy.linalg  # noqa: F401  Loads the LAPACK that JAX calls, so that it is found.
+    """Return a controller for the loaded BLAS libraries. Searching for them is slow."""
+    import scipy.linalg  # noqa: F401  JAX calls SciPy's LAPACK, which must be loaded to be found.
 
     return threadpoolctl.ThreadpoolController()

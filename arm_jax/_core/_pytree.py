@@ -1,19 +1,22 @@
-"""Classes whose subclasses are frozen dataclasses and pytrees."""
+"""The library's one way to declare a class as a pytree."""
 
 import dataclasses
 from typing import Any, dataclass_transform
 
 import jax
 
-STATIC = {"static": True}  # The metadata of a field that selects a program and is not traced.
+# `dataclasses.field(metadata=STATIC)` makes a field part of the tree structure and not a leaf. Its
+# value must be hashable, and `jit` compiles a program for each value.
+STATIC = {"static": True}
 
 
 @dataclass_transform(frozen_default=True, field_specifiers=(dataclasses.field,))
 class Pytree:
-    """As `jax.tree_util.register_dataclass`, but with the class itself among the static data.
+    """A base class whose subclasses become frozen dataclasses, registered as pytrees.
 
-    JAX takes two dataclasses with as many fields for the same structure, so `jit` would now and
-    then run one surrogate's program for another.
+    Unlike `jax.tree_util.register_dataclass`, this puts the class itself into the tree structure.
+    Without that, JAX finds the structures of two dataclasses with equally many fields equal, and
+    `jit` could run the program of one surrogate for another.
     """
 
     def __init_subclass__(cls) -> None:
@@ -33,7 +36,10 @@ class Pytree:
 
 
 def instances_in(tree: Any, kind: type) -> frozenset[tuple[type, Any]]:
-    """Each leaf or field of a `Pytree` that is a `kind`, static or not, with its holder's class."""
+    """Find the instances of `kind` in a pytree, also those in the static fields of a `Pytree`.
+
+    Each is paired with the class of the `Pytree` that holds it, or with its own if it is a leaf.
+    """
     found = set()
 
     def visit(node: Any) -> bool:
@@ -42,5 +48,5 @@ def instances_in(tree: Any, kind: type) -> frozenset[tuple[type, Any]]:
                 found.add((type(node), value))
         return False
 
-    jax.tree.leaves(tree, is_leaf=visit)
+    jax.tree.leaves(tree, is_leaf=visit)  # JAX calls `is_leaf` on every node, not only on leaves.
     return frozenset(found)

@@ -1,4 +1,8 @@
-"""Another attempt for LAPACK, which fails on a rare finite matrix; JAX then gives NaN."""
+"""Retrying an SVD or an eigendecomposition on which LAPACK fails to converge.
+
+That happens on rare finite matrices, and JAX reports it only by returning NaN. A scalar multiple of
+the matrix has the same vectors but other rounding errors, so factorising it usually succeeds.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-# (A, factor) -> the factors of A, computed from factor * A.
+# Given A and a scalar c, it factorises c * A and scales the result back to a factorisation of A.
 Decompose = Callable[[Array, Array], tuple[Array, ...]]
 
 _MAX_ATTEMPTS = 4
@@ -16,22 +20,26 @@ _MAX_ATTEMPTS = 4
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def retried(decompose: Decompose, A: Array) -> tuple[Array, ...]:
-    """The factors of A or, failing that, of a multiple of A, which rounds differently."""
+    """Factorise A. If the result holds NaN, try again with multiples of A."""
     return _attempt_until_finite(decompose, A)[0]
 
 
 @retried.defjvp
 def _retried_jvp(decompose: Decompose, primals: tuple[Array], tangents: tuple[Array]) -> Any:
-    """A loop has no reverse derivative, so differentiate the attempt that succeeded."""
+    """Differentiate only the attempt that succeeded, as `while_loop` has no reverse derivative."""
     _, factor = _attempt_until_finite(decompose, jax.lax.stop_gradient(primals[0]))
     return jax.jvp(lambda A: decompose(A, factor), primals, tangents)
 
 
 def _attempt_until_finite(decompose: Decompose, A: Array) -> tuple[tuple[Array, ...], Array]:
-    """The loop holds the only call of LAPACK. Unlike `cond`, it costs nothing more under `vmap`."""
+    """Return the factorisation, and the scalar multiple with which it succeeded.
+
+    A `while_loop` calls LAPACK once if all goes well. A `cond` around a second attempt would run
+    that attempt every time under `vmap`.
+    """
 
     def factor(attempt: Array) -> Array:
-        return 1 - attempt / 7  # At most 1, so that nothing overflows.
+        return 1 - attempt / 7  # Never above 1, so that scaling A cannot overflow.
 
     def goes_on(carry: Any) -> Array:
         _, attempts, failed = carry
@@ -42,7 +50,7 @@ def _attempt_until_finite(decompose: Decompose, A: Array) -> tuple[tuple[Array, 
         parts = decompose(A, factor(attempts))
         return parts, attempts + 1, jnp.isnan(sum(part.real.sum() for part in parts))
 
-    # Made like A, so that inside `shard_map` they vary over the same devices.
+    # The loop's first carry derives from A: inside `shard_map`, its type must vary as A's does.
     zero = jnp.zeros_like(A, shape=()).real
     blank = tuple(
         jnp.full(part.shape, zero, part.dtype) for part in jax.eval_shape(decompose, A, zero)

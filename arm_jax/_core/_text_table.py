@@ -1,10 +1,10 @@
-"""Columns of text, for reprs."""
+"""Formatting a small table as text, for reprs."""
 
 from collections.abc import Iterable, Sequence
 
 
 def aligned(rows: Iterable[Sequence[object]], left: int = 0) -> str:
-    """Each column as wide as its longest cell, with spaces between. The first `left` are words."""
+    """Lay out rows in columns. The first `left` columns are aligned left, and the others right."""
     cells = [list(map(str, row)) for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     sides = ["<" if index < left else ">" for index in range(len(widths))]

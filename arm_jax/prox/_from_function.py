@@ -10,7 +10,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, DTypeLike, Float
 
 from arm_jax._core import (
-    Range,
+    STATIC,
+    Recorded,
     as_real,
     check_range,
     divide,
@@ -18,7 +19,7 @@ from arm_jax._core import (
     max_over_vmap,
     namespace,
 )
-from arm_jax.prox._parametrised import as_parameter
+from arm_jax.prox._parametrised import ANY_NUMBER, UsersParameters, as_parameter
 from arm_jax.prox._scalar import (
     Scalar,
     Surrogate,
@@ -26,72 +27,90 @@ from arm_jax.prox._scalar import (
     _value,
     elementwise_derivative,
 )
-from arm_jax.prox._snapshot import Numbers, Snapshot, shapes_of
+from arm_jax.prox._snapshot import Snapshot, restored, shapes_of
 
-# Fractions of the input at which minimisers are sought: even steps, and finer ones towards zero.
+# The prox of `a` is sought at these fractions of `a`: even steps, and finer ones towards zero.
 _GRID = np.union1d(np.linspace(0, 1, 257), np.geomspace(1e-12, 0.1, 128))
-_MOST_AT_ONCE = 1024  # Values whose grids are held together; an entrywise prox has millions.
-_CHECKED = np.concatenate([[0], np.geomspace(1e-4, 1e4, 65)])  # f must increase on these.
+# The most values whose grids are in memory at once. An entrywise prox may have millions of values.
+_MOST_AT_ONCE = 1024
+# The points at which f is checked to be defined and increasing.
+_CHECKED = np.concatenate([[0], np.geomspace(1e-4, 1e4, 65)])
 
 
-class _FromFunction(Surrogate):
-    """The numbers that f read are static data, so that the only leaves are the parameters.
+class _FromFunction(UsersParameters, Surrogate):
+    """The surrogate that `from_function` returns. It takes two forms as a pytree.
 
-    On the way into a compiled function they move to `captured`, so that others reuse its program.
+    In the user's hands, the recordings of f sit in the static field `function`. The only leaves are
+    then the parameters, so `jax.grad` and `jax.vmap` do not see the constants that f read.
+
+    `_astype` prepares a surrogate for a compiled function, and moves the recordings to the field
+    `recordings`. Their numbers are then leaves, so an f with other constants reuses the program.
     """
 
-    function: Snapshot = dataclasses.field(metadata={"static": True})
-    arguments: dict[str, Any]
-    captured: Numbers = ()
+    function: Snapshot = dataclasses.field(metadata=STATIC)
+    recordings: tuple[Recorded, ...] = ()
 
     def __call__(self, sigma: ArrayLike) -> Values:
-        # XLA rounds s / 3 differently once 3 is an input, and checkpoints hold these values' bits.
+        # Checkpoints identify a surrogate by the exact bits of its values. So f's constants stay
+        # static here: XLA rounds s / 3 differently if the 3 is an input of the program.
         sigma = as_real(sigma, "sigma")
         return _value(Surrogate._astype(self._with_static_numbers(), sigma.dtype), sigma)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self._with_static_numbers())  # Only a `Snapshot` can pickle recordings.
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if not isinstance(state["function"], Snapshot):  # Older pickles hold the bare function.
-            snapshot = Snapshot.take(state["function"], shapes_of(state["arguments"]))
-            state = state | {"function": snapshot}
-        vars(self).update(state)
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return dict(self.arguments)
-
-    def _with(self, parameters: dict[str, Any]) -> Self:
-        return dataclasses.replace(self, arguments=self.arguments | parameters)
+        """Also read older pickles, which hold the bare f, or its numbers in a field `captured`."""
+        function, numbers = state["function"], state.pop("captured", ())
+        if not isinstance(function, Snapshot):
+            function = Snapshot.take(function, shapes_of(state["arguments"]))
+        elif numbers and not function.recordings:
+            function = restored(function.source, function.signatures, numbers)
+        vars(self).update(state, function=function)
 
     def replace(self, **parameters: ArrayLike) -> Self:
-        changed = self._covering(super().replace(**parameters))
-        if parameters:
-            changed._check_increasing()
+        if not parameters:
+            return self
+        changed = super().replace(**parameters)
+        if not changed.function.takes(changed.arguments):
+            changed = changed._with_static_numbers()
+            extended = changed.function.extended_to(shapes_of(changed.arguments))
+            changed = dataclasses.replace(changed, function=extended)
+        changed._check_increasing()
         return changed
 
-    def _covering(self, changed: Self) -> Self:
-        """`changed`, with a formula for its parameters' shapes if they are new."""
-        if shapes_of(changed.arguments) == shapes_of(self.arguments):
-            return changed
-        changed = changed._with_static_numbers()
-        if changed.captured:
-            return changed
-        snapshot = changed.function.covering(shapes_of(changed.arguments))
-        return dataclasses.replace(changed, function=snapshot)
-
     def _check_increasing(self) -> None:
-        """A batch of parameters, or traced ones, cannot be checked."""
-        if is_traced((self, self.function.numbers)) or not self.function.takes(self.arguments):
+        """Raise if f is undefined or falls on `_CHECKED`. Traced or batched parameters pass."""
+        if is_traced((self, self.function.recordings)) or not self.function.takes(self.arguments):
             return
-        with jax.core.eval_context():  # Even if the caller is being traced.
-            _refuse_unless_increasing(self, np.asarray(Surrogate.__call__(self, _CHECKED)))
+        # Without `eval_context`, the values would be tracers under the caller's `jit`.
+        with jax.core.eval_context(), np.errstate(over="ignore"):
+            undefined, falls = _undefined_and_falling(
+                np.asarray(Surrogate.__call__(self, _CHECKED))
+            )
+        given = f" with {self._listed(self.arguments)}" if self.arguments else ""
+        if undefined.any():
+            raise ValueError(
+                f"f is not finite at sigma = {_CHECKED[undefined.argmax()]:g}{given}. Define it "
+                "for all sigma >= 0, for example log(sigma + 0.01) in place of log(sigma)."
+            )
+        if falls.any():
+            raise ValueError(
+                f"f must be increasing, but{given} falls after sigma = "
+                f"{_CHECKED[falls.argmax()]:g}. Use a function that penalises larger singular "
+                "values at least as much."
+            )
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
-        """Also false if f does not increase, which for traced parameters nothing else can tell."""
+        """False if a parameter is out of range, or makes f undefined or falling.
+
+        This is the counterpart of `_check_increasing` for traced parameters, which cannot raise.
+        """
         if not self.arguments or not self.function.takes(self.arguments):
             return super().parameters_in_range
         constant = jax.lax.stop_gradient(self._astype(np.float32))
-        faults = _faults(constant._value(jnp.asarray(_CHECKED, np.float32)))
+        faults = _undefined_and_falling(constant._value(jnp.asarray(_CHECKED, np.float32)))
         return super().parameters_in_range & ~jnp.concatenate(faults).any()
 
     @property
@@ -99,53 +118,68 @@ class _FromFunction(Surrogate):
         return False
 
     def _astype(self, dtype: DTypeLike) -> Self:
-        with np.errstate(over="ignore"):  # Among the float64 formula's numbers, which then rest.
-            return Surrogate._astype(self._with_traced_numbers(), dtype)
+        # A number of the float64 recording may overflow in float32, where it is not used.
+        with np.errstate(over="ignore"):
+            return Surrogate._astype(self._with_numbers_as_leaves(), dtype)
 
-    def _with_traced_numbers(self) -> Self:
-        if not (numbers := self.function.numbers):
+    def _with_numbers_as_leaves(self) -> Self:
+        if self.recordings:
             return self
-        return dataclasses.replace(self, function=self.function.with_numbers(()), captured=numbers)
+        emptied = dataclasses.replace(self.function, recordings=())
+        return dataclasses.replace(self, function=emptied, recordings=self.function.recordings)
 
     def _with_static_numbers(self) -> Self:
-        if not self.captured or is_traced(self.captured):
+        """Undo `_with_numbers_as_leaves`, unless some number is a tracer and must stay a leaf."""
+        if not self.recordings or is_traced(self.recordings):
             return self
-        snapshot = self.function.with_numbers(self.captured)
-        return dataclasses.replace(self, function=snapshot, captured=())
-
-    def _check_unbatched(self) -> None:
-        """Parameters may have any shape, so it is the result that `_evaluate` checks."""
+        filled = dataclasses.replace(self.function, recordings=self.recordings)
+        return dataclasses.replace(self, function=filled, recordings=())
 
     def _evaluate(self, x: Values) -> Values:
-        # Axis by axis, since a reshape inside the formula keeps XLA from vectorising it.
+        """Apply f to each entry of x."""
+        # One `vmap` for each axis: flattening x instead would keep XLA from vectorising f.
         if x.ndim:
             return jax.vmap(self._evaluate)(x)
-        return self.function(self.captured, x, self.arguments)
+        recordings = self.recordings or self.function.recordings
+        f = recordings[self.function.index_for(x.dtype, self.arguments)]
+        try:
+            return f(x, self.arguments).astype(x.dtype)
+        except FloatingPointError as error:  # `jax.debug_nans` cannot point at the user's code.
+            error.add_note(f"It arose in the surrogate's own function, {self.function.source!r}.")
+            raise
 
     def _value(self, x: Values) -> Values:
+        # Zero is treated apart, because an infinite slope there would make the gradient NaN.
         at_zero = _value_at_zero(self, jnp.zeros((), x.dtype))
         return jnp.where(x == 0, at_zero, self._evaluate(jnp.where(x == 0, 1, x)))
 
     def _slope(self, x: Values) -> Values:
-        # Just right of zero, where abs, maximum and their like report the slope that applies.
+        # At zero, differentiate just to the right: at the kink of abs or maximum, JAX's convention
+        # need not be the right-hand slope.
         nudged = jnp.where(x == 0, x + jnp.finfo(x.dtype).tiny ** 0.5, x)
         return elementwise_derivative(self._evaluate, nudged)
 
     def _minimise(self, a: Values, tau: Scalar) -> Values:
-        """Bisect every grid cell in which the objective's gradient turns positive."""
+        """Minimise tau * f(x) + (x - a)^2 / 2 over 0 <= x <= a, for each entry of `a`.
+
+        A grid cell in which the objective's gradient turns from negative to positive holds a local
+        minimum. Each such cell is bisected, and the lowest minimum is returned.
+        """
         if a.size > _MOST_AT_ONCE:
-            # Not `batch_size`, whose vmap would put the values first, where they do not vectorise.
+            # Work in blocks. The `batch_size` of `lax.map` would do so too, but it would make the
+            # values the first axis and the grid the last, which XLA does not vectorise as well.
             count = -(-a.size // _MOST_AT_ONCE)
             shape = count, -(-a.size // count)
             blocks = [jnp.resize(jnp.broadcast_to(x, a.shape), shape) for x in (a, tau)]
             return jnp.resize(jax.lax.map(lambda x: self._minimise(*x), blocks), a.shape)
-        fractions, none = jnp.asarray(_GRID, a.dtype), len(_GRID) - 1
+        fractions = jnp.asarray(_GRID, a.dtype)
+        n_cells = len(_GRID) - 1  # As a cell's index, it means that no cell is left.
         grid = fractions.reshape(-1, *(1,) * a.ndim) * a[None]
         rising = self._gradient(grid, a, tau) >= 0
-        # On a CPU, top_k and argmin over the grid cost more than most functions f, and the minimum
-        # of floats a tenth of that. So the cells are taken in order; most values have one or none.
-        cells = np.arange(none, dtype=np.float32).reshape(-1, *(1,) * a.ndim)
-        turns = jnp.where(~rising[:-1] & rising[1:], cells, none)
+        # The cells are visited from left to right; most values have one such cell or none. Their
+        # indices are floats, because on a CPU `min` over floats costs a tenth of `argmin`.
+        cells = np.arange(n_cells, dtype=np.float32).reshape(-1, *(1,) * a.ndim)
+        turns = jnp.where(~rising[:-1] & rising[1:], cells, n_cells)
 
         def halve(_: int, bracket: tuple[Values, Values]) -> tuple[Values, Values]:
             low, high = bracket
@@ -154,8 +188,8 @@ class _FromFunction(Surrogate):
             return jnp.where(above, low, middle), jnp.where(above, middle, high)
 
         def score(x: Values, is_minimum: Array) -> Values:
-            # A grid point must win by more than the rounding of the objective's two terms, or it
-            # would displace a minimiser beside it.
+            # The objective, lowered by its rounding error. Otherwise a grid point next to the true
+            # minimiser could beat it by rounding alone, in the comparison at the end.
             value = self._objective(x, a, tau)
             value -= 8 * jnp.finfo(a.dtype).eps * (abs(value) + (a - x) * divide(a - x, a))
             return jnp.where(is_minimum & ~jnp.isnan(value), value, jnp.inf)
@@ -166,30 +200,33 @@ class _FromFunction(Surrogate):
                 fractions.take(cell.astype(jnp.int32) + end, mode="clip") * a for end in (0, 1)
             )
             _, root = jax.lax.fori_loop(0, jnp.finfo(a.dtype).nmant + 2, halve, bracket)
-            value = score(root, cell < none)
+            value = score(root, cell < n_cells)
             best = jnp.where(value < least, root, best)
-            following = jnp.where(turns > cell[None], turns, none).min(axis=0)
+            following = jnp.where(turns > cell[None], turns, n_cells).min(axis=0)
             return following, best, jnp.minimum(value, least)
 
         # Zero is a local minimiser too, if the objective rises from it.
         zero = jnp.zeros_like(a)
         first = turns.min(axis=0), zero, score(zero, rising[0])
-        _, best, least = jax.lax.while_loop(lambda carry: (carry[0] < none).any(), refine, first)
-        # Where f jumps or is very steep, its slope on the grid does not show every minimum.
+        _, best, least = jax.lax.while_loop(lambda carry: (carry[0] < n_cells).any(), refine, first)
+        # Where f jumps or is very steep, the gradient's signs miss some minima. So if any grid
+        # point has a lower objective than the minimum found, return the best grid point instead.
         objective = self._objective(grid, a, tau)
         best = jax.lax.cond(
             max_over_vmap(~(objective.min(axis=0) >= least).all()),
             lambda: _pick_lowest(jnp.r_[best[None], grid], jnp.r_[least[None], objective]),
             lambda: best,
         )
-        return jnp.where(tau == 0, a, best)  # For a tiny `a`, the gradient beside it underflows.
+        # With tau = 0 the answer is `a`, which bisection misses if `a` is so tiny as to underflow.
+        return jnp.where(tau == 0, a, best)
 
 
 def from_function(f: Callable[..., ArrayLike], /, **parameters: ArrayLike) -> Surrogate:
-    """A surrogate from an increasing scalar JAX function `f(sigma, **parameters)`.
+    """Make a surrogate from an increasing scalar JAX function `f(sigma, **parameters)`.
 
-    The surrogate keeps the values that the variables read by `f` have now. `parameters` are
-    traced: they can be vmapped, differentiated, swept and tuned.
+    Any global or captured variable that `f` reads is copied now, so changing it later does not
+    change the surrogate. The `parameters` are the surrogate's leaves: they can be vmapped,
+    differentiated, swept and tuned.
 
     The prox of `a` scans 385 points of [0, a], at most a / 256 apart, and refines each local
     minimum to rounding error. It is never worse than any of those points, and is the global
@@ -211,15 +248,15 @@ def from_function(f: Callable[..., ArrayLike], /, **parameters: ArrayLike) -> Su
             "jax.numpy, and use jnp.where in place of if."
         ) from error
     for name, value in parameters.items():
-        check_range(value, f"{name} of from_function", Range(-np.inf))
-    surrogate = _FromFunction(snapshot, arguments)
+        check_range(value, f"{name} of from_function", ANY_NUMBER)
+    surrogate = _FromFunction(arguments, snapshot)
     surrogate._check_increasing()
-    # Derivative rules see only leaves.
-    return surrogate._with_traced_numbers() if is_traced(snapshot.numbers) else surrogate
+    # A captured tracer must be a leaf, or our `custom_jvp` rules could not differentiate it.
+    return surrogate._with_numbers_as_leaves() if is_traced(snapshot.recordings) else surrogate
 
 
 def scans_a_grid(tree: Any) -> bool:
-    """Whether it holds a user's surrogate, whose prox needs an optimised program."""
+    """Whether a pytree holds a `from_function` surrogate, whose prox is slow unless optimised."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, _FromFunction))
     return any(isinstance(node, _FromFunction) for node in nodes)
 
@@ -231,7 +268,10 @@ def _value_at_zero(f: _FromFunction, zero: Scalar) -> Scalar:
 
 @_value_at_zero.defjvp
 def _value_at_zero_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Array, Array]:
-    """Autodiff gives inf * 0 for the likes of sqrt(sigma / scale), which is constant at zero."""
+    """Differentiate f(0) in f's parameters, and count a NaN as zero.
+
+    For example, sqrt(0 / scale) does not depend on scale, but autodiff gives inf * 0 = NaN.
+    """
     f, zero = primals
     value, gradient = jax.value_and_grad(lambda f: f._evaluate(zero))(f)
     terms = jax.tree.map(
@@ -241,33 +281,17 @@ def _value_at_zero_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> t
 
 
 def _pick_lowest(x: Float[Array, "k ..."], score: Float[Array, "k ..."]) -> Values:
-    """For each entry, the candidate with the lowest score; the first one among equals."""
-    # Not `score == score.min()`: XLA may compute the score twice, with different rounding.
+    """Along the first axis, pick the x with the lowest score; the first one among equals."""
+    # `score == score.min()` could match nothing: XLA may compute the score twice, rounded two ways.
     best = jax.lax.argmin(jnp.where(jnp.isnan(score), jnp.inf, score), 0, jnp.int32)
     return jnp.where(jax.lax.broadcasted_iota(jnp.int32, x.shape, 0) == best[None], x, 0).sum(
         axis=0
     )
 
 
-def _faults(values: Any) -> tuple[Any, Any]:
-    """Where f is not defined, and after which of the `_CHECKED` points it falls."""
+def _undefined_and_falling(values: Any) -> tuple[Any, Any]:
+    """From f's values at `_CHECKED`, mark where f is undefined, and where it clearly falls."""
     xp = namespace(values)
     undefined = xp.isnan(values) | ((_CHECKED == 0) & xp.isinf(values))
     finite = xp.nan_to_num(values)
     return undefined, finite[1:] < finite[:-1] - 1e-5 * (abs(finite[:-1]) + abs(finite[0]) + 1e-2)
-
-
-def _refuse_unless_increasing(f: _FromFunction, values: np.ndarray) -> None:
-    with np.errstate(over="ignore"):
-        undefined, falls = _faults(values)
-    given = f" with {f._listed(f.arguments)}" if f.arguments else ""
-    if undefined.any():
-        raise ValueError(
-            f"f is not finite at sigma = {_CHECKED[undefined.argmax()]:g}{given}. Define it for "
-            "all sigma >= 0, for example log(sigma + 0.01) in place of log(sigma)."
-        )
-    if falls.any():
-        raise ValueError(
-            f"f must be increasing, but{given} falls after sigma = {_CHECKED[falls.argmax()]:g}. "
-            "Use a function that penalises larger singular values at least as much."
-        )

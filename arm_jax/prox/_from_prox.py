@@ -9,35 +9,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike, DTypeLike
 
-from arm_jax._core import full_precision, is_key, real_dtype, record_function
+from arm_jax._core import STATIC, full_precision, is_key, real_dtype, record_function
+from arm_jax.prox._parametrised import UsersParameters
 from arm_jax.prox._penalty import Penalty
 from arm_jax.prox._scalar import Scalar
 from arm_jax.prox._spectral import Matrix
 
 
-class _Own(Penalty):
-    """Parameters of any name, shape and sign."""
-
-    arguments: dict[str, Any]
-    _name = "from_prox"
-    _needs_matrices = False  # The user's functions may be meant for vectors.
-
-    @property
-    def parameters(self) -> dict[str, Any]:
-        return dict(self.arguments)
-
-    def _with(self, parameters: dict[str, Any]) -> Self:
-        return dataclasses.replace(self, arguments=self.arguments | parameters)
-
-    def _check_unbatched(self) -> None:
-        """It is the results' shapes that are checked."""
-
-
-class _Traced(_Own):
-    """The functions as they read when a model was called, for matrices of one shape."""
+class _RecordedPenalty(UsersParameters, Penalty):
+    """What `_FromProx.prepare` returns: the two functions, traced for one shape and dtype."""
 
     value: Callable[..., Scalar]
     minimiser: Callable[..., Matrix]
+    _name = "from_prox"
+    _needs_matrices = False
 
     def _value(self, A: Matrix) -> Scalar:
         return self.value(A, self.arguments)
@@ -46,12 +31,15 @@ class _Traced(_Own):
         return self.minimiser(A, tau, self.arguments)
 
     def _astype(self, dtype: DTypeLike) -> Self:
-        return self
+        return self  # `prepare` has cast the parameters, and captured integers must stay integers.
 
 
-class _FromProx(_Own):
-    value: Callable[..., Any] = dataclasses.field(metadata={"static": True})
-    minimiser: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+class _FromProx(UsersParameters, Penalty):
+    """The penalty that `from_prox` returns. Its functions are traced anew each time it is used."""
+
+    value: Callable[..., Any] = dataclasses.field(metadata=STATIC)
+    minimiser: Callable[..., Any] = dataclasses.field(metadata=STATIC)
+    _needs_matrices = False  # The user's functions may be written for vectors.
 
     def prepare(self, shape: tuple[int, ...], dtype: DTypeLike) -> Penalty:
         def value(A: Matrix, arguments: dict[str, Any]) -> Scalar:
@@ -60,29 +48,30 @@ class _FromProx(_Own):
         def prox(A: Matrix, tau: Scalar, arguments: dict[str, Any]) -> Matrix:
             return jnp.asarray(self.minimiser(A, tau, **arguments), dtype)
 
-        shape = shape[-2:]  # A stack is taken one matrix at a time.
+        shape = shape[-2:]  # The functions see one matrix of a stack at a time.
         A, tau = jax.ShapeDtypeStruct(shape, dtype), jax.ShapeDtypeStruct((), real_dtype(dtype))
         arguments = self._astype(dtype).arguments
-        return _Traced(
+        return _RecordedPenalty(
             arguments,
-            _checked(value, "value(A)", (), A, arguments),
-            _checked(prox, "prox(A, tau)", shape, A, tau, arguments),
+            _recorded(value, "value(A)", (), A, arguments),
+            _recorded(prox, "prox(A, tau)", shape, A, tau, arguments),
         )
 
 
 def from_prox(
     value: Callable[..., ArrayLike], prox: Callable[..., ArrayLike], **parameters: ArrayLike
 ) -> Penalty:
-    """A penalty from your own JAX functions. Test the pair with `check_prox`.
+    """Make a penalty from two JAX functions of your own. Test the pair with `check_prox`.
 
-    As a `loss` they see E as m x n, and as a `penalty` they see Z as n x n. For a constraint, let
-    `prox` project, and let `value` return zero.
+    If the penalty is the `loss` of `solve`, the functions receive the m x n error E. If it is the
+    `penalty`, they receive the n x n coefficients Z. For a constraint, let `prox` project onto the
+    allowed set, and let `value` return zero.
 
     Args:
         value: `value(A, **parameters)`, the penalty of a matrix: one finite number.
         prox: `prox(A, tau, **parameters)`, the minimiser of tau * value(Z) + ||Z - A||_F^2 / 2.
         **parameters: Numbers or arrays, which can be vmapped, differentiated, swept and tuned.
-            A `jax.random.key` is handed to both functions too, but is no parameter.
+            A `jax.random.key` is passed to both functions too, but does not count as a parameter.
 
     Returns:
         A `Penalty`.
@@ -99,7 +88,8 @@ def from_prox(
     return _FromProx(parameters, value, prox).replace(**parameters)
 
 
-def _checked(function: Any, call: str, shape: tuple[int, ...], *example: Any) -> Any:
+def _recorded(function: Any, call: str, shape: tuple[int, ...], *example: Any) -> Any:
+    """Record `function(*example)`, and check its result's shape. Messages refer to it as `call`."""
     try:
         traced, result = record_function(full_precision(function), *example)
     except (TypeError, jax.errors.JAXIndexError) as error:

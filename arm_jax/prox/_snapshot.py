@@ -1,8 +1,12 @@
-"""A user's scalar function as it was at one moment, whatever becomes of the variables it reads."""
+"""What `from_function` keeps of a user's function: one recording for each precision and shape.
 
+A recording (`Recorded`) holds the operations of a function and the values that its captured
+variables had when it was traced. It is valid for one dtype and one shape of each argument. A
+surrogate outlives both, so it keeps several recordings, and the function itself for pickling.
+"""
+
+import contextlib
 import dataclasses
-import functools
-import re
 import warnings
 from collections.abc import Callable, Hashable
 from typing import Any, Self
@@ -12,74 +16,70 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from arm_jax._core import Formula, UsersFunction, identify, is_traced, warn, without_mesh
+from arm_jax._core import (
+    Recorded,
+    UsersFunction,
+    identify,
+    is_traced,
+    record_function,
+    warn,
+    without_mesh,
+)
 
 Shapes = tuple[tuple[str, tuple[int, ...]], ...]  # Each parameter's name and shape.
-Numbers = tuple[tuple[Any, ...], ...]  # There is a tuple for each formula.
+Signature = tuple[str, Shapes]  # The dtype and the shapes that a recording was traced with.
 
 
 @dataclasses.dataclass(frozen=True)
 class Snapshot(UsersFunction):
-    """The formulas of `source(sigma, **parameters)`, one for each dtype and shape of parameters.
+    """Recordings of `source(sigma, **parameters)`, one for each of the `signatures`.
 
-    It is static pytree data. Without its numbers it equals every snapshot of the same operations.
+    A snapshot is not a pytree but a hashable value, so that the recorded numbers do not show up
+    among a surrogate's leaves. Snapshots are equal if their operations and numbers are.
     """
 
     source: Callable[..., ArrayLike] = dataclasses.field(compare=False)
-    signatures: tuple[tuple[str, Shapes], ...]
-    formulas: tuple[Formula, ...]
-    numbers: Numbers = dataclasses.field(compare=False)
-    _numbers_key: Hashable = dataclasses.field(init=False, repr=False)
+    signatures: tuple[Signature, ...]
+    # Empty while the surrogate holds the recordings itself, so that their numbers are leaves.
+    recordings: tuple[Recorded, ...] = dataclasses.field(compare=False)
+    _keys: tuple[Hashable, ...] = dataclasses.field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_numbers_key", identify(self.numbers))
-
-    def __hash__(self) -> int:
-        return self._hash
-
-    @functools.cached_property
-    def _hash(self) -> int:
-        return hash((self.signatures, self.formulas, self._numbers_key))
+        keys = tuple((each.formula, identify(each.numbers)) for each in self.recordings)
+        object.__setattr__(self, "_keys", keys)
 
     @classmethod
     def take(cls, source: Callable[..., ArrayLike], shapes: Shapes) -> Self:
-        """Record both precisions, since float64 may be enabled only later."""
+        """Record `source` in both precisions, since the user may enable float64 only later."""
         dtypes = ["float64", "float32"] if jax.enable_x64.value else ["float32", "float64"]
-        snapshot = cls(source, (), (), ())._with_formula(dtypes[0], shapes)
-        if is_traced(snapshot.numbers):  # A traced value belongs to the present precision.
-            return snapshot
-        try:
-            return snapshot._with_formula(dtypes[1], shapes)
-        except (TypeError, ValueError):  # Written for one dtype, which then serves for both.
-            return snapshot
-
-    def with_numbers(self, numbers: Numbers) -> Self:
-        return dataclasses.replace(self, numbers=numbers)
+        recordings = [_record(source, dtypes[0], shapes)]
+        # A captured tracer exists only in the present precision.
+        if not is_traced(recordings):
+            # A function written for one dtype fails in the other. One recording then serves both.
+            with contextlib.suppress(TypeError, ValueError):
+                recordings.append(_record(source, dtypes[1], shapes))
+        signatures = tuple((dtype, shapes) for dtype in dtypes[: len(recordings)])
+        return cls(source, signatures, tuple(recordings))
 
     def takes(self, parameters: dict[str, Any]) -> bool:
-        """Whether it has a formula for parameters of these shapes, which it lacks for a batch."""
+        """Whether some recording fits parameters of these shapes. None fits a batch for `vmap`."""
         return any(shapes_of(parameters) == known for _, known in self.signatures)
 
-    def covering(self, shapes: Shapes) -> Self:
-        """With formulas for parameters of these shapes too, if the source can still give them."""
-        if any(shapes == known for _, known in self.signatures):
-            return self
+    def extended_to(self, shapes: Shapes) -> Self:
+        """Add recordings for parameters of other shapes, or return `self` if that is impossible."""
         try:
-            now = self.take(self.source, self.signatures[0][1])
             added = self.take(self.source, shapes)
-        except (TypeError, ValueError, IndexError):  # A batch, which vmap will take apart.
+            repeated = self.take(self.source, self.signatures[0][1])
+        except (TypeError, ValueError, IndexError):  # Probably a batch that `vmap` will take apart.
             return self
-        if not now._entries() <= self._entries():
+        if not set(repeated._keys) <= set(self._keys):  # A variable that it reads has changed.
             return self
         return type(self)(
-            self.source,
-            self.signatures + added.signatures,
-            self.formulas + added.formulas,
-            self.numbers + added.numbers,
+            self.source, self.signatures + added.signatures, self.recordings + added.recordings
         )
 
-    def __call__(self, numbers: Numbers, sigma: Array, parameters: dict[str, Any]) -> Array:
-        """The value at one sigma. `numbers` serve if the snapshot does not hold its own."""
+    def index_for(self, dtype: Any, parameters: dict[str, Any]) -> int:
+        """Which recording fits the parameters' shapes; the one in `dtype` if there are two."""
         shapes = shapes_of(parameters)
         fitting = [index for index, (_, known) in enumerate(self.signatures) if known == shapes]
         if not fitting:
@@ -89,52 +89,39 @@ class Snapshot(UsersFunction):
                 "try several values of a parameter, use jax.vmap or arm_jax.sweep. If f, or a "
                 "variable that it reads, has changed, call from_function again."
             )
-        index = min(fitting, key=lambda index: self.signatures[index][0] != sigma.dtype)
-        try:
-            (value,) = self.formulas[index]((self.numbers or numbers)[index], sigma, parameters)
-        except FloatingPointError as error:  # From `jax.debug_nans`, which sees only the record.
-            error.add_note(f"It arose in the surrogate's own function, {self.source!r}.")
-            raise
-        return value.astype(sigma.dtype)
-
-    def __deepcopy__(self, memo: Any) -> Self:
-        return self
+        return min(fitting, key=lambda index: self.signatures[index][0] != dtype)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A jaxpr cannot be pickled, so the source is recorded again and given these numbers."""
-        texts = [formula.text for formula in self.formulas]
-        return _restore, (self.source, self.signatures, texts, self.numbers)
-
-    def _entries(self) -> set[Hashable]:
-        return set(zip(self.formulas, map(identify, self.numbers), strict=False))
-
-    def _with_formula(self, dtype: str, shapes: Shapes) -> Self:
-        parameters = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes}
-        with (
-            jax.enable_x64(dtype == "float64"),
-            jax.numpy_dtype_promotion("standard"),
-            jax.default_matmul_precision("highest"),
-            jax.disable_jit(),  # A jitted part would answer with the values of its earlier trace.
-            without_mesh(),
-            warnings.catch_warnings(),
-        ):
-            # Constants are narrowed for the float32 formula, which the user may never need.
-            warnings.filterwarnings("ignore", "Explicitly requested dtype|overflow encountered")
-            formula, numbers, _ = Formula.record(
-                lambda sigma, parameters: _as_number(self.source(sigma, **parameters), dtype),
-                jax.ShapeDtypeStruct((), dtype),
-                parameters,
-            )
-        return type(self)(
-            self.source,
-            (*self.signatures, (dtype, shapes)),
-            (*self.formulas, formula),
-            (*self.numbers, numbers),
-        )
+        """Pickle the function, its numbers and its printed jaxprs. A jaxpr cannot be pickled."""
+        texts = [each.formula.text for each in self.recordings]
+        numbers = tuple(each.numbers for each in self.recordings)
+        return _restore, (self.source, self.signatures, texts, numbers)
 
 
 def shapes_of(parameters: dict[str, Any]) -> Shapes:
     return tuple(sorted((name, np.shape(value)) for name, value in parameters.items()))
+
+
+def _record(source: Callable[..., ArrayLike], dtype: str, shapes: Shapes) -> Recorded:
+    """Trace `source` for one scalar sigma, whatever JAX settings the caller has in force."""
+    parameters = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape in shapes}
+    with (
+        jax.enable_x64(dtype == "float64"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.default_matmul_precision("highest"),
+        jax.disable_jit(),  # A jitted helper would keep the values that it read when first traced.
+        without_mesh(),
+        warnings.catch_warnings(),
+    ):
+        # Do not warn of constants that are rounded for a float32 recording that may never be used.
+        warnings.filterwarnings("ignore", "Explicitly requested dtype|overflow encountered")
+        recorded, _ = record_function(
+            lambda sigma, parameters: _as_number(source(sigma, **parameters), dtype),
+            jax.ShapeDtypeStruct((), dtype),
+            parameters,
+            only_inexact=True,  # A surrogate casts all its leaves to floating point.
+        )
+    return recorded
 
 
 def _as_number(result: Any, dtype: str) -> Array:
@@ -147,20 +134,23 @@ def _as_number(result: Any, dtype: str) -> Array:
     return jnp.asarray(result, dtype)
 
 
-def _bare(text: str) -> str:
-    """Without the precision of products, which older pickles lack, and so without layout."""
-    return re.sub(r"\s|precision=\(.*?\)", "", text)
+def restored(source: Any, signatures: tuple[Signature, ...], numbers: Any) -> Snapshot:
+    """Record `source` again, and put the `numbers` from a pickle in place of those it reads now."""
+    recordings = tuple(
+        dataclasses.replace(_record(source, *signature), numbers=stored)
+        for signature, stored in zip(signatures, numbers, strict=False)
+    )
+    return Snapshot(source, signatures, recordings)
 
 
-def _restore(source: Any, signatures: Any, texts: list[str], numbers: Numbers) -> Snapshot:
-    snapshot = Snapshot(source, (), (), ())
-    for dtype, shapes in signatures:
-        snapshot = snapshot._with_formula(dtype, shapes)
-    if [_bare(formula.text) for formula in snapshot.formulas] == list(map(_bare, texts)):
-        return snapshot.with_numbers(numbers)
+def _restore(source: Any, signatures: Any, texts: list[str], numbers: Any) -> Snapshot:
+    """Unpickle a snapshot. Pickles refer to this function by name, so it must not move."""
+    recordings = tuple(_record(source, *signature) for signature in signatures)
+    if all(each.formula.matches(text) for each, text in zip(recordings, texts, strict=True)):
+        return restored(source, signatures, numbers)
     warn(
         f"The pickled surrogate's function {source!r} now traces to other operations, because it "
         "or JAX has changed. The surrogate follows the function as it is now; check that this is "
         "what you want."
     )
-    return snapshot
+    return Snapshot(source, signatures, recordings)

@@ -5,7 +5,7 @@ import jax
 import numpy as np
 import pytest
 
-from arm_jax._core import _parallel, inside_jit, map_in_flight
+from arm_jax._core import _parallel, is_abstract, map_in_flight
 
 
 @pytest.fixture(autouse=True)
@@ -59,5 +59,5 @@ def test_what_cannot_be_inherited_stays_in_the_calling_thread():
         assert seen_by_calls(lambda: own.value) == ([1, 1], False)
 
     traced = []
-    jax.jit(lambda: traced.append(seen_by_calls(inside_jit)))()
+    jax.jit(lambda: traced.append(seen_by_calls(is_abstract)))()
     assert traced == [([True, True], False)]

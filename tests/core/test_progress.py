@@ -18,7 +18,7 @@ class Notebook(io.StringIO):
 @pytest.fixture
 def written(monkeypatch):
     """What a long run with one bar inside another writes to a stream."""
-    monkeypatch.setattr(_progress, "_PATIENCE", 0)
+    monkeypatch.setattr(_progress, "_DELAY", 0)
 
     def run(stream, show):
         monkeypatch.setattr(sys, "stderr", stream)

@@ -5,7 +5,6 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-import arm_jax as aj
 from arm_jax._core import eigh, svd
 
 CORNER = 3.0
@@ -23,13 +22,11 @@ def break_lapack(monkeypatch, x64):
     def apply(fails=lambda M: M[0, 0] == CORNER):
         for name in ("svd", "eigh"):
             monkeypatch.setattr(jnp.linalg, name, failing(getattr(jnp.linalg, name), fails))
-        jax.clear_caches()
 
-    yield apply
-    jax.clear_caches()
+    return apply
 
 
-def test_only_the_lanes_that_failed_are_affected(break_lapack):
+def test_each_matrix_of_a_batch_is_retried_on_its_own(break_lapack):
     break_lapack()
     stack = np.stack([A, 2 * A, A + np.inf])
     U, s, Vt = jax.jit(jax.vmap(svd))(stack)
@@ -39,22 +36,22 @@ def test_only_the_lanes_that_failed_are_affected(break_lapack):
     assert all(np.isnan(part[2]).all() for part in (s, values, V))
 
 
-def test_a_prox_and_its_derivatives_are_unchanged(break_lapack):
-    def measure():
-        def loss(t):
-            return jnp.sum(aj.prox_nuclear(A + t * np.tri(3), 0.5) ** 3)
+def test_two_derivatives_are_right_after_a_retry(break_lapack):
+    def loss(t):  # The sum of squared singular values, and that of squared eigenvalues.
+        M = A + t * np.eye(3)
+        return jnp.sum(svd(M)[1] ** 2) + jnp.sum(eigh(M)[0] ** 2)
 
-        (value, slope), (_, curvature) = jax.jvp(jax.value_and_grad(loss), (0.0,), (1.0,))
-        return [value, slope, curvature, aj.arctan_rank(A)]
-
-    expected = jax.jit(measure)()
     break_lapack()
-    np.testing.assert_allclose(jax.jit(measure)(), expected, rtol=1e-11)
+    (value, slope), (_, curvature) = jax.jit(
+        lambda t: jax.jvp(jax.value_and_grad(loss), (t,), (1.0,))
+    )(0.0)
+    expected = [2 * np.sum(A**2), 4 * np.trace(A), 4 * len(A)]
+    np.testing.assert_allclose([value, slope, curvature], expected, rtol=1e-11)
 
 
 def test_a_lasting_failure_ends_in_nan(break_lapack):
     break_lapack(lambda M: True)
-    assert np.isnan(svd(A)[1]).all()
+    assert np.isnan(jax.jit(lambda M: svd(M)[1])(A)).all()
 
 
 def test_a_healthy_matrix_passes_debug_nans():

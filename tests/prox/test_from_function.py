@@ -155,9 +155,21 @@ def test_a_pickle_keeps_the_numbers(monkeypatch):
 
 
 def test_a_pickle_that_holds_the_bare_function_loads():
-    released = _FromFunction(mixture, {"weights": np.array([0.5, 1.5])}, ())
-    loaded = pickle.loads(pickle.dumps(released))
-    assert loaded.prox(5.0, 1.0) == pytest.approx(3)
+    loaded = object.__new__(_FromFunction)
+    loaded.__setstate__({"function": mixture, "arguments": {"weights": np.array([0.5, 1.5])}})
+    assert loaded.slope(5.0) == 2
+
+
+def test_a_released_pickle_that_holds_its_numbers_as_leaves_loads(monkeypatch):
+    """Release 0.2.0 pickled a surrogate in this form once a model had cast it."""
+    restore, (source, signatures, texts, numbers) = from_function(
+        reads_a_global
+    ).function.__reduce__()
+    monkeypatch.setitem(globals(), "SLOPE", 2.0)
+    loaded = object.__new__(_FromFunction)
+    function = restore(source, signatures, texts, ())
+    loaded.__setstate__({"function": function, "arguments": {}, "captured": numbers})
+    assert loaded(3.0) == 3
 
 
 @pytest.mark.parametrize("own", [False, True])
