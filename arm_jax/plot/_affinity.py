@@ -1,4 +1,4 @@
-"""The affinity matrix as an image."""
+"""`plot.affinity`: an affinity or coefficient matrix as an image."""
 
 from typing import Any
 
@@ -10,8 +10,10 @@ from arm_jax._core import as_matrix
 from arm_jax.clustering import as_classes
 from arm_jax.plot._axes import axes_or_new
 
-_BRIGHTEST = 0.99  # A quantile: the diagonal and a few strong links would hide the blocks.
-_MOST_BORDERS = 50
+# The colour scale ends at this quantile of the entries off the diagonal. If it ended at the largest
+# entry, the diagonal and a few strong links would leave the blocks too pale to see.
+_TOP_QUANTILE = 0.99
+_MOST_BORDERS = 50  # With more lines between groups than this, none are drawn.
 
 
 def affinity(
@@ -19,8 +21,8 @@ def affinity(
 ) -> Axes:
     """Show |W| for an n x n affinity or coefficient matrix.
 
-    With `labels`, the samples are ordered by them, and lines part the groups. `name` labels the
-    colour scale, which ends at the 99th percentile of the links.
+    With `labels`, the samples are sorted by label, and lines separate the groups. `name` labels the
+    colour scale, which ends at the 99th percentile of the nonzero entries off the diagonal.
     """
     image = abs(np.asarray(as_matrix(W, "W")))
     n = len(image)
@@ -32,19 +34,17 @@ def affinity(
             raise ValueError(
                 f"labels has shape {np.shape(labels)}, but W has {n} samples. Pass one label each."
             )
-        _, groups, sizes = np.unique(
-            as_classes(labels, "labels"), return_inverse=True, return_counts=True
-        )
+        groups = as_classes(labels, "labels")
         order = np.argsort(groups, kind="stable")
-        image, borders = image[np.ix_(order, order)], np.cumsum(sizes)[:-1] - 0.5
+        image, borders = image[np.ix_(order, order)], np.flatnonzero(np.diff(groups[order])) + 0.5
 
     axes = axes_or_new(ax)
     links = image[(image > 0) & ~np.eye(n, dtype=bool)]
-    top = np.quantile(links, _BRIGHTEST) if links.size else image.max() or 1
+    top = np.quantile(links, _TOP_QUANTILE) if links.size else image.max() or 1
     shown = axes.imshow(image, cmap="Blues", vmin=0, vmax=top)
     for border in borders if len(borders) <= _MOST_BORDERS else []:
-        for line in (axes.axhline, axes.axvline):
-            line(border, color="0.5", linewidth=0.4)
+        axes.axhline(border, color="0.5", linewidth=0.4)
+        axes.axvline(border, color="0.5", linewidth=0.4)
     axes.set(xlabel="sample", ylabel="sample")
     axes.locator_params(integer=True)
     beside = axes.inset_axes((1.03, 0, 0.04, 1))

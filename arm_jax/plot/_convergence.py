@@ -1,17 +1,14 @@
-"""Runs' histories as curves."""
+"""`plot.convergence`: the history of one or more runs, step by step."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.cbook import normalize_kwargs
-from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 
-from arm_jax.plot._axes import DASHES, add_legend, axes_or_new, title_of
-from arm_jax.plot._style import STYLE
+from arm_jax.plot._axes import DASHES, draw_curves, title_of
 from arm_jax.plot._sweep import Sweep, cell_name
 from arm_jax.solver import Result
 
@@ -20,10 +17,6 @@ _TITLES = {
     "split_residual": "‖J − Z‖",
     "mu": "μ",
 }
-_LINEAR = ("objective", "rank")
-_MOST_NAMED = 48  # A longer legend would leave no room for the curves.
-
-Curve = tuple[list[str], Result, tuple[int, ...]]  # Its names, and its place in a batch.
 
 
 def convergence(
@@ -35,59 +28,51 @@ def convergence(
         solution: The result of any model, or the `Run` of `iterate`. For several runs: a dict that
             names results; a `Sweep` that kept its solutions, which are named by their parameters;
             or a batch from `vmap`, a list or an array of results, which are named by their indices.
-        measure: The field. A history without an objective shows its `change` by default.
+        measure: The field of the history to draw. If the history has no objective, the default
+            is `change`.
         **style: For Matplotlib's `plot`: label, color and so on. `label` may be a list with a
             name for each run. For nested `vmap`s, list them with the innermost varying fastest:
             `label=[f"λ = {lam:g}, ρ = {rho:g}" for lam in lams for rho in rhos]`.
     """
-    style = normalize_kwargs(style, Line2D)
     label = style.pop("label", None)
-    curves = _curves(solution, [] if label is None else [str(label)])
-    if not curves:
+    runs = _runs(solution, [] if label is None else [str(label)])
+    if not runs:
         raise ValueError("solution holds no run. Pass one or more results.")
-    if np.ndim(label):
-        if np.size(label) != len(curves):
-            raise ValueError(
-                f"label has {np.size(label)} names for {len(curves)} runs. Pass one for each run."
-            )
-        curves = [([str(x)], *curve[1:]) for x, curve in zip(np.ravel(label), curves, strict=True)]
-    fields = [result.history._fields for _, result, _ in curves]
+    labels = np.ravel(label) if np.ndim(label) else [", ".join(names) for names, _, _ in runs]
+    if len(labels) != len(runs):
+        raise ValueError(f"label has {len(labels)} names for {len(runs)} runs. Pass one for each.")
+    fields = [result.history._fields for _, result, _ in runs]
     shared = [name for name in fields[0] if all(name in each for each in fields)]
     if measure == "objective" and measure not in shared:
         measure = "change"
     title = title_of(measure, {name: _TITLES.get(name, name.replace("_", " ")) for name in shared})
 
-    axes, drawn = axes_or_new(ax), []
-    for number, (names, result, place) in enumerate(curves):
-        steps = np.asarray(result.n_iter)[place]
-        y = np.asarray(getattr(result.history, measure))[place][:steps]
-        # A relative change from an iterate of zero is recorded as a huge number. It is left out,
-        # since it would squeeze the rest of the curve into a flat line.
-        drawn.append(
-            np.where(y < np.finfo(np.float32).max, y, np.nan) if measure == "change" else y
-        )
-        look: dict[str, Any] = {
-            "label": ", ".join(names),
-            "linestyle": DASHES[number % len(DASHES)],
-        }
-        if len(curves) > len(STYLE["axes.prop_cycle"]):  # Its colours would repeat.
-            look["color"] = colormaps[STYLE["image.cmap"]](0.9 * number / (len(curves) - 1))
-        axes.plot(np.arange(steps) + 1, drawn[-1], **look | style)
-    values = np.concatenate(drawn)
-    if measure not in _LINEAR and (values > 0).any() and not (values < 0).any():
+    curves = []
+    for (_, result, at), name, dashes in zip(runs, labels, itertools.cycle(DASHES), strict=False):
+        y = np.asarray(getattr(result.history, measure))[at][: np.asarray(result.n_iter)[at]]
+        if measure == "change":
+            # A relative change from an iterate of zero is recorded as a huge number. It is left
+            # out, since it would squeeze the rest of the curve into a flat line.
+            y = np.where(y < np.finfo(np.float32).max, y, np.nan)
+        curves.append((np.arange(len(y)) + 1, y, {"label": str(name), "linestyle": dashes}))
+    axes = draw_curves(ax, curves, style, xlabel="step", ylabel=title)
+    values = np.concatenate([y for _, y, _ in curves])
+    if measure not in ("objective", "rank") and (values > 0).any() and not (values < 0).any():
         axes.set_yscale("log", nonpositive="mask")
-    axes.set(xlabel="step", ylabel=title)
     axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
-    if any(names for names, _, _ in curves) and len(curves) <= _MOST_NAMED:
-        add_legend(axes)
     return axes
 
 
-def _curves(given: Any, names: list[str]) -> list[Curve]:
+def _runs(given: Any, names: list[str]) -> list[tuple[list[str], Result, tuple[int, ...]]]:
+    """Find the single runs in a result, or in nested containers of results.
+
+    `names` are the names of the containers around `given`. For each run this returns the parts of
+    its label, the result that holds it, and its index in that result if that is a batch.
+    """
     given = getattr(given, "solution", given)
     if isinstance(given, Result):
-        places = np.ndindex(np.shape(given.n_iter))
-        return [(names + [_run_name(at)] * bool(at), given, at) for at in places]
+        indices = np.ndindex(np.shape(given.n_iter))
+        return [(names + [f"run {list(at)}"] * bool(at), given, at) for at in indices]
     if isinstance(given, Sweep):
         if (kept := getattr(given, "solutions", None)) is None:
             raise ValueError("This sweep has no histories. Run it with keep_solutions=True.")
@@ -95,17 +80,14 @@ def _curves(given: Any, names: list[str]) -> list[Curve]:
     elif isinstance(given, Mapping):
         parts = [(str(name), each) for name, each in given.items()]
     elif isinstance(given, np.ndarray) and given.dtype == object:
-        parts = [(_run_name(at), each) for at, each in np.ndenumerate(given)]
+        parts = [(f"run {list(at)}", each) for at, each in np.ndenumerate(given)]
     elif isinstance(given, list | tuple):
-        parts = [(_run_name((at,)), each) for at, each in enumerate(given)]
+        parts = [(f"run [{at}]", each) for at, each in enumerate(given)]
     else:
         raise TypeError(
             f"solution is or holds a {type(given).__name__}. Pass the result of a model, such as "
             "solve, complete or minimize, or of iterate; a dict of those; or a sweep."
         )
-    reached = [(name, each) for name, each in parts if each is not None]
-    return [curve for name, each in reached for curve in _curves(each, names + [name] * bool(name))]
-
-
-def _run_name(index: tuple[int, ...]) -> str:
-    return f"run {list(index)}"
+    # A sweep that was loaded from a checkpoint has None in the cells that have not run.
+    finished = [(name, each) for name, each in parts if each is not None]
+    return [run for name, each in finished for run in _runs(each, names + [name] * bool(name))]

@@ -1,4 +1,4 @@
-"""Means, rates and medians with confidence intervals, from an experiment's table."""
+"""`plot.intervals`: means, rates and medians of an experiment, with confidence intervals."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -35,9 +35,10 @@ def intervals(
 ) -> Axes:
     """Draw a measure's mean against the axis `x`, with its confidence interval as a bar.
 
-    The interval is Student's. Booleans, or zeros and ones, get Wilson's interval for their rate.
-    A median gets a percentile bootstrap interval, which stays within the values seen; so does a
-    mean if `ax` has a logarithmic y axis. Failed cells, which are NaN, are left out.
+    A mean gets Student's t interval. Booleans, or zeros and ones, get Wilson's interval for their
+    rate. A median gets a percentile bootstrap interval, which stays within the range of the values.
+    So does a mean if `ax` has a logarithmic y axis, where a bar must not reach below zero. Failed
+    cells, which are NaN, are left out.
 
     Args:
         values: One variable of an experiment's table, such as `table["error"]`.
@@ -65,26 +66,26 @@ def intervals(
     table = table.sortby(x) if numeric else table
     curves = table.values.reshape(table.sizes[x], table.sizes[hue] if hue else 1, -1)
     axes, names = axes_or_new(ax), _labels(table[hue].values) if hue else [None]
-    # A failed cell turns a table's Booleans into floats.
+    # Zeros and ones count as Booleans, because the NaN of a failed cell turns Booleans into floats.
     seen = set(np.unique(curves[np.isfinite(curves)]))
     if statistic == "mean" and (values.dtype == bool or {1} <= seen <= {0, 1}):
         statistic = "rate"
-    options = statistic, confidence, axes.get_yscale() == "log"
-    estimates = np.apply_along_axis(_estimate, -1, curves, *options)
+    is_log = axes.get_yscale() == "log"
+    estimates = np.apply_along_axis(_estimate, -1, curves, statistic, confidence, is_log)
 
     places = table[x].values if numeric else np.arange(table.sizes[x])
     for index, name in enumerate(names):
-        side = (index + 0.5) / len(names) - 0.5
-        look: dict[str, Any] = {"markersize": 4, "capsize": 3}
-        look |= {} if "fmt" in style else {"marker": MARKERS[index % len(MARKERS)]}
-        look |= {"label": str(name)} if hue else {}
-        look |= {} if numeric or "fmt" in style else {"linestyle": "none"}
+        spread = (index + 0.5) / len(names) - 0.5
+        default: dict[str, Any] = {"markersize": 4, "capsize": 3, "label": name}
+        if "fmt" not in style:  # Categories have no order, so no line joins their points.
+            default["marker"] = MARKERS[index % len(MARKERS)]
+            default |= {} if numeric else {"linestyle": "none"}
         middle, *ends = estimates[:, index].T
         bars = abs(ends - middle)
-        shifted = places if numeric else places + _DODGE * side
-        drawn = axes.errorbar(shifted, middle, bars, **look | normalize_kwargs(style, Line2D))
-        if numeric and side:
-            offset = ScaledTranslation(_DODGE_INCHES * side, 0, axes.figure.dpi_scale_trans)
+        shifted = places if numeric else places + _DODGE * spread
+        drawn = axes.errorbar(shifted, middle, bars, **default | normalize_kwargs(style, Line2D))
+        if numeric and spread:
+            offset = ScaledTranslation(_DODGE_INCHES * spread, 0, axes.figure.dpi_scale_trans)
             setp(drawn.get_children(), transform=axes.transData + offset)
     if not numeric:
         axes.set_xticks(places, _labels(table[x].values))
@@ -100,13 +101,17 @@ def intervals(
 
 
 def _labels(values: np.ndarray) -> list[Any]:
+    """Return the values as text. Dates are written without needless digits."""
     return list(
         map(str, np.datetime_as_string(values, "auto") if values.dtype.kind == "M" else values)
     )
 
 
 def _estimate(sample: np.ndarray, statistic: str, confidence: float, is_log: bool) -> np.ndarray:
-    """The statistic and the ends of its interval, which needs two or more values, all finite."""
+    """Return the statistic and the two ends of its interval.
+
+    The ends are NaN if a value is infinite or, except for a rate, if there is only one value.
+    """
     from scipy import stats
 
     sample = sample[~np.isnan(sample)]
@@ -126,6 +131,7 @@ def _estimate(sample: np.ndarray, statistic: str, confidence: float, is_log: boo
 
 
 def _repetitions(values: "xr.DataArray", shown: list[str], over: Any) -> list[Any]:
+    """Return the axes to average over. Any axis that is neither shown nor averaged has length 1."""
     rest = [name for name in values.dims if name not in shown]
     over = rest if over is None else np.atleast_1d(over).tolist()
     named = [*shown, *over]

@@ -6,7 +6,7 @@ from typing import Any
 
 from matplotlib.rcsetup import cycler
 
-# Okabe and Ito's colours, which stay apart with each common kind of colour blindness.
+# Okabe and Ito's colours, which readers with any common colour blindness can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#e69f00", "#cc79a7", "#56b4e9", "#000000")
 
 STYLE: Mapping[Any, Any] = MappingProxyType(

@@ -1,4 +1,4 @@
-"""A sweep as a heat map, as a curve, or as a curve for each model that it compares."""
+"""`plot.sweep`: a heat map, a curve, or a curve for each surrogate or loss that is compared."""
 
 import itertools
 from typing import Any, Protocol, runtime_checkable
@@ -25,16 +25,19 @@ _HIGHER_IS_BETTER = ("nmi", "ari")
 _SCORE_FORMATS = {"error": "{:.1f} %", "nmi": "{:.3f}", "ari": "{:.3f}"}
 _SYMBOLS = {"lam": "λ", "rho": "ρ", "mu0": "μ₀", "alpha": "α", "dataset": "data set"}
 _LOG_SPAN = 30  # Positive values whose extremes differ by this factor get a logarithmic scale.
-_MOST_TICKS = 10
-_TICK_CHARACTERS = 36  # That fit side by side under a small plot.
-_MOST_NUMBERS = 12  # Along a side, for the cells to show their values.
+_MOST_TICKS = 10  # On a longer axis of numbers, only every second, third, ... value gets a label.
+_TICK_CHARACTERS = 36  # If the labels under a heat map have more characters, they are tilted.
+_MOST_NUMBERS = 12  # A heat map with at most this many rows and columns prints each cell's value.
 
-Named = dict[str, np.ndarray]
+Named = dict[str, np.ndarray]  # The values along each axis of a sweep, by the axis's name.
 
 
 @runtime_checkable
 class Sweep(Protocol):
-    """What is drawn of `arm_jax.Sweep`, whose `plot` method calls this module."""
+    """The attributes of `arm_jax.Sweep` that are needed here.
+
+    That class cannot be imported, because its `plot` method imports this package.
+    """
 
     @property
     def axes(self) -> Named: ...
@@ -49,9 +52,9 @@ def sweep(result: Sweep, measure: str | None = None, ax: Axes | None = None) -> 
 
     The first two parameters that vary span a heat map; one gives a curve. Listed surrogates,
     losses or penalties get a curve each, with its best error, "nmi" or "ari" marked and named in
-    the legend. Data sets are averaged, and of further parameters the lowest value is shown, or the
-    highest NMI or ARI. A cross marks a cell that has no result, because it failed or was not
-    reached, on any data set.
+    the legend. Data sets are averaged. If more parameters vary than can be drawn, each point shows
+    the lowest value over those parameters, or the highest NMI or ARI. A cross marks a cell that
+    failed, or has not run yet, on any of the data sets.
 
     Returns:
         The axes.
@@ -64,7 +67,7 @@ def sweep(result: Sweep, measure: str | None = None, ax: Axes | None = None) -> 
     if getattr(result, measure) is None:
         cure = "Run it with labels" if result.error is None else "It has only errors: run it again"
         raise ValueError(f"This sweep has no {measure} to draw. {cure}.")
-    missing = has_failed(result.status)  # Cells that were not reached count too.
+    missing = has_failed(result.status)  # This includes the cells that have not run yet.
     values = np.where(
         missing, np.nan, getattr(result, measure) * (100 if measure == "error" else 1)
     )
@@ -80,7 +83,7 @@ def sweep(result: Sweep, measure: str | None = None, ax: Axes | None = None) -> 
 
 
 def cell_name(axes: Named, index: tuple[int, ...]) -> str:
-    """The values in one cell of the parameters that vary."""
+    """Return a label for one cell, such as "λ = 2, ρ = 1.2", from the parameters that vary."""
     varying = [(k, x[i]) for (k, x), i in zip(axes.items(), index, strict=True) if len(x) > 1]
     return ", ".join(x if isinstance(x, str) else f"{_symbol(k)} = {_tick(x)}" for k, x in varying)
 
@@ -88,16 +91,22 @@ def cell_name(axes: Named, index: tuple[int, ...]) -> str:
 def _reduce(
     values: np.ndarray, axes: Named, highest: bool
 ) -> tuple[np.ndarray, Named, list[str], list[str]]:
-    """At most two dimensions, their axes, the models' names, and notes on how the others went.
+    """Reduce a sweep's values to at most two dimensions.
 
-    With models, there is one dimension of parameters, and then one of models.
+    A model is one combination of the listed surrogates, losses and penalties. If the sweep compares
+    models and varies a number too, the first dimension is that number and the second is the models.
+
+    Returns:
+        The reduced values; the axes to draw them against; the models' names; and phrases such as
+        "mean of 3 data sets", which say how the other dimensions were removed.
     """
     varying = [name for name, points in axes.items() if len(points) > 1]
     values, notes = values.reshape([len(axes[name]) for name in varying]), []
     if varying[1:] and varying[0] == "dataset":
         notes.append(f"mean of {len(values)} data sets")
         values, varying = values.mean(axis=0), varying[1:]
-    named = [name for name in varying if axes[name].dtype.kind == "U"]  # They come last.
+    # Axes of surrogates, losses and penalties hold text, and come after all axes of numbers.
+    named = [name for name in varying if axes[name].dtype.kind == "U"]
     models = [", ".join(each) for each in itertools.product(*(axes[k] for k in named)) if each]
     numeric = varying[: len(varying) - len(named)]
     if named and not numeric:
@@ -115,6 +124,7 @@ def _reduce(
 def _curves(
     axes: Axes, values: np.ndarray, shown: Named, title: str, models: list[str], measure: str
 ) -> None:
+    """Draw the values against one axis, with a curve for each model and a ring at its best."""
     name, points = next(iter(shown.items()), ("cell", np.zeros(1)))
     x: np.ndarray
     if points.ndim > 1 or points.dtype.kind == "U" or name in ("dataset", "cell"):
@@ -141,6 +151,7 @@ def _curves(
 
 
 def _heat_map(axes: Axes, values: np.ndarray, shown: Named, title: str, may_be_log: bool) -> None:
+    """Draw the values over two axes. Cells without a result are grey, and have a cross."""
     (x_name, x), (y_name, y) = shown.items()
     known = values[np.isfinite(values)]
     scale = LogNorm() if may_be_log and _spans_decades(known) else Normalize()
@@ -162,8 +173,9 @@ def _heat_map(axes: Axes, values: np.ndarray, shown: Named, title: str, may_be_l
 
 
 def _ticks(points: np.ndarray) -> tuple[range, list[str]]:
-    positions = range(0, len(points), -(-len(points) // _MOST_TICKS))
-    positions = range(len(points)) if points.dtype.kind == "U" else positions
+    """Return the ticks' positions and labels. Every name gets one; numbers are thinned."""
+    stride = 1 if points.dtype.kind == "U" else -(-len(points) // _MOST_TICKS)
+    positions = range(0, len(points), stride)
     return positions, [_tick(points[i]) for i in positions]
 
 

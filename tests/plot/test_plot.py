@@ -117,7 +117,7 @@ def test_surrogates_are_drawn_under_their_names(ax):
 
 @pytest.fixture(scope="module")
 def batch(solution):
-    """Of shape (4, 3). Run k, counted by rows, has k + 1 steps and k + 1 times the first mu."""
+    """A batch of 4 x 3 runs. Run k, counted by rows, has k + 1 steps and k + 1 times the mu."""
     counts = np.arange(1, 13, dtype=np.int32).reshape(4, 3)
     runs = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (4, 3, *leaf.shape)), solution)
     history = runs.history._replace(mu=runs.history.mu * counts[..., None])
