@@ -13,7 +13,8 @@ from paper_figures.study import Study
 
 _METHODS = Study.methods
 
-# The quickest come first.
+# What the command can make, by name. Without arguments it makes all, the quickest first. An item's
+# docstring is its line in --help.
 ITEMS = {
     item.__name__: item
     for item in (
@@ -33,7 +34,10 @@ ITEMS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Make each item that can be made. Missing data is a failure only for an item named."""
+    """Make the requested tables and figures, and return the exit status.
+
+    An item whose data is missing is skipped. That counts as a failure only if the user named it.
+    """
     parser = _parser()
     args = parser.parse_args(argv)
     for name in set(args.items) - set(ITEMS):
@@ -75,13 +79,13 @@ def _parser() -> argparse.ArgumentParser:
         type=Path,
         default=Path("build/paper"),
         metavar="FOLDER",
-        help="where results go, and from where a run resumes (default: %(default)s)",
+        help="the folder for results; an interrupted run resumes from it (default: %(default)s)",
     )
     extent = parser.add_mutually_exclusive_group()
     for name, text in {
         "quick": "take a small, seeded sample of the trials",
         "full": "run every method on all face trials, not on a sample",
-        "saved": "tabulate and plot the saved trials and times, and measure none",
+        "saved": "tabulate and plot the saved trials and times, without measuring anything",
     }.items():
         extent.add_argument(f"--{name}", dest="extent", action="store_const", const=name, help=text)
     parser.set_defaults(extent="standard")

@@ -14,27 +14,31 @@ from paper_figures import intervals, protocol
 from paper_figures.study import Study
 from paper_figures.trials import ARM, NUCLEAR, SURROGATES, Run
 
-Errors = dict[str, float]  # In per cent, by trial.
+Errors = dict[str, float]  # The clustering error in per cent, by the name of the trial.
 
-_LADDERS = {
+# The values of lambda from which each surrogate's is chosen.
+_GRIDS = {
     "motion": (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0, 5.6, 8.0, 11.0, 16.0),
     "faces": (1e-7, 1e-6, 1e-5, 1e-4, 1e-3, 1e-2, 1e-1),
 }
-_STRIDES = {"motion": (2, 1), "faces": (1,)}  # In rungs: a coarse walk, then a fine one.
+# The search along the grid takes steps of this many values: for motion first coarse, then fine.
+_STRIDES = {"motion": (2, 1), "faces": (1,)}
 _TITLES = {"motion": "Hopkins", "faces": "Extended Yale B"}
 _TICKS = (-1, -0.5, 0, 0.5, 1, 3, 10, 30)
 _UNITS = {"motion": "sequences", "faces": "pairs of subjects"}
 
 
 class Choice(NamedTuple):
-    lam: float  # The one chosen most often.
-    errors: Errors  # Each at the lambda chosen without its group.
+    """The result of choosing lambda for one surrogate by cross-validation."""
+
+    lam: float  # The lambda that was chosen for the most groups of trials.
+    errors: Errors  # Each trial's error, at the lambda that was chosen without the trial's group.
     hindsight: float  # The lowest mean error at any one lambda that was tried.
 
 
 def comparison(study: Study) -> list[Path]:
     """all surrogates against the nuclear norm, on both benchmarks"""
-    rows = pd.concat([_rows(study, benchmark) for benchmark in _LADDERS])
+    rows = pd.concat([_rows(study, benchmark) for benchmark in _GRIDS])
     text = _markdown(rows) + _against_lrr(study)
     print(text)
     csv = rows.round(dict.fromkeys(("error", "hindsight", "difference", "margin"), 2))
@@ -47,45 +51,52 @@ def comparison(study: Study) -> list[Path]:
 
 def choose(
     errors_at: Callable[[float], Errors],
-    ladder: Sequence[float],
+    grid: Sequence[float],
     start: float,
     strides: Sequence[int],
 ) -> Choice:
-    """For each group of trials, walk down the ladder by the mean error of the other groups."""
+    """Choose lambda by leave-one-group-out cross-validation. A group is the trials of one source.
+
+    For each group, a local search moves along `grid` from `start` for as long as the total error of
+    the other groups falls. Unlike a full grid search, it measures only the values that it visits.
+    """
     tried: dict[int, Errors] = {}
 
-    def measured(rung: int) -> Errors:
-        if rung not in tried:
-            tried[rung] = errors_at(ladder[rung])
-        return tried[rung]
+    def measured(index: int) -> Errors:
+        if index not in tried:
+            tried[index] = errors_at(grid[index])
+        return tried[index]
 
-    def total(names: list[str], rung: int) -> float:
-        return round(sum(measured(rung)[name] for name in names), 9)  # Rounding breaks no tie.
+    def total(names: list[str], index: int) -> float:
+        # The sum is rounded, so that floating-point noise cannot turn a tie into an improvement.
+        return round(sum(measured(index)[name] for name in names), 9)
 
     errors: Errors = {}
-    lams, trials = [], measured(ladder.index(start))
+    lams, trials = [], measured(grid.index(start))
     for group in protocol.by_source(trials):
         training = functools.partial(total, [name for name in trials if name not in group])
-        rung = ladder.index(start)
+        index = grid.index(start)
         for stride in strides:
-            rung = _descend(training, rung, stride, len(ladder))
-        lams.append(ladder[rung])
-        errors |= {name: measured(rung)[name] for name in group}
+            index = _descend(training, index, stride, len(grid))
+        lams.append(grid[index])
+        errors |= {name: measured(index)[name] for name in group}
     hindsight = min(statistics.mean(each.values()) for each in tried.values())
     return Choice(statistics.mode(lams), errors, hindsight)
 
 
-def _descend(error: Callable[[int], float], rung: int, stride: int, length: int) -> int:
+def _descend(error: Callable[[int], float], index: int, stride: int, length: int) -> int:
+    """Step towards smaller lambda while the error falls, then towards larger. Return the index."""
     for step in (-stride, stride):
-        while 0 <= rung + step < length and error(rung + step) < error(rung):
-            rung += step
-    return rung
+        while 0 <= index + step < length and error(index + step) < error(index):
+            index += step
+    return index
 
 
 def _choose_for(study: Study, benchmark: str, method: str) -> Choice:
     run = Run(benchmark, method, (*study.dtypes, "float32")[0])
     start = run.settings["lam"]
-    # The nuclear norm's search comes first and begins here, so of saved runs this one is whole.
+    # Every run must have the same trials as the nuclear norm's run at the starting lambda. That run
+    # is measured first, so it is complete even in a folder that an interrupted command left.
     trials = {s.trial for s in study.independent_scores(run._replace(method=NUCLEAR, lam=start))}
 
     def errors_at(lam: float) -> Errors:
@@ -97,7 +108,7 @@ def _choose_for(study: Study, benchmark: str, method: str) -> Choice:
             )
         return errors
 
-    return choose(errors_at, _LADDERS[benchmark], start, _STRIDES[benchmark])
+    return choose(errors_at, _GRIDS[benchmark], start, _STRIDES[benchmark])
 
 
 def _rows(study: Study, benchmark: str) -> pd.DataFrame:
@@ -117,11 +128,13 @@ def _rows(study: Study, benchmark: str) -> pd.DataFrame:
 
 
 def _paired(first: Errors, second: Errors) -> dict[str, float]:
+    """Return the mean of first - second over the trials, and half of its 95 % interval."""
     groups = [[first[name] - second[name] for name in g] for g in protocol.by_source(first)]
     return {"difference": np.concatenate(groups).mean(), "margin": intervals.margin(groups)}
 
 
 def _against_lrr(study: Study) -> str:
+    """Return a sentence that compares ARM with LRR on Hopkins 155, if both ran the same trials."""
     runs = (Run("motion", method, study.dtypes_for("motion")[0]) for method in (ARM, "LRR+ones"))
     arm, lrr = ({score.trial: score.error for score in study.scores(run)} for run in runs)
     if not arm or arm.keys() != lrr.keys():
@@ -134,8 +147,8 @@ def _against_lrr(study: Study) -> str:
 
 def _markdown(rows: pd.DataFrame) -> str:
     columns = ("λ", "error", "in hindsight", "minus nuclear")
-    lines = [["Surrogate"], ["---"] + ["--:"] * len(columns) * len(_LADDERS)]
-    for benchmark in _LADDERS:
+    lines = [["Surrogate"], ["---"] + ["--:"] * len(columns) * len(_GRIDS)]
+    for benchmark in _GRIDS:
         lines[0] += [f"{benchmark.capitalize()}: {columns[0]}", *columns[1:]]
     for name, group in rows.groupby("surrogate", sort=False):
         lines.append([f"`{name}`"])
@@ -154,7 +167,7 @@ def _markdown(rows: pd.DataFrame) -> str:
 
 def _figure(rows: pd.DataFrame) -> Figure:
     figure = Figure(figsize=(9, 4.2), layout="constrained")
-    for ax, benchmark in zip(figure.subplots(1, 2, sharey=True), _LADDERS, strict=True):
+    for ax, benchmark in zip(figure.subplots(1, 2, sharey=True), _GRIDS, strict=True):
         shown = rows[(rows.benchmark == benchmark) & (rows.surrogate != "nuclear")]
         ax.axvline(0, color="C1", linewidth=1)
         for place, row in enumerate(shown.itertuples()):

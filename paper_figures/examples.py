@@ -15,14 +15,17 @@ _DOCS = Path(__file__).parent.parent / "docs"
 
 
 def examples(page: Path) -> list[str]:
-    """Each ```python block, on its own line numbers. A ```py block needs data or a cluster."""
+    """Return the code of each ```python block, after blank lines that preserve its line numbers.
+
+    Blocks marked ```py are skipped: they need downloaded data or several machines.
+    """
     text = page.read_text(encoding="utf-8")
     blocks = re.finditer(r"^```python\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     return ["\n" * text.count("\n", 0, block.start(1)) + block[1] for block in blocks]
 
 
 def run(page: Path) -> Iterator[tuple[str, Figure]]:
-    """The figures that the page's examples draw, each under the name that the page shows it by."""
+    """Run the page's examples, and yield each figure with the path by which the page links it."""
     namespace = {"__name__": "__main__"}
     plt.close("all")
     try:
@@ -36,7 +39,7 @@ def run(page: Path) -> Iterator[tuple[str, Figure]]:
 
 
 if __name__ == "__main__":
-    for page in _DOCS.glob("*.md"):
-        if f"(images/{page.stem}-" in page.read_text(encoding="utf-8"):
+    for page in [_DOCS.parent / "README.md", *_DOCS.glob("*.md")]:
+        if f"images/{page.stem}-" in page.read_text(encoding="utf-8"):
             for name, figure in run(page):
                 save(figure, _DOCS / name, dpi=80)

@@ -12,12 +12,14 @@ from arm_jax import datasets, plot
 from arm_jax.datasets import FaceTrial
 from paper_figures.study import Study
 
-_RECOVERED = (0.03, 0.18)  # Positions in the trial: its first two subjects, lit from the side.
+# Figure 4 shows the images at these fractions of the way through the trial of ten subjects. They
+# are of the first two subjects, lit from the side.
+_RECOVERED = (0.03, 0.18)
 
 
 @functools.cache
 def first_subjects(count: int, dtype: str) -> tuple[FaceTrial, aj.Clustering]:
-    """The trial of the first `count` subjects, with ARM's result."""
+    """Return the trial of the first `count` subjects, and ARM's clustering of it."""
     database = datasets.load_yaleb()
     if len(database.images) < count:
         raise FileNotFoundError(

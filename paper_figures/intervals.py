@@ -8,7 +8,10 @@ import scipy.stats
 
 
 def margin(groups: Sequence[Sequence[float]]) -> float:
-    """Half the interval for the mean of all values, where only whole groups are independent."""
+    """Return half the width of the interval for the mean of all values.
+
+    Values within a group may be correlated, so this uses the cluster-robust standard error.
+    """
     count = len(groups)
     if count < 2:
         return math.nan
@@ -19,7 +22,10 @@ def margin(groups: Sequence[Sequence[float]]) -> float:
 
 
 def sampling_margin(values: Sequence[float], total: int) -> float:
-    """Half the interval for the mean of `total` trials, from a random sample of them."""
+    """Return half the width of the interval for the mean of `total` trials, from a random sample.
+
+    The finite-population correction shrinks it to zero when the sample is all of the trials.
+    """
     if len(values) >= total:
         return 0.0
     return margin([[value] for value in values]) * math.sqrt(1 - len(values) / total)

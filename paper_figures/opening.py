@@ -1,4 +1,4 @@
-"""Draw the picture that opens the README, from generated data."""
+"""Draw the picture that opens the tutorial, from generated data."""
 
 import argparse
 import io
@@ -26,7 +26,8 @@ def draw() -> Figure:
 
 def _draw_clusters(row: SubFigure) -> None:
     random = np.random.default_rng(0)
-    # Two lines and a plane. The first two of the 30 features are drawn, and there they cross.
+    # Two lines and a plane. The picture shows the first two of the 30 features. These are the
+    # subspaces' bases in those two, chosen so that the subspaces cross in the picture.
     drawn = ([[1], [0.75]], [[-0.6], [0.8]], [[1, 0], [-0.12, 0.3]])
     parts = []
     for first_rows, count in zip(map(np.array, drawn), (50, 50, 110), strict=True):
@@ -68,11 +69,11 @@ def _draw_separation(row: SubFigure) -> None:
 
 
 def save(figure: Figure, path: Path, dpi: int) -> None:
+    """Write the figure as a PNG with a palette of 256 colours, which makes it much smaller."""
     full = io.BytesIO()
     figure.savefig(full, dpi=dpi)
     path.parent.mkdir(parents=True, exist_ok=True)
     with Image.open(full) as image, atomic_path(path) as temporary:
-        # A palette makes the file much smaller.
         image.convert("RGB").quantize(
             256, Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE
         ).save(temporary, optimize=True)

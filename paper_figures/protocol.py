@@ -11,7 +11,7 @@ from arm_jax import datasets
 from arm_jax.datasets import FaceTrial, MotionSequence
 
 Trial = FaceTrial | MotionSequence
-Sample = Mapping[int, int] | None  # How many trials of each number of clusters; None for all.
+Sample = Mapping[int, int] | None  # For each number of clusters, how many trials; None for all.
 
 SEED = 0
 TRIAL_COUNTS = {"faces": {2: 163, 3: 416, 5: 812, 8: 136, 10: 3}, "motion": {2: 120, 3: 35}}
@@ -19,13 +19,18 @@ _SUBJECTS = 38
 
 
 class Benchmark(NamedTuple):
-    name: str  # "faces" or "motion", as the presets.
-    digest: str  # Of the data, so that results from two copies never mix.
-    groups: dict[int, list[str]]  # The trials' names by number of clusters, in a seeded order.
+    """One benchmark. A trial is one clustering problem: a set of subjects, or a video sequence."""
+
+    name: str  # "faces" or "motion", which are also the names of ARM's presets.
+    digest: str  # A hash of the data, so that results from two different copies are never mixed.
+    groups: dict[int, list[str]]  # The trials' names by number of clusters, shuffled by `SEED`.
     load: Callable[[str], Trial]
 
     def trials(self, sample: Sample) -> list[str]:
-        """A larger sample holds every smaller one, so no result is measured twice."""
+        """Return the names of the sample's trials.
+
+        A larger sample contains every smaller one, so it can reuse the smaller one's saved results.
+        """
         return [
             name
             for k, names in self.groups.items()
@@ -33,9 +38,10 @@ class Benchmark(NamedTuple):
         ]
 
     def independent_trials(self) -> list[str]:
-        """Trials whose `by_source` groups share no data.
+        """Return trials that `by_source` sorts into groups with no data in common.
 
-        Of the faces these are the pairs, in the seeded order, whose subjects no earlier pair has.
+        For motion these are all trials. For faces they are pairs of subjects, chosen in the
+        shuffled order so that no subject appears twice.
         """
         if self.name == "motion":
             return self.trials(None)
@@ -49,7 +55,10 @@ class Benchmark(NamedTuple):
 
 
 def by_source(names: Iterable[str]) -> list[list[str]]:
-    """The trials in groups: a sequence of three motions goes with the pairs cut from it."""
+    """Group the trials by the video that they come from. Each face trial is a group of its own.
+
+    Hopkins 155 cuts sequences of two motions out of those of three, so these are not independent.
+    """
     groups: dict[str, list[str]] = {}
     for name in sorted(names):
         groups.setdefault(datasets.video_of(name), []).append(name)
@@ -87,7 +96,7 @@ def motion(sequences: list[MotionSequence]) -> Benchmark:
 
 
 def _shuffled(names: Iterable[str]) -> list[str]:
-    """By a hash, which unlike a random generator is the same in every version of NumPy."""
+    """Shuffle by sorting on a hash. A random generator might change between versions of NumPy."""
     return sorted(names, key=lambda name: hashlib.sha256(f"{SEED} {name}".encode()).digest())
 
 

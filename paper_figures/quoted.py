@@ -2,7 +2,8 @@
 
 METHODS = ("LRR", "SSC", "LSA", "LRSC", "SCC", "ARM")
 
-# By benchmark, then by number of clusters (None for all) and statistic, in the order of METHODS.
+# The errors of Tables 1 and 2. The keys are the benchmark, and then the number of clusters (None
+# for all trials) and the statistic. Each tuple is in the order of METHODS.
 ERRORS: dict[str, dict[tuple[int | None, str], tuple[float, ...]]] = {
     "faces": {
         (2, "mean"): (2.54, 1.86, 32.80, 5.32, 16.62, 1.51),
@@ -26,6 +27,7 @@ ERRORS: dict[str, dict[tuple[int | None, str], tuple[float, ...]]] = {
     },
 }
 
-# ARM's mean error on Hopkins 155 stays within ERROR_RANGE while lam is within LAM_RANGE.
+# The paper says that ARM's mean error on Hopkins 155 stays within ERROR_RANGE while lam is
+# within LAM_RANGE.
 LAM_RANGE = (1.0, 3.0)
 ERROR_RANGE = (1.48, 2.19)

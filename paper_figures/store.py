@@ -17,7 +17,7 @@ class Score(NamedTuple):
 
     @property
     def error(self) -> float:
-        """In per cent."""
+        """The share of misclassified samples, in per cent."""
         return 100 * self.misclassified / self.samples
 
 
@@ -31,12 +31,15 @@ Row = TypeVar("Row", Score, Time)
 
 
 def read(path: Path, kind: type[Row]) -> dict[str, Row]:
-    """The saved rows by trial; none if there is no file."""
+    """Return the saved rows by the trial's name; an empty dict if there is no file."""
     return _parse(path, kind)[1] if path.exists() else {}
 
 
 def resume(path: Path, kind: type[Row], conditions: dict[str, Any]) -> dict[str, Row]:
-    """Make `path` ready for `append`, and return its rows if they came from these conditions."""
+    """Make `path` ready for `append`, and return the rows that it has already.
+
+    The file's first line records the `conditions` of measurement. If they differ, this raises.
+    """
     header = json.loads(json.dumps({"version": _VERSION, **conditions}))
     rows: dict[str, Row]
     saved, rows = _parse(path, kind) if path.exists() else (header, {})
@@ -46,7 +49,8 @@ def resume(path: Path, kind: type[Row], conditions: dict[str, Any]) -> dict[str,
             "another folder with --output."
         )
     path.parent.mkdir(parents=True, exist_ok=True)
-    with atomic_path(path) as temporary:  # Rewriting drops a line that a kill cut short.
+    # The file is rewritten, to drop a last line that is incomplete because a run was killed.
+    with atomic_path(path) as temporary:
         lines = [f"# {json.dumps(header)}\n", _line(kind._fields), *map(_line, rows.values())]
         temporary.write_text("".join(lines))
     return rows

@@ -1,4 +1,4 @@
-"""What one call of the command was asked for, and how its items get results and write files."""
+"""The options of one call of the command. Tables and figures get their results through them."""
 
 import dataclasses
 from pathlib import Path
@@ -11,9 +11,12 @@ from paper_figures.protocol import Sample
 from paper_figures.store import Score
 from paper_figures.trials import ARM, METHODS, VARIANTS, Run
 
-# On all 1,530 face trials an iterative method takes hours, so by default the others run a sample.
+# An iterative method takes hours for all 1,530 face trials. So by default only ARM and the two fast
+# methods run on all of them. The others run a sample, of this many trials for each number of
+# subjects.
 _ON_ALL_FACES = (ARM, "LRSC", "LSA")
 _COMPARED_FACES = {2: 20, 3: 12, 5: 8, 8: 4, 10: 3}
+# The samples of --quick: for the tables, and for the comparison of surrogates.
 _QUICK = {"faces": {2: 4, 3: 2, 5: 1, 8: 1, 10: 1}, "motion": {2: 9, 3: 3}}
 _QUICK_COMPARED = 3
 _DEFAULT_DTYPES = {"faces": "float32", "motion": "float64"}
@@ -22,7 +25,7 @@ _DEFAULT_DTYPES = {"faces": "float32", "motion": "float64"}
 @dataclasses.dataclass(frozen=True)
 class Study:
     folder: Path
-    extent: str = "standard"  # Or "quick", "full", or "saved" to measure nothing.
+    extent: str = "standard"  # Or "quick", "full" or "saved", like the flags of those names.
     methods: tuple[str, ...] = (*METHODS, *VARIANTS)
     dtypes: tuple[str, ...] = ()
     clusters: tuple[int, ...] = ()  # Restricts the tables to these numbers of subjects or motions.
@@ -31,14 +34,14 @@ class Study:
         return self.dtypes or (_DEFAULT_DTYPES[benchmark],)
 
     def runs(self, benchmark: str) -> list[Run]:
-        """The columns of the benchmark's table."""
+        """Return a run for each column of the benchmark's table."""
         methods = [
             m for m in self.methods if m not in VARIANTS or VARIANTS[m].benchmark == benchmark
         ]
         return [Run(benchmark, m, dtype) for m in methods for dtype in self.dtypes_for(benchmark)]
 
     def scores(self, run: Run) -> list[Score]:
-        """The run's results on this study's trials, measuring those that are not yet saved."""
+        """Return the run's results on this study's trials, and measure any that are not saved."""
         if self.extent == "saved":
             saved = store.read(run.path(self.folder), Score).values()
             return [s for s in saved if not self.clusters or s.clusters in self.clusters]
@@ -46,7 +49,11 @@ class Study:
         return trials.measure(run, benchmark, benchmark.trials(self._sample(run)), self.folder)
 
     def independent_scores(self, run: Run) -> list[Score]:
-        """The same on the comparison's trials. Being no random sample, they are kept apart."""
+        """Return the run's results on the trials that serve to compare surrogates.
+
+        Those trials are not a random sample of the benchmark. They are saved in a folder of their
+        own, so that --saved does not count them in the tables.
+        """
         folder = self.folder / "comparison"
         if self.extent == "saved":
             return list(store.read(run.path(folder), Score).values())

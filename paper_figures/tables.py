@@ -55,7 +55,8 @@ def _rows(run: Run, results: dict[Run, list[Score]]) -> Iterator[dict[str, objec
             total = counts[k] if k else sum(counts.values())
             measured = [score.error for score in scores]
             paired = [score.error - arm.get(score.trial, np.nan) for score in scores]
-            # A sample of all sizes together is not drawn evenly, so it gets no interval.
+            # The row for all trials gets no interval. It pools samples that were drawn at different
+            # rates for each number of clusters, so it is not a simple random sample.
             has_interval = statistic == "mean" and k is not None
             margin, paired_margin = (
                 intervals.sampling_margin(values, total) if has_interval else np.nan

@@ -17,6 +17,7 @@ from paper_figures.study import Study
 from paper_figures.trials import ARM, Run
 
 _METHODS = (ARM, "LRR", "SSC")
+# How many trials are timed for each number of subjects: by default, and with --quick.
 _TIMED_TRIALS = {2: 3, 3: 3, 5: 3, 8: 3, 10: 3}
 _QUICK_TRIALS = {2: 1, 3: 1}
 
@@ -69,7 +70,7 @@ def _times(study: Study, run: Run) -> list[Time]:
 
 
 def seconds(run: Run, trial: Trial) -> float:
-    """The wall time from data to labels, less what JAX reports for tracing and compiling."""
+    """Return the wall time from data to labels, without the time for tracing and compiling."""
     spans: list[tuple[float, float]] = []
 
     def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
@@ -84,6 +85,8 @@ def seconds(run: Run, trial: Trial) -> float:
     finally:
         jax.monitoring.unregister_event_time_span_listener(listen)
     running = 0.0
-    for start, end in sorted(spans):  # They nest, so add up the gaps between them.
+    # JAX's spans of compiling can lie inside each other, so subtracting each would count some time
+    # twice. The gaps between them are added up instead.
+    for start, end in sorted(spans):
         running, reached = running + max(start - reached, 0), max(reached, end)
     return running

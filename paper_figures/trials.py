@@ -19,8 +19,10 @@ METHODS = ("LRR", "SSC", "LSA", "LRSC", "SCC", NUCLEAR, ARM)
 
 
 class Variant(NamedTuple):
+    """A further column of a table: one of the methods, with other data or other settings."""
+
     algorithm: str
-    benchmark: str  # The only one on which it runs.
+    benchmark: str  # The variant runs only on this benchmark.
     settings: dict[str, Any] = {}
 
 
@@ -34,11 +36,12 @@ VARIANTS = {
 SURROGATES = {NUCLEAR: aj.surrogates.nuclear, ARM: aj.surrogates.arctan} | {
     name: BUILTIN[name] for name in sorted(BUILTIN.keys() - {"nuclear", "arctan"})
 }
+# On the motion data, these methods do not get the row of ones that the loader appends to X.
 _WITHOUT_ONES = ("LRR", "SSC", "LSA", "SCC", "ARM-ones")
 
 
 class Run(NamedTuple):
-    """A method on a benchmark, at that benchmark's preset except for `lam`."""
+    """A method on a benchmark, with that benchmark's preset. `lam` overrides the preset's."""
 
     benchmark: str
     method: str
@@ -70,7 +73,7 @@ class Run(NamedTuple):
         return (trial.X[:-1] if bare else trial.X).astype(self.dtype)
 
     def cluster(self, trial: Trial) -> np.ndarray:
-        """The labels that the method gives. It sees the data and the number of clusters only."""
+        """Return the method's labels. The method is told only X and the number of clusters."""
         X, k = self.data(trial), trial.n_clusters
         with jax.enable_x64(self.dtype == "float64"):
             if self.algorithm in SURROGATES:
@@ -80,7 +83,7 @@ class Run(NamedTuple):
 
 
 def measure(run: Run, benchmark: Benchmark, names: list[str], folder: Path) -> list[Score]:
-    """The scores of the named trials. Those that `folder` lacks are run, and saved as they end."""
+    """Return the named trials' scores. Trials that `folder` lacks are run, and saved one by one."""
     path = run.path(folder)
     scores = store.resume(path, Score, {"settings": run.settings, "data": benchmark.digest})
     if pending := [name for name in names if name not in scores]:
@@ -97,7 +100,8 @@ def _outcomes(
     run: Run, benchmark: Benchmark, pending: list[str], total: int
 ) -> Iterator[tuple[Trial, np.ndarray]]:
     if run.benchmark == "motion" and run.algorithm in SURROGATES:
-        # The sequences take seconds as one batch, which shares programs among their shapes.
+        # The sequences have many shapes. `cluster_many` pads them to a few, so that they do not
+        # each need compiling, and then all of them together take only seconds.
         trials = [benchmark.load(name) for name in pending]
         Xs, counts = [run.data(t) for t in trials], [t.n_clusters for t in trials]
         with jax.enable_x64(run.dtype == "float64"):

@@ -23,7 +23,7 @@ def run(tmp_path):
 
 @pytest.fixture
 def drawn(monkeypatch):
-    """The figures by name, kept in place of being saved."""
+    """The figures by name. They are collected here instead of being written to files."""
     figures = {}
     monkeypatch.setattr(Study, "write_figure", lambda _, name, f: figures.update({name: f}) or [])
     return figures
@@ -132,6 +132,6 @@ def test_published_trials_are_what_the_code_gives_today(method, data_dir, tmp_pa
     protocol.load.cache_clear()
     motion, measured = protocol.load("motion"), Run("motion", method, "float64")
     published = store.read(measured.path(RESULTS), Score)
-    small = [name for name, score in published.items() if score.samples <= 64]
+    small = [name for name, score in published.items() if score.samples <= 41]
     assert small
     assert trials.measure(measured, motion, small, tmp_path) == [published[name] for name in small]

@@ -4,21 +4,21 @@ import scipy.stats
 
 from paper_figures import comparison, intervals, protocol
 
-LADDER = (1, 2, 3, 4, 5, 6, 7)
+GRID = (1, 2, 3, 4, 5, 6, 7)
 
 
 def test_a_trial_has_no_say_in_its_own_lambda():
-    # Alone, "a" would choose 7 and outvote the others. Its pair "a_g12" goes out with it.
+    # Given a say, "a" would pull lambda to 7. "a_g12" is cut from "a", so it is left out with it.
     def errors_at(lam):
         return {"a": 70 - 10 * lam, "a_g12": 70 - 10 * lam, "b": lam, "c": lam}
 
-    choice = comparison.choose(errors_at, LADDER, 4, [1])
+    choice = comparison.choose(errors_at, GRID, 4, [1])
     assert choice.errors == {"a": 60, "a_g12": 60, "b": 7, "c": 7}
     assert (choice.lam, choice.hindsight) == (7, 3.5)
 
 
 @pytest.mark.parametrize(("strides", "tried"), [([2], [7, 5, 3, 1]), ([2, 1], [7, 5, 3, 1, 2, 4])])
-def test_the_search_measures_only_the_rungs_that_it_needs(strides, tried):
+def test_the_search_measures_only_the_values_that_it_needs(strides, tried):
     asked = []
 
     def errors_at(lam):
@@ -26,7 +26,7 @@ def test_the_search_measures_only_the_rungs_that_it_needs(strides, tried):
         return dict.fromkeys("abc", abs(lam - 3.8))
 
     best = min(tried, key=lambda lam: abs(lam - 3.8))
-    assert comparison.choose(errors_at, LADDER, 7, strides).lam == best
+    assert comparison.choose(errors_at, GRID, 7, strides).lam == best
     assert asked == tried
 
 
