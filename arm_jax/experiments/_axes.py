@@ -1,37 +1,51 @@
-"""The axes of a grid: their values, the labels under which results list them, and a digest."""
+"""The axes of an experiment: their values, their labels, and which of them `vmap` can trace."""
 
 import datetime
-import hashlib
+import math
 import numbers
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from arm_jax._core import is_sparse
+from arm_jax._core import is_key
+from arm_jax.experiments._fingerprint import describe
 from arm_jax.prox import Penalty, Surrogate
 
-_LONGEST_LABEL = 120  # Beyond this many characters, a description is no name.
-_ADDRESS = re.compile(r" at 0x[0-9a-fA-F]+")
+_LONGEST_LABEL = 120  # A value whose text is longer than this is labelled by its position instead.
+_TRACEABLE = jax.Array, np.ndarray, np.number, int, float, complex
 _QUANTITIES = numbers.Number, np.bool_, np.datetime64, datetime.date, datetime.timedelta
 
 
 class Axis(NamedTuple):
-    labels: np.ndarray  # Numbers or text, as a checkpoint stores them.
+    """One axis of an experiment.
+
+    Attributes:
+        labels: A number or a string for each value, which a checkpoint can store.
+        values: What the trial receives.
+        coordinate: The axis's coordinate in the resulting `xarray.Dataset`. It is `labels`, except
+            that dates, and numbers mixed with other things, are kept as they are and not as text.
+    """
+
+    labels: np.ndarray
     values: list[Any]
-    coordinate: Any  # What `sel` finds the values by.
+    coordinate: Any
 
 
 def as_axis(given: Any, name: str) -> Axis:
-    """A dict's values under its keys; a list's under themselves, their descriptions or places."""
+    """Check the user's list or dict, and label its values.
+
+    A dict's values are labelled by its keys. In a list, a number is its own label and other objects
+    are labelled by their text. A list that holds arrays is labelled 0, 1, 2 and so on.
+    """
     if isinstance(given, str | bytes | Set) or not np.iterable(given):
         raise TypeError(
             f"The axis {name} is {given!r}. Pass a list of values, or a dict that names them."
         )
-    flat = getattr(given, "ndim", None) == 1 and not _is_key(given)
+    flat = getattr(given, "ndim", None) == 1 and not is_key(given)
     if isinstance(given, Mapping):
         names, values = list(given), list(given.values())
     else:
@@ -43,15 +57,19 @@ def as_axis(given: Any, name: str) -> Axis:
     elif any(_is_data(each) for each in names):
         return Axis(np.arange(len(values)), values, np.arange(len(values)))
     else:
-        labels = distinct(list(map(_describe, names)))
-    # The dtype matters for these: as a Python float, float32's 0.1 is no longer 0.1.
+        labels = distinct(list(map(describe, names)))
+    # Arrays of float32 and of times keep their dtype. Converted to a Python float, float32's 0.1
+    # becomes 0.10000000149, and `table.sel(a=0.1)` would not find it.
     keeps_dtype = flat and re.match("float32|datetime64|timedelta64", str(np.asarray(given).dtype))
     coordinate = np.asarray(given) if keeps_dtype else _coordinate(names, labels)
     return Axis(labels.astype(str) if labels.dtype == object else labels, values, coordinate)
 
 
 def _as_scalars(vector: Any) -> list[Any]:
-    """Python's own where it has them. NumPy would turn a date in nanoseconds into an integer."""
+    """Return a vector's entries as Python scalars.
+
+    Times in nanoseconds stay NumPy scalars, because `tolist` would turn them into integers.
+    """
     array = vector if hasattr(vector, "tolist") else np.asarray(vector)
     scalars = array.tolist()
     is_time = getattr(getattr(array, "dtype", None), "kind", "") in ("m", "M")
@@ -59,65 +77,83 @@ def _as_scalars(vector: Any) -> list[Any]:
 
 
 def _coordinate(names: list[Any], labels: np.ndarray) -> Any:
-    """The labels, unless they are text that stands for some numbers or dates."""
+    """Return `Axis.coordinate`: the labels, with numbers, dates and None restored from text."""
     names = [
-        np.asarray(x)[()] if isinstance(x, jax.Array | np.ndarray) and not _is_key(x) else x
+        np.asarray(x)[()] if isinstance(x, jax.Array | np.ndarray) and not is_key(x) else x
         for x in names
     ]
     if labels.dtype.kind != "U" or not any(isinstance(each, _QUANTITIES) for each in names):
         return labels
-    import pandas as pd  # It is slow to import.
+    import pandas as pd  # Imported late, because importing pandas is slow.
 
     pairs = zip(names, labels.tolist(), strict=True)
     kept = [x if x is None or isinstance(x, _QUANTITIES) else text for x, text in pairs]
-    index = pd.Index(kept, object if any(x is None for x in kept) else None)  # Else None is NaN.
+    # Unless the dtype is `object`, pandas turns a None among numbers into NaN.
+    index = pd.Index(kept, object if any(x is None for x in kept) else None)
     return index if index.is_unique else labels
 
 
 def distinct(names: list[str]) -> np.ndarray:
-    """The names, with their places added to those that occur twice."""
+    """Make the names unique: one that occurs twice gets its position, as in "nuclear() #2"."""
     counts = Counter(names)
     return np.array([f"{x} #{index + 1}" if counts[x] > 1 else x for index, x in enumerate(names)])
 
 
-def digest_of(arrays: Iterable[Any]) -> str:
-    digest = hashlib.sha256()
-    for array in map(np.asarray, arrays):
-        digest.update(f"{array.dtype}{array.shape}".encode())
-        digest.update(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
-    return digest.hexdigest()
-
-
-def contents(value: Any) -> list[Any]:
-    """Arrays that outline a value. Released checkpoints hold their digest, so they must stay."""
-    if isinstance(value, Surrogate | Penalty):
-        return [repr(value), *value.parameters.values()]
-    if is_sparse(value):
-        entries = value.tocoo()
-        return [entries.shape, *entries.coords, entries.data]
-    if _is_key(value):
-        return [jax.random.key_data(value)]
-    if hasattr(value, "__array__"):
-        array = np.asarray(value)
-        return [array.astype(str) if array.dtype == object else array]
-    if isinstance(value, Mapping):
-        value = list(value.items())
-    parts = jax.tree.leaves(value, is_leaf=lambda node: node is not value)
-    if len(parts) == 1 and parts[0] is value:
-        return [_describe(value)]
-    return [len(parts), *(array for part in parts for array in contents(part))]
-
-
-def _describe(value: Any) -> str:
-    return getattr(value, "__name__", None) or _ADDRESS.sub("", str(value))
-
-
 def _is_data(value: Any) -> bool:
+    """Whether a value holds arrays or has a long text, and so is unfit to be its own label."""
     if isinstance(value, str | Surrogate | Penalty):
         return False
-    arrays = any(getattr(leaf, "shape", ()) or _is_key(leaf) for leaf in jax.tree.leaves(value))
-    return arrays or len(_describe(value)) > _LONGEST_LABEL
+    arrays = any(getattr(leaf, "shape", ()) or is_key(leaf) for leaf in jax.tree.leaves(value))
+    return arrays or len(describe(value)) > _LONGEST_LABEL
 
 
-def _is_key(value: Any) -> bool:
-    return isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+def traced_axes(axes: dict[str, Axis], vectorize: bool | str | Sequence[str]) -> list[str]:
+    """Check `experiment`'s argument `vectorize`, and return the names of the axes to trace."""
+    if not vectorize:
+        return []
+
+    def is_numeric(axis: Axis) -> bool:
+        leaves = jax.tree.leaves(axis.values)
+        return bool(leaves) and all(
+            isinstance(leaf, _TRACEABLE) and not isinstance(leaf, bool) for leaf in leaves
+        )
+
+    possible = [name for name, axis in axes.items() if is_numeric(axis)]
+    names = possible if vectorize is True else np.atleast_1d(vectorize).tolist()
+    if not names or not set(names) <= set(possible):
+        raise ValueError(
+            f"vectorize is {vectorize!r}, but the axes of numbers or arrays are {possible}. Name "
+            "some of those, or drop vectorize and mesh."
+        )
+    for name in names:
+        _check_traceable(name, axes[name])
+    return names
+
+
+def _check_traceable(name: str, axis: Axis) -> None:
+    """Refuse values that tracing would silently change, since JAX uses 32 bits by default.
+
+    Such a value overflows, underflows to zero, or becomes equal to another value of the axis.
+    """
+
+    def narrowed(x: Any) -> np.ndarray:
+        with np.errstate(over="ignore"):
+            return np.asarray(x).astype(jax.dtypes.canonicalize_dtype(np.asarray(x).dtype))
+
+    def survives(x: Any) -> bool:
+        x = np.asarray(x)
+        if x.dtype.kind not in "fc":
+            return x.dtype != object and np.array_equal(narrowed(x), x)
+        peak = abs(x[np.isfinite(x)]).max(initial=0)
+        return math.isclose(narrowed(peak), peak, rel_tol=1e-6)
+
+    leaves = [x for x in jax.tree.leaves(axis.values) if not isinstance(x, jax.Array)]
+    lost = [x for x in leaves if not survives(x)]
+    if not lost and all(map(np.isscalar, axis.values)):
+        ordered = np.unique(axis.values)
+        lost = ordered[1:][narrowed(ordered[1:]) == narrowed(ordered[:-1])].tolist()
+    for value in lost[:1]:
+        raise ValueError(
+            f"The axis {name} holds {value!r:.60}, which JAX's precision would turn into another "
+            "value. Enable jax_enable_x64, or list only the other axes in vectorize."
+        )

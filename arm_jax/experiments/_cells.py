@@ -1,4 +1,4 @@
-"""A sweep's cells, as the engine runs them."""
+"""The work in a sweep's cells: solve ARM, cluster the samples, and score the clusters."""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -18,19 +18,43 @@ from arm_jax.experiments._sweep_result import PENDING, Sweep
 from arm_jax.models import Settings, Solution
 from arm_jax.solver import Prepared, has_failed, plan_sizes, run_scaled
 
-Outcome = dict[str, Any]  # A cell's entry in each of the result's arrays.
+Outcome = dict[str, Any]  # One cell's value for each of the result's arrays, by name.
 
 
 class Wanted(NamedTuple):
-    """What to keep of each cell."""
+    """What to compute from each cell's solution.
 
-    n_clusters: int | None  # None if nothing is clustered.
+    Calling this object solves one cell under `vmap`. It is a static argument of `jit`, and equal
+    tuples are the same argument, so a later sweep that wants the same reuses the compiled program.
+    """
+
+    n_clusters: int | None  # None if the samples are not clustered.
     restarts: int
-    solutions: bool
+    solutions: bool  # Whether the whole `Solution` is kept.
+
+    def __call__(self, own: dict[str, Any], shared: dict[str, Any]) -> Outcome:
+        given = shared | own
+        solution = run_scaled(given["settings"], given["data"])
+        return self.outcome(solution, given["alphas"], jax.random.wrap_key_data(given["key"]))
+
+    def outcome(self, solution: Solution, alphas: Any, key: Array) -> Outcome:
+        """Return the solution's measures and, under "labels", its clusters for each alpha."""
+        outcome = {name: getattr(solution, name) for name in MEASURES}
+        if self.n_clusters:
+            label = functools.partial(
+                labels_of, solution, k=self.n_clusters, key=key, restarts=self.restarts
+            )
+            is_traced, flat = isinstance(alphas, jax.Array), alphas.reshape(-1)
+            outcome["labels"] = jax.lax.map(label, flat) if is_traced else list(map(label, flat))
+        return outcome | ({"solutions": solution} if self.solutions else {})
 
 
 class Cells:
-    """The problems of one sweep, ready to run, and the `result` that they fill."""
+    """The cells of one sweep, in the form that the engine runs, and the `result` that they fill.
+
+    A problem is a pair of a data set's index and a choice of surrogate, loss and penalty. Cells of
+    one problem differ only in numbers, and share their factorised and padded data.
+    """
 
     def __init__(
         self,
@@ -39,25 +63,28 @@ class Cells:
         grid: Grid,
         wanted: Wanted,
         key: Array,
-        lanes: bool,
+        vectorize: bool,
     ) -> None:
         self.data, self.truths, self.grid, self.wanted = data, truths, grid, wanted
-        self.key_data = np.asarray(jax.random.key_data(key))
-        self._key, self._factors = key, (-1, None)
+        self._key, self.key_data = key, np.asarray(jax.random.key_data(key))
         self.result = _empty_result(grid, scored=bool(truths), keep_solutions=wanted.solutions)
         runs = len(grid.cells()) / len(data) / len(grid.models)
+        # To run under one `vmap`, all data sets must be padded to a single shape.
         self._shapes = {
-            model: plan_sizes(
-                settings, [{"X": X} for X in data], runs=runs, most=1 if lanes else None
+            choice: plan_sizes(
+                settings, [{"X": X} for X in data], runs=runs, most=1 if vectorize else None
             )
-            for model, settings in grid.models.items()
+            for choice, settings in grid.models.items()
         }
         self._settings = {
-            (index, model): settings.for_data(X.shape)
+            (index, choice): settings.for_data(X.shape)
             for index, X in enumerate(data)
-            for model, settings in grid.models.items()
+            for choice, settings in grid.models.items()
         }
+        # Cells come sorted by problem, so it is enough to remember the last problem's padded data,
+        # and the last data set's factorisation.
         self._prepared = functools.lru_cache(maxsize=1)(self._prepare)
+        self._factors: dict[int, Any] = {}
         shape = m, n = np.max([X.shape for X in data], axis=0).tolist()
         self.bytes_each = max(settings.bytes_needed(shape) for settings in grid.models.values())
         if truths:
@@ -70,45 +97,37 @@ class Cells:
 
     def task(self, cell: Cell) -> Callable[[], Outcome]:
         prepared = self._prepared(*self.grid.problem(cell))
-        return lambda: _outcome(
-            prepared.run(self.settings(cell)), self.grid.alphas, self._key, self._wanted(cell)
+        return lambda: self._wanted(cell).outcome(
+            prepared.run(self.settings(cell)), self.grid.alphas, self._key
         )
 
     def group(self, cell: Cell) -> Hashable:
-        index, model = self.grid.problem(cell)
-        return model, tuple(self._shapes[model][index].values()), self._wanted(cell)
+        index, choice = self.grid.problem(cell)
+        return choice, tuple(self._shapes[choice][index].values()), self._wanted(cell)
 
-    def in_lanes(self, cells: list[Cell], engine: Engine) -> list[Outcome]:
+    def vectorized(self, cells: list[Cell], engine: Engine) -> list[Outcome]:
         prepared = [self._prepared(*self.grid.problem(cell)) for cell in cells]
-        each: list[dict[str, Any]] = [{"settings": self.settings(cell)} for cell in cells]
+        items: list[dict[str, Any]] = [{"settings": self.settings(cell)} for cell in cells]
         shared = {"alphas": self.grid.alphas, "key": self.key_data}
-        for own, problem in zip(each, prepared, strict=True):
-            (own if self.data[1:] else shared)["data"] = problem.padded
-        outcomes = engine.lanes(_lane_for(self._wanted(cells[0])), each, shared)
-        for outcome, problem in zip(outcomes, prepared, strict=True):
-            if self.wanted.solutions:
+        for item, problem in zip(items, prepared, strict=True):
+            # A single data set is passed once, and not copied for each cell.
+            (item if self.data[1:] else shared)["data"] = problem.padded
+        outcomes = engine.vmap(self._wanted(cells[0]), items, shared)
+        if self.wanted.solutions:
+            for outcome, problem in zip(outcomes, prepared, strict=True):
                 outcome["solutions"] = problem.unpad(outcome["solutions"])
         return outcomes
 
     def store(self, cell: Cell, outcome: Outcome) -> None:
-        # Scored in this thread: scikit-learn changes the filters for warnings, which threads share.
+        # Scoring happens here, in the main thread, because it changes Python's warning filters,
+        # which all threads share.
         scored = self.scored(cell, outcome)
-        # The status goes last, so that a cell that Ctrl-C cut short is still pending.
+        # The status is written last. If Ctrl-C interrupts this loop, the cell is still pending.
         for name in sorted(scored, key=lambda name: name == "status"):
             getattr(self.result, name)[cell] = scored[name]
 
-    def _prepare(self, index: int, choice: Choice) -> Prepared[Solution]:
-        known = self._factors[1] if self._factors[0] == index else None
-        settings, shape = self._settings[index, choice], self._shapes[choice][index]
-        prepared = Prepared(settings, {"X": self.data[index]}, shape, known)
-        self._factors = index, prepared.scaled  # type: ignore[assignment]
-        return prepared
-
-    def _wanted(self, cell: Cell) -> Wanted:
-        index, _ = self.grid.problem(cell)
-        return self.wanted._replace(n_clusters=self.truths[index].k) if self.truths else self.wanted
-
     def scored(self, cell: Cell, outcome: Outcome) -> Outcome:
+        """Return the outcome with its clusters replaced by their error, NMI and ARI."""
         found = outcome.pop("labels", None)
         if found is not None and not has_failed(outcome["status"]):
             scores = list(map(self.truths[self.grid.problem(cell)[0]].scores, found))
@@ -118,31 +137,20 @@ class Cells:
             outcome["solutions"] = jax.device_put(outcome["solutions"])
         return outcome
 
+    def _prepare(self, index: int, choice: Choice) -> Prepared[Solution]:
+        settings, shape = self._settings[index, choice], self._shapes[choice][index]
+        prepared = Prepared(settings, {"X": self.data[index]}, shape, self._factors.get(index))
+        self._factors = {index: prepared.scaled}
+        return prepared
 
-def _outcome(solution: Solution, alphas: Any, key: Array, wanted: Wanted) -> Outcome:
-    outcome = {name: getattr(solution, name) for name in MEASURES}
-    if wanted.n_clusters:
-        label = functools.partial(
-            labels_of, solution, k=wanted.n_clusters, key=key, restarts=wanted.restarts
-        )
-        on_device, flat = isinstance(alphas, jax.Array), alphas.reshape(-1)
-        outcome["labels"] = jax.lax.map(label, flat) if on_device else list(map(label, flat))
-    return outcome | ({"solutions": solution} if wanted.solutions else {})
-
-
-@functools.cache
-def _lane_for(wanted: Wanted) -> Callable[..., Outcome]:
-    """The same function for the same wishes, so that sweeps share a compiled program."""
-
-    def lane(own: dict[str, Any], shared: dict[str, Any]) -> Outcome:
-        given = shared | own
-        solution = run_scaled(given["settings"], given["data"])
-        return _outcome(solution, given["alphas"], jax.random.wrap_key_data(given["key"]), wanted)
-
-    return lane
+    def _wanted(self, cell: Cell) -> Wanted:
+        """Return `wanted` with the number of clusters of the cell's own data set."""
+        index, _ = self.grid.problem(cell)
+        return self.wanted._replace(n_clusters=self.truths[index].k) if self.truths else self.wanted
 
 
 def _empty_result(grid: Grid, *, scored: bool, keep_solutions: bool) -> Sweep:
+    """Return a `Sweep` in which every cell is pending."""
     shape = tuple(map(len, grid.axes.values()))
     scores: dict[str, Any] = {name: np.full(shape, np.nan) for name in SCORES if scored}
     return Sweep(

@@ -1,146 +1,119 @@
-"""Resuming a sweep, and telling its checkpoint from that of another."""
+"""Writing, reading and resuming the files of `experiment` and `sweep`.
 
-import dataclasses
+Such a file is an NPZ archive without pickles. Its entry "header" holds JSON text with the format's
+name, its version and the names of the grid's axes; the entry "axes/NAME" holds an axis's labels.
+"""
+
+import io
+import json
+import os
+import zipfile
+import zlib
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from arm_jax._core import warn
-from arm_jax.experiments._archive import Arrays, PathLike, from_first_host
-from arm_jax.experiments._axes import digest_of
-from arm_jax.experiments._cells import Cells
-from arm_jax.experiments._fingerprint import fingerprint
-from arm_jax.experiments._sweep_file import identity_of, measures_of
-from arm_jax.experiments._sweep_result import PENDING, Sweep
-from arm_jax.prox import Penalty, as_surrogate
+from arm_jax._core import atomic_path
 
-_ROUNDING = 1e-4  # How far float32 results may differ between compilers and processors.
+Entries = dict[str, Any]  # The contents of a file: NumPy arrays by name.
+PathLike = str | os.PathLike[str]
+
+_VERSION = 1  # The newest version of the formats that this code reads, and the one that it writes.
 
 
-def resume(cells: Cells, path: PathLike, across_hosts: bool) -> Sweep:
-    """The results stored so far. A new checkpoint is written at once, to find a bad path early."""
-    digest = _digest(cells) + _fingerprints(cells)
-    result = dataclasses.replace(cells.result, _fingerprint=digest, _probes=_probes(cells))
+class Format(NamedTuple):
+    """One kind of file.
 
-    def read() -> Arrays:
-        nonlocal result
-        result = _open(result, cells, path)
-        return measures_of(result)
-
-    measures = from_first_host(read, path, across_hosts)
-    return dataclasses.replace(result, **measures)  # type: ignore[arg-type]
-
-
-def _open(empty: Sweep, cells: Cells, path: PathLike) -> Sweep:
-    if not Path(path).exists():
-        empty.save(path)
-        return empty
-    stored = Sweep.load(path)
-    (digest, probes), (our_digest, our_probes) = identity_of(stored), identity_of(empty)
-    if probes is None and any(truth.classes.min() < 0 for truth in cells.truths):
-        old, new = (dataclasses.replace(each, error=None) for each in (stored, empty))
-        if same := _matches_without_probes(old, new, cells, path):
-            warn(f"The checkpoint {path} scored the label -1 as a class, so its cells run again.")
-            return empty
-    elif probes is None:
-        same = _matches_without_probes(stored, empty, cells, path)
-    else:
-        # Older files lack the fingerprints at the end.
-        same = our_digest.startswith(digest) and _close(probes, our_probes)
-    if not same:
-        raise ValueError(
-            f"The checkpoint {path} belongs to a sweep with other data, labels or settings. Use "
-            "another path, or delete the file to start again."
-        )
-    return dataclasses.replace(empty, **measures_of(stored), solutions=stored.solutions)  # type: ignore[arg-type]
-
-
-def _digest(cells: Cells, released_probe: Any = None) -> str:
-    """Of everything that determines the results, except for the formulas of users' functions."""
-    grid, counts = cells.grid, [truth.k for truth in cells.truths] or [0] * len(cells.data)
-    s, *_ = models = list(grid.models.values())
-    if released_probe is None:
-        static = repr([(m.loss, m.penalty, m.max_iter, m.reduce, m.max_rank) for m in models])
-    else:
-        dc_steps, name = s.penalty.dc_steps, _name_of(s.penalty.surrogate)  # type: ignore[attr-defined]
-        static = repr((_name_of(s.loss), s.max_iter, dc_steps, s.reduce, s.max_rank, name))
-    parameters = {k: np.asarray(x, s.lam.dtype) for k, x in s.penalty.parameters.items()}
-    numbers = (s.lam, s.mu0, s.rho, s.tol, parameters, released_probe, grid.alphas)
-    axes = [axis for axis in grid.axes.items() if axis[0] != "alpha"]
-    wanted = repr((max(counts) or None, *cells.wanted[1:]))
-    truths = [truth.classes.astype(np.int64) for truth in cells.truths]
-    inputs = (cells.data, truths, counts, cells.key_data, wanted)
-    return digest_of(jax.tree.leaves((static, axes, numbers, inputs)))
-
-
-def _fingerprints(cells: Cells) -> str:
-    """What a penalty captured, or holds in a large array, need not show in its probes."""
-    penalties = [x for model in cells.grid.models.values() for x in (model.loss, model.penalty)]
-    return "".join(fingerprint(x) for x in penalties if not hasattr(x, "surrogate"))
-
-
-def _probes(cells: Cells) -> np.ndarray:
-    """A function has no stable name, so it is known by its values, at all swept parameters."""
-    (m, n), dtype = cells.data[0].shape, cells.data[0].dtype
-    models = map(cells.settings, cells.grid.one_for_each_penalty(cells.grid.cells()))
-    parts = [(_probe(s.loss, (m, n), dtype), _probe(s.penalty, (n, n), dtype)) for s in models]
-    return np.concatenate(jax.tree.leaves(parts))
-
-
-def _probe(penalty: Penalty, shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """Values that tell a penalty from another of the same name and parameters."""
-    if surrogate := getattr(penalty, "surrogate", None):
-        return np.asarray(surrogate(np.geomspace(1e3, 1e-3, 256, dtype=dtype)))
-    if any(penalty.traits):  # It is built in, so its name says all.
-        return np.zeros(0)
-    # The legacy generator's stream is the one that NumPy promises never to change.
-    A, weights = np.random.RandomState(0).normal(size=(2, *shape)).astype(dtype)
-    values = []
-    for size in np.geomspace(1e-2, 1e2, 5, dtype=dtype):
-        results = (np.asarray(penalty.prox(size * A, tau), float) for tau in (0.01, 1.0))
-        values += [penalty(size * A), *(np.sum((Z / size - weights) ** 2) for Z in results)]
-    return np.array(values, float)
-
-
-def _name_of(parametrised: object) -> str:
-    return repr(parametrised).partition("(")[0]
-
-
-def _matches_without_probes(stored: Sweep, empty: Sweep, cells: Cells, path: PathLike) -> bool:
-    """For files of the first release, some finished cells are run again.
-
-    Their digest holds the surrogate's values, to the last bit and at its first parameters only. So
-    it can differ by rounding alone, and can agree for another function.
+    Attributes:
+        name: The name in the header.
+        required: Entries without which a file of this kind counts as damaged.
+        content: What the file is, for the message that a file is something else.
+        other_run: Whose checkpoint it is, for the message that it belongs to another run.
     """
 
-    def layout(sweep: Sweep) -> Any:
-        axes = {name: values.tolist() for name, values in sweep.axes.items()}
-        return axes, sweep.objective.dtype, sweep.error is None, sweep.solutions is None
+    name: str
+    required: tuple[str, ...]
+    content: str
+    other_run: str
 
-    penalty = next(iter(cells.grid.models.values())).penalty
-    if layout(stored) != layout(empty) or not penalty.traits.spectral:
-        return False
-    done = [cell for cell in cells.grid.cells() if np.all(stored.status[cell] != PENDING)]
-    surrogate = as_surrogate(penalty.surrogate, stored.objective.dtype)  # type: ignore[attr-defined]
-    probe = surrogate(np.geomspace(1e3, 1e-3, 32, dtype=np.float32))
-    vouched = identity_of(stored)[0] == _digest(cells, probe)
-    if vouched and not surrogate.parameters.keys() & stored.axes:
-        return True
-    checked = cells.grid.one_for_each_penalty(done) + done[-1:]
-    for cell in checked:
-        outcome = cells.scored(cell, cells.task(cell)())
-        names = outcome.keys() & measures_of(stored).keys() & {"objective", "error"}
-        if not all(_close(getattr(stored, name)[cell], outcome[name]) for name in names):
-            return False
-    if done and not vouched:
-        warn(
-            f"The checkpoint {path} has another digest, perhaps only by rounding: the cells that "
-            "were run again agree, so it is resumed. Delete it if the data or settings changed."
+    def first_entries(self, axes: Entries, **header: Any) -> Entries:
+        """Return the header and the axes' labels, with which every file begins."""
+        text = json.dumps({"format": self.name, "version": _VERSION, "axes": list(axes)} | header)
+        return {"header": np.array(text)} | {f"axes/{name}": x for name, x in axes.items()}
+
+    def read(self, path: PathLike) -> Entries:
+        """Return all entries of the file, or raise if it is of another kind, damaged or too new."""
+        try:
+            with Path(path).open("rb") as file, np.lib.npyio.NpzFile(file) as archive:
+                header = header_of(archive)
+                if header["format"] != self.name:
+                    raise KeyError(self.name)
+                if header["version"] <= _VERSION:
+                    # Looking up an entry that is missing raises KeyError.
+                    names = [*archive, *self.required, *(f"axes/{x}" for x in header["axes"])]
+                    return {name: archive[name] for name in dict.fromkeys(names)}
+        except (ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+            raise ValueError(
+                f"{path} is not {self.content} saved by arm_jax, or it is damaged. Check the path."
+            ) from error
+        raise ValueError(
+            f"{path} has format version {header['version']}, and this arm_jax reads up to version "
+            f"{_VERSION}. Upgrade arm_jax."
         )
-    return True
+
+    def resume(
+        self, path: PathLike, empty: Entries, matches: Callable[[Entries], bool], across_hosts: bool
+    ) -> Entries:
+        """Return the entries of the checkpoint at `path`, if `matches` accepts them as this run's.
+
+        If there is no such file, it is created with the entries `empty`, so that a bad path is
+        reported before any cell has run. With several hosts, only process 0 touches the file.
+        """
+
+        def open_or_create() -> Entries:
+            if not Path(path).exists():
+                write(path, empty)
+                return empty
+            stored = self.read(path)
+            if not matches(stored):
+                raise ValueError(
+                    f"The checkpoint {path} belongs to {self.other_run}. Use another path, or "
+                    "delete the file to start again."
+                )
+            return stored
+
+        return _from_first_host(open_or_create, path) if across_hosts else open_or_create()
 
 
-def _close(first: Any, second: Any) -> bool:
-    return np.allclose(first, second, rtol=_ROUNDING, atol=1e-7, equal_nan=True)
+def header_of(entries: Any) -> dict[str, Any]:
+    return json.loads(entries["header"].item())
+
+
+def write(path: PathLike, entries: Entries) -> None:
+    """Replace the file in one step, so that a crash while writing leaves the old file whole."""
+    if not Path(path).parent.is_dir():
+        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist. Create it first.")
+    with atomic_path(path) as temporary, temporary.open("wb") as file:
+        # No `allow_pickle=False` here: NumPy 2.0 would store that argument as one more array.
+        np.savez(file, **entries)
+
+
+def _from_first_host(read: Callable[[], Entries], path: PathLike) -> Entries:
+    """Call `read` on process 0, and send its result to all processes. If it raises, all raise."""
+    from jax.experimental.multihost_utils import broadcast_one_to_all
+
+    # The entries travel as bytes, since JAX cannot hold text and may round float64 to float32.
+    buffer, problem = io.BytesIO(), None
+    if jax.process_index() == 0:
+        try:
+            np.savez(buffer, **read())
+        except (OSError, ValueError) as error:
+            problem = error
+    sent = np.frombuffer(buffer.getvalue(), np.uint8)
+    if not (size := int(broadcast_one_to_all(np.int32(len(sent))))):
+        raise problem or ValueError(f"Process 0 refused the checkpoint {path}. See its error.")
+    received = np.asarray(broadcast_one_to_all(np.resize(sent, size)), np.uint8)
+    return dict(np.load(io.BytesIO(received.tobytes())))

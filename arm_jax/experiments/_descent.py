@@ -1,67 +1,57 @@
-"""Gradient descent with optax, in coordinates that keep parameters in their ranges."""
+"""The loop of gradient steps that `learn` and `tune` share, with any optax optimiser."""
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from arm_jax._core import Range, divide, warn
-from arm_jax.experiments._learnable import Learnable, learnable
+from arm_jax._core import divide, warn
+from arm_jax.experiments._learnable import Coordinates, Point
 from arm_jax.prox import Scalar
 
 if TYPE_CHECKING:
     import optax
 
-Point = dict[str, Array]  # The optimiser's coordinates, by parameter. The start is zero.
-Coordinates = Mapping[str, Learnable]
-
-_RETREATS = 8  # How often a step is halved, to return to where the loss is finite.
+_HALVINGS = 8  # A step that lands where the loss is not finite is halved at most this many times.
 
 
 class Objective(NamedTuple):
-    """Two functions of a point and a batch."""
+    """What `descend` minimises.
 
-    value: Callable[[Point, Any], Scalar]  # Traceable, for optimisers with a line search.
+    Attributes:
+        value: The loss, as a function of a point and a batch. Optimisers with a line search call
+            it under `jit`.
+        value_and_gradient: The loss and its gradient, as a function of the same two arguments.
+        names: The pytree that the user's optimiser expects to see, with each parameter's name in
+            the place of that parameter, and None in the place of leaves that are not learned.
+        if_flat: Advice for the warning that a parameter's gradient was always zero.
+    """
+
+    value: Callable[[Point, Any], Scalar]
     value_and_gradient: Callable[[Point, Any], tuple[Any, Point]]
-    if_flat: str  # What to try if a gradient is zero.
-
-
-@jax.jit
-def values_at(coordinates: Coordinates, point: Point) -> dict[str, Array]:
-    return {name: each.value(point[name]) for name, each in coordinates.items()}
-
-
-def plain_values(coordinates: Coordinates, point: Point) -> dict[str, Any]:
-    """Scalars get the fewest digits that their dtype needs, so a start of 0.1 comes back as 0.1."""
-    values = jax.device_get(values_at(coordinates, point))
-    return {k: values[k] if values[k].ndim else float(str(values[k])) for k in coordinates}
-
-
-def origin(coordinates: Coordinates) -> Point:
-    return {name: np.zeros_like(each.span) for name, each in coordinates.items()}  # type: ignore[misc]
-
-
-def recentred(coordinates: Coordinates, point: Point) -> Coordinates:
-    """Coordinates for the same ranges, with their origin at `point`."""
-    values = jax.device_get(values_at(coordinates, point))
-    return {k: learnable(values[k], Range(x.low, x.high, True)) for k, x in coordinates.items()}
+    names: Any
+    if_flat: str
 
 
 def as_optimizer(optimizer: Any, steps: int) -> "optax.GradientTransformation":
-    import optax  # It is slow to import.
+    """Check the user's optimiser, or return the default: Adam at a rate that decays to zero."""
+    import optax  # Imported late, because importing optax is slow.
 
-    def in_first_units(gradient: Point, units: Point, _: Any = None) -> tuple[Point, Point]:
-        """Adam would ignore the units of the loss, but for its epsilon and the range of squares."""
+    def normalise(gradient: Point, units: Point, _: Any = None) -> tuple[Point, Point]:
+        """Divide each parameter's gradient by the size of its first gradient that was not zero.
+
+        In exact arithmetic Adam ignores the scale of the loss. In practice its epsilon swamps a
+        tiny gradient, and the square of a huge one overflows.
+        """
         units = jax.tree.map(lambda g, u: jnp.where(u > 0, u, abs(g).max()), gradient, units)
         return jax.tree.map(divide, gradient, units), units
 
     if optimizer is None:
         return optax.chain(
-            optax.GradientTransformation(optax.tree_utils.tree_zeros_like, in_first_units),  # type: ignore[arg-type]
+            optax.GradientTransformation(optax.tree_utils.tree_zeros_like, normalise),  # type: ignore[arg-type]
             optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.7, b2=0.9),
         )
     if not isinstance(optimizer, optax.GradientTransformation):
@@ -77,33 +67,44 @@ def descend(
     batches: Iterable[Any],
     bar: Any,
 ) -> tuple[list[Point], list[float], set[str]]:
-    """A step for each batch.
+    """Take one step of the optimiser for each batch, and count it on the progress bar.
 
     Returns:
-        The points visited, the loss at all of them but the last, and the names of the parameters
-        that never had a gradient.
+        The points visited, from `start` on; the loss at each of them but the last; and the names
+        of the parameters whose gradient was zero at every step.
     """
     import optax
 
+    def as_tree(point: Point) -> Any:
+        return jax.tree.map(point.get, objective.names)
+
+    def as_point(tree: Any) -> Point:
+        return dict(zip(jax.tree.leaves(objective.names), jax.tree.leaves(tree), strict=True))
+
     @jax.jit
-    def update(point: Point, state: Any, loss: Scalar, gradient: Point, batch: Any) -> Any:
-        extra = {"value": loss, "grad": gradient, "value_fn": lambda t: objective.value(t, batch)}
-        # optax's schedules and counters need the standard promotion.
-        with jax.numpy_dtype_promotion("standard"), _explaining_refusal():
+    def update(point: Point, state: Any, loss: Scalar, gradient: Any, batch: Any) -> Any:
+        # optax's schedules and counters mix dtypes, which fails if the user set strict promotion.
+        with jax.numpy_dtype_promotion("standard"), _explaining_optimizer_errors():
             change, state = optax.with_extra_args_support(optimizer).update(
-                gradient, state, point, **extra
+                gradient,
+                state,
+                as_tree(point),
+                value=loss,
+                grad=gradient,
+                value_fn=lambda tree: objective.value(as_point(tree), batch),
             )
-        moved: Any = optax.apply_updates(point, change)
+        moved: Any = optax.apply_updates(point, as_point(change))
         return {name: each.clip(moved[name]) for name, each in coordinates.items()}, state
 
     losses: list[float] = []
-    with _explaining_refusal():
-        points, state, idle = [start], optimizer.init(jax.device_put(start)), set(start)
+    with _explaining_optimizer_errors():
+        points, state, flat = [start], optimizer.init(as_tree(jax.device_put(start))), set(start)
     for step, batch in enumerate(batches):
-        for _ in range(1 + _RETREATS if step else 1):
+        for _ in range(1 + _HALVINGS if step else 1):
             loss, gradient = jax.device_get(objective.value_and_gradient(points[-1], batch))
             if all(np.isfinite(x).all() for x in (loss, *gradient.values())):
                 break
+            # Go halfway back to the previous point. The start has none, and stays where it is.
             points[-1] = jax.tree.map(lambda a, b: (a + b) / 2, points[-2:][0], points[-1])
         else:
             warn(
@@ -112,26 +113,36 @@ def descend(
                 "float64. jax.debug_nans finds the operation: often a norm or a root at zero. "
                 "A surrogate of your own must stay increasing."
             )
-            return points, losses, idle
-        point, state = update(points[-1], state, loss, gradient, batch)
+            return points, losses, flat
+        point, state = update(points[-1], state, loss, as_tree(gradient), batch)
         points.append(point)
         losses.append(float(loss))
-        idle -= {name for name, part in gradient.items() if part.any()}
+        flat -= {name for name, part in gradient.items() if part.any()}
         bar.update()
-    if idle:
-        names = " and ".join(sorted(idle))
+    if flat:
+        names = " and ".join(sorted(flat))
         warn(f"The gradient in {names} was zero at every step. {objective.if_flat}")
-    return points, losses, idle
+    return points, losses, flat
+
+
+def index_of_lowest(losses: Sequence[float]) -> int:
+    """Return the position of the lowest finite loss, the first if several tie; 0 if none is finite.
+
+    Callers use it because the last point of a descent need not be the best. A prox can jump when a
+    singular value crosses its threshold, and the gradient does not see the jump coming.
+    """
+    return int(np.where(np.isfinite(losses), losses, np.inf).argmin())
 
 
 @contextlib.contextmanager
-def _explaining_refusal() -> Iterator[None]:
+def _explaining_optimizer_errors() -> Iterator[None]:
+    """Turn an error from inside optax into one that says which optimisers cannot be used."""
     try:
         yield
     except (TypeError, ValueError, AttributeError, LookupError) as error:
         raise TypeError(
             f"optimizer cannot be used here: {error}\nIts masks and labels must have the structure "
-            "of the parameters. It gets their gradient, value and value_fn, so one that needs "
-            "more cannot serve: parameters of its own kind (lookahead), grad_fn (an opaque sam), "
-            "or a gradient for each example (dpsgd)."
+            "of the parameters. It is given only their gradient, value and value_fn. An optimiser "
+            "that needs more cannot serve: lookahead needs its own type of parameters, sam in "
+            "opaque mode needs grad_fn, and dpsgd needs a gradient for each example."
         ) from error

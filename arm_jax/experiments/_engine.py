@@ -1,4 +1,9 @@
-"""The one grid engine: cells run one a core, in `vmap` lanes or over a mesh, and are saved."""
+"""Running the cells of a grid, for `experiment` and `sweep`.
+
+A cell is one combination of the axes' values. Cells run in chunks: either each in a thread, one
+for each core, or a whole chunk as one compiled program under `vmap`, which a mesh can spread over
+devices. After each chunk the results so far are written to the checkpoint.
+"""
 
 import contextlib
 import functools
@@ -10,35 +15,39 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from arm_jax._core import as_count, map_in_flight, progress_bar, tuned_jit, worker_count
+from arm_jax._core import as_count, is_key, map_in_flight, progress_bar, tuned_jit, worker_count
+from arm_jax.experiments._checkpoint import PathLike
 from arm_jax.solver import AXIS
 
-Cell = tuple[Any, ...]  # An index into the result's arrays.
+Cell = tuple[Any, ...]  # A cell's index into the result's arrays.
 
-_CELLS_PER_WORKER = 16  # In a default chunk, so that little time is lost waiting for its last.
-_SAVE_INTERVAL = 10.0  # Seconds after which finished cells are saved, even within a chunk.
+# A default chunk has this many cells for each core or device. In a shorter chunk, the cores would
+# spend much of their time waiting for its last cell.
+CELLS_PER_WORKER = 16
+_SAVE_INTERVAL = 10.0  # After this many seconds, finished cells are saved even within a chunk.
 
 
 class Trials(Protocol):
-    """What the engine asks of the cells of a grid."""
+    """The work to be done in the cells. `experiment` and `sweep` each implement this."""
 
     def task(self, cell: Cell) -> Callable[[], Any]:
-        """What gives the cell's outcome. Only that function runs in another thread."""
+        """Return a function that computes the cell's outcome. It will run in a worker thread."""
 
     def group(self, cell: Cell) -> Hashable:
-        """Cells can share `vmap` lanes if this is the same for them."""
+        """Return a key that is equal for cells that can run under one `vmap`."""
 
-    def in_lanes(self, cells: list[Cell], engine: "Engine") -> list[Any]:
-        """The outcomes of cells of one group, through `engine.lanes`."""
+    def vectorized(self, cells: list[Cell], engine: "Engine") -> list[Any]:
+        """Compute the outcomes of several cells of one group, by calling `engine.vmap`."""
 
-    def store(self, cell: Cell, outcome: Any) -> None: ...
+    def store(self, cell: Cell, outcome: Any) -> None:
+        """Enter the outcome in the result. This is always called in the main thread."""
 
 
 class Engine(NamedTuple):
-    """How to run a grid."""
+    """The settings for running a grid. Make one with `make_engine`."""
 
     chunk_size: int
-    workers: int  # The most cells to run side by side.
+    workers: int  # The largest number of cells to run at the same time, if they are not vectorised.
     vectorize: bool
     mesh: Mesh | None
 
@@ -53,47 +62,51 @@ class Engine(NamedTuple):
         total: int,
         name: str,
         progress: bool | None,
-        save: Callable[[], None] | None,
+        checkpoint: PathLike | None,
+        save: Callable[[PathLike], None],
     ) -> None:
-        """Store the pending cells. Whatever stops the run, those that are finished get saved."""
-        saves = save is not None and (not self.across_hosts or jax.process_index() == 0)
-        unsaved, saved_at = 0, time.monotonic()
+        """Compute and store the `pending` cells of a grid of `total`, under a bar called `name`.
 
-        def flush() -> None:
-            nonlocal unsaved, saved_at
-            if save and saves and unsaved:
-                save()
-            unsaved, saved_at = 0, time.monotonic()
+        `save(checkpoint)` is called after each chunk, also if an error or Ctrl-C cuts it short.
+        """
+
+        def save_progress() -> None:
+            if checkpoint is not None and (not self.across_hosts or jax.process_index() == 0):
+                save(checkpoint)
 
         with progress_bar(total, name, "cell", progress, total - len(pending)) as bar:
             for chunk in self._chunks(trials, pending):
+                saved_at = time.monotonic()
                 try:
+                    # Closing the generator cancels the cells that have not begun.
                     with contextlib.closing(self.outcomes(trials, chunk)) as outcomes:  # type: ignore[type-var]
                         for cell, outcome in zip(chunk, outcomes, strict=True):
                             trials.store(cell, outcome)
-                            unsaved += 1
                             bar.update()
                             if time.monotonic() - saved_at > _SAVE_INTERVAL:
-                                flush()
+                                save_progress()
+                                saved_at = time.monotonic()
                 finally:
-                    flush()
+                    save_progress()
 
     def outcomes(self, trials: Trials, cells: list[Cell]) -> Iterator[Any]:
+        """Yield the outcomes of one chunk of cells, in their order."""
         if self.vectorize:
-            yield from trials.in_lanes(cells, self)
+            yield from trials.vectorized(cells, self)
         else:
             tasks = list(map(trials.task, cells))
             yield from map_in_flight(lambda task: task(), tasks, self.workers)
 
-    def lanes(self, function: Callable[..., Any], each: Sequence[Any], shared: Any) -> list[Any]:
-        """`function(item, shared)` for each item, as one program, in NumPy.
+    def vmap(self, function: Callable[..., Any], items: Sequence[Any], shared: Any) -> list[Any]:
+        """Return `function(item, shared)` for each item, in NumPy, from one compiled program.
 
-        A short chunk is filled up, so that it needs no new program.
+        A short list is filled up with copies of its last item. Otherwise the last chunk of a grid
+        would have another shape, and would be compiled again.
         """
-        filled = [*each, *[each[-1]] * (self.chunk_size - len(each))]
-        stacked = jax.tree.map(_stack, *filled)
-        results = jax.device_get(_lanes(function, self.mesh, stacked, shared))
-        return [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(each))]
+        filled = [*items, *[items[-1]] * (self.chunk_size - len(items))]
+        stacked = jax.tree.map(lambda *x: (jax.numpy if is_key(x[0]) else np).stack(x), *filled)
+        results = jax.device_get(_compiled_vmap(function, self.mesh, stacked, shared))
+        return [jax.tree.map(lambda leaf, i=i: leaf[i], results) for i in range(len(items))]
 
     def _chunks(self, trials: Trials, cells: list[Cell]) -> list[list[Cell]]:
         groups: dict[Hashable, list[Cell]] = {}
@@ -106,34 +119,28 @@ class Engine(NamedTuple):
 def make_engine(
     chunk_size: int | None, most: int, workers: int, vectorize: bool, mesh: Mesh | None
 ) -> Engine:
-    """An engine whose chunks hold at most `most` cells, rounded up to fill the devices."""
+    """Return an engine whose chunks have at most `most` cells, rounded up to fill all devices."""
     devices = mesh.size if mesh else 1
-    size = _CELLS_PER_WORKER * (devices if mesh else worker_count())
+    size = CELLS_PER_WORKER * (devices if mesh else worker_count())
     size = min(most, size if chunk_size is None else as_count(chunk_size, "chunk_size"))
     size = -(-size // devices) * devices
-    engine = Engine(size, workers, vectorize or mesh is not None, mesh)
-    if not engine.across_hosts:
-        return engine
-    from jax.experimental.multihost_utils import process_allgather
+    if mesh and mesh.is_multi_process:
+        from jax.experimental.multihost_utils import process_allgather
 
-    # Hosts may differ in memory, but must agree.
-    return engine._replace(chunk_size=int(process_allgather(np.int32(size)).min()))
-
-
-def _stack(*leaves: Any) -> Any:
-    dtype = getattr(leaves[0], "dtype", float)
-    is_key = jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key)
-    return jax.numpy.stack(leaves) if is_key else np.stack(leaves)
+        # `most` can depend on a host's memory, but all hosts must run the same chunks.
+        size = int(process_allgather(np.int32(size)).min())
+    return Engine(size, workers, vectorize, mesh)
 
 
 @functools.partial(tuned_jit, static_argnums=(0, 1))
-def _lanes(function: Callable[..., Any], mesh: Mesh | None, stacked: Any, shared: Any) -> Any:
-    lanes = jax.vmap(function, in_axes=(0, None))
+def _compiled_vmap(function: Callable[..., Any], mesh: Mesh | None, items: Any, shared: Any) -> Any:
+    mapped = jax.vmap(function, in_axes=(0, None))
     if mesh is None:
-        return lanes(stacked, shared)
-    # Each device loops on its own; the only traffic is the results, to every host.
+        return mapped(items, shared)
+    # Under shard_map each device runs its own cells, and its loops do not wait for other devices.
+    # The only communication is at the end, when every host receives all results.
     split, whole = PartitionSpec(AXIS), PartitionSpec()
-    each = jax.shard_map(
-        lanes, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+    sharded = jax.shard_map(
+        mapped, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
     )
-    return jax.lax.with_sharding_constraint(each(stacked, shared), NamedSharding(mesh, whole))
+    return jax.lax.with_sharding_constraint(sharded(items, shared), NamedSharding(mesh, whole))

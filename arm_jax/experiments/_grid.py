@@ -1,4 +1,4 @@
-"""The cells of a sweep: what varies, and the settings of each cell."""
+"""Sorting `sweep`'s arguments into axes and constants, and finding each cell's settings."""
 
 import dataclasses
 import itertools
@@ -10,12 +10,14 @@ import numpy as np
 from arm_jax._core import as_real, check_range
 from arm_jax.experiments._axes import distinct
 from arm_jax.experiments._engine import Cell
-from arm_jax.experiments._names import OWN, refuse_ambiguous
+from arm_jax.experiments._names import SHORT_NAMES, refuse_ambiguous
 from arm_jax.models import OPTIONS, Settings, make_settings
 from arm_jax.prox import Surrogate
 from arm_jax.solver import RANGES, as_numbers
 
-Choice = tuple[int, ...]  # Which surrogate, loss and penalty, of those that are listed.
+Choice = tuple[
+    int, ...
+]  # A position in each swept list of surrogates, losses or penalties.
 
 _SCHEDULE = ("lam", "rho", "mu0")
 _CHOICES = ("surrogate", "loss", "penalty")
@@ -23,23 +25,36 @@ _CHOICES = ("surrogate", "loss", "penalty")
 
 @dataclasses.dataclass(frozen=True)
 class Grid:
-    axes: dict[str, np.ndarray]  # An axis of surrogates or penalties holds their names.
+    """The axes of a sweep.
+
+    Attributes:
+        axes: The values along each axis. An axis of surrogates, losses or penalties has names.
+        choices: For those axes of names, the objects themselves.
+        models: The solver's settings for each choice, with the first value of each swept number.
+        alphas: The values of alpha, in the data's dtype; a scalar if alpha is not swept.
+    """
+
+    axes: dict[str, np.ndarray]
     choices: dict[str, list[Any]]
-    models: dict[Choice, Settings]  # With the numbers of the first cell.
-    alphas: np.ndarray  # 0-D if alpha is not swept.
+    models: dict[Choice, Settings]
+    alphas: np.ndarray
 
     def cells(self) -> list[Cell]:
-        """In the order of their data sets, and then of their models. Each spans all of alpha."""
+        """Return the cells, sorted by data set and then by choice.
+
+        Alpha affects only the affinity, so one solve serves all its values. A cell's index along
+        that axis is therefore the whole slice.
+        """
         spans = [[slice(None)] if k == "alpha" else range(len(v)) for k, v in self.axes.items()]
         return sorted(itertools.product(*spans), key=self.problem)  # type: ignore[arg-type]
 
     def problem(self, cell: Cell) -> tuple[int, Choice]:
-        """The number of the cell's data set, and its model."""
+        """Return the index of the cell's data set, and its choice of surrogate and penalties."""
         at = dict(zip(self.axes, cell, strict=True))
         return at.get("dataset", 0), tuple(at[name] for name in self.choices)
 
     def numbers(self, cell: Cell) -> dict[str, np.ndarray]:
-        """What the cell changes in its model's settings."""
+        """Return the cell's values of lam, rho, mu0 and the penalties' parameters, where swept."""
         return {
             name: np.asarray(values[index], self.alphas.dtype)
             for (name, values), index in zip(self.axes.items(), cell, strict=True)
@@ -47,7 +62,7 @@ class Grid:
         }
 
     def one_for_each_penalty(self, cells: list[Cell]) -> list[Cell]:
-        """The first of these cells for each model and each value of its parameters."""
+        """Keep the first cell for each choice and each value of the penalties' own parameters."""
         own = [name not in ("dataset", "alpha", *_SCHEDULE) for name in self.axes]
         return list({tuple(itertools.compress(c, own)): c for c in reversed(cells)}.values())
 
@@ -55,7 +70,11 @@ class Grid:
 def make_grid(
     dtype: Any, n_data_sets: int | None, alpha: Any, options: dict[str, Any], given: dict[str, Any]
 ) -> Grid:
-    """Sort the options into axes and constants, and check them. `given` has the user's names."""
+    """Sort the options into axes and constants, and check them.
+
+    `options` includes the preset's values. `given` is what the user passed, under the user's names,
+    and serves to find ambiguous ones. `n_data_sets` is None if the data sets do not form an axis.
+    """
     listed = {k: options[k] for k in _CHOICES if isinstance(options.get(k), list | tuple | Mapping)}
     named = {name: _by_name(values, name) for name, values in listed.items()}
     choices = {name: list(values.values()) for name, values in named.items()}
@@ -65,9 +84,10 @@ def make_grid(
     for model in np.ndindex(*map(len, choices.values())):
         chosen = {name: choices[name][index] for name, index in zip(choices, model, strict=True)}
         models[model] = make_settings(dtype, 1.0, **fixed | chosen)
-    # One value for an option of `cluster` means what it means there.
-    own = {*OPTIONS, *OWN.values()}
-    swept = {name for name in OWN.values() if np.ndim(given[name])}
+    # A single `lam=1` or `alpha=2` always means what it means in `cluster`, even if the surrogate
+    # has a parameter of that name. Only a list under such a name can be ambiguous.
+    own = {*OPTIONS, *SHORT_NAMES.values()}
+    swept = {name for name in SHORT_NAMES.values() if np.ndim(given[name])}
     refuse_ambiguous(sorted(given.keys() - own | swept), models.values())
 
     axes = {} if n_data_sets is None else {"dataset": np.arange(n_data_sets)}
@@ -79,7 +99,7 @@ def make_grid(
                 axes[name] = _as_axis(numbers[name], name, np.ndim(default))
             check_range(numbers[name], name, allowed, *RANGES.get(name, ())[1:])
             first[name] = np.asarray(axes[name][0] if name in axes else numbers[name], dtype)
-    # This raises if a number is out of range, or its name unknown.
+    # Any number that the loop did not recognise is passed on, to get `solve`'s error for its name.
     make_settings(dtype, 1.0, **{k: v for k, v in numbers.items() if k not in first})
 
     if as_real(alpha, "alpha").ndim:
@@ -94,12 +114,12 @@ def make_grid(
 
 
 def _by_name(values: Any, name: str) -> dict[str, Any]:
-    """A dict's values under its keys, or a list's under their own descriptions."""
+    """Name the surrogates or penalties to compare: by a dict's keys, or else by `str`."""
     if not values:
         raise ValueError(f"{name} is empty. Pass one value, or a list of those to compare.")
     if isinstance(values, Mapping):
         return {str(key): value for key, value in values.items()}
-    # Surrogates that share a name are told apart by their parameters.
+    # If two surrogates have the same name, `repr` adds their parameters.
     names = list(map(str, values))
     shared = [isinstance(each, Surrogate) and names.count(str(each)) > 1 for each in values]
     names = [repr(each) if twice else str(each) for each, twice in zip(values, shared, strict=True)]
@@ -107,6 +127,7 @@ def _by_name(values: Any, name: str) -> dict[str, Any]:
 
 
 def _as_axis(values: Any, name: str, value_ndim: int = 0) -> np.ndarray:
+    """Check a list of values. `value_ndim` is 1 for a parameter that is itself a vector."""
     axis = np.array(values, float)
     if axis.ndim != value_ndim + 1 or not axis.size:
         raise ValueError(

@@ -10,7 +10,9 @@ from arm_jax.solver import one_each
 
 
 class Truth(NamedTuple):
-    classes: Int[np.ndarray, " n"]  # From 0; -1 for an outlier, which is not scored.
+    """The true labels of one data set, and the scores of found labels against them."""
+
+    classes: Int[np.ndarray, " n"]  # Classes count from 0. An outlier has -1, and is not scored.
     k: int  # The number of clusters to look for.
 
     def error(self, found: Any) -> float:
@@ -20,12 +22,13 @@ class Truth(NamedTuple):
         return label_scores(*self._scored(found))
 
     def _scored(self, found: Any) -> tuple[np.ndarray, np.ndarray]:
-        """`found` may go on beyond the samples, into padding."""
+        """Return the true and the found labels, without outliers and without `found`'s padding."""
         scored = np.flatnonzero(self.classes >= 0)
         return self.classes[scored], np.asarray(found)[scored]
 
 
 def as_truths(labels: list[Any], data: list[Any], name: str, n_clusters: Any = None) -> list[Truth]:
+    """Check one vector of labels for each data set. Messages call the argument `name`."""
     if not data or len(labels) != len(data):
         raise ValueError(
             f"There are {len(data)} data sets, and {name} has {len(labels)} entries. Pass at least "
@@ -38,14 +41,17 @@ def as_truths(labels: list[Any], data: list[Any], name: str, n_clusters: Any = N
                 f"{name} does not match X: {name}[{index}] has shape {np.shape(y)}, for "
                 f"{X.shape[1]} samples. Pass one label for each sample (column)."
             )
-        classes = _without_outliers(y, name)
+        classes = _classes_and_outliers(y, name)
         k = as_cluster_count(classes.max() + 1 if k is None else k, len(classes))
         truths.append(Truth(classes, k))
     return truths
 
 
-def _without_outliers(labels: Any, name: str) -> Int[np.ndarray, " n"]:
-    """The label -1 marks outliers, except where the labels are -1 and +1, or go lower still."""
+def _classes_and_outliers(labels: Any, name: str) -> Int[np.ndarray, " n"]:
+    """Number the classes from 0, and give -1 to the outliers, which the user labelled -1.
+
+    The label -1 is an ordinary class if the only labels are -1 and +1, or if some are below -1.
+    """
     classes, values = as_classes(labels, name), np.asarray(labels)
     names = set(values[np.unique(classes, return_index=True)[1]].tolist())
     lower = any(not isinstance(each, str) and each < -1 for each in names)

@@ -1,4 +1,4 @@
-"""Learning any pytree of numbers, surrogates and penalties by gradient descent."""
+"""`learn`: minimise a function of any pytree of numbers, surrogates and penalties."""
 
 import dataclasses
 import math
@@ -10,11 +10,28 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
-from arm_jax._core import as_count, as_real, is_traced, nan_unless, progress_bar, tuned_jit, warn
-from arm_jax.experiments import _descent
-from arm_jax.experiments._descent import Coordinates, Objective, Point, origin, recentred
-from arm_jax.experiments._learnable import ANY_SIGN, Learnable, learnable
-from arm_jax.experiments._search import FEW, backtrack, march, simplex_search
+from arm_jax._core import (
+    Range,
+    as_count,
+    as_real,
+    is_traced,
+    nan_unless,
+    progress_bar,
+    tuned_jit,
+    warn,
+)
+from arm_jax.experiments._descent import Objective, as_optimizer, descend, index_of_lowest
+from arm_jax.experiments._learnable import (
+    ANY_SIGN,
+    Coordinates,
+    Point,
+    learnable,
+    origin,
+    plain_values,
+    recentred,
+    values_at,
+)
+from arm_jax.experiments._search import line_search, rescaling_step, simplex_search
 from arm_jax.prox import Penalty, Scalar, Surrogate
 
 if TYPE_CHECKING:
@@ -22,13 +39,12 @@ if TYPE_CHECKING:
 
 T = TypeVar("T")
 
-_FAR = 5  # Factors of e. A start that is too small by as many is corrected in the first step.
-_EVALUATIONS = 3  # For each step. A gradient costs about as much, so the search doubles the time.
-_UNFINISHED = 0.1  # A gain of this share of the whole, still to be had, is reported.
-_IF_FLAT = (
-    "Check that the objective uses it, and not only through a count or a comparison; or start "
-    "from another value, since a prox that returns zero hides its parameters."
-)
+_MOST_FOR_SIMPLEX = 8  # With more numbers than this, Nelder-Mead needs too many evaluations.
+# Nelder-Mead may evaluate the loss this often for each gradient step. A gradient costs about three
+# evaluations, so the search at most doubles the time.
+_EVALUATIONS = 3
+# `learn` warns if changing one parameter of its result would add this share to the fall in loss.
+_UNFINISHED = 0.1
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -40,7 +56,7 @@ class Learning(Generic[T]):
         loss: The objective there.
         losses: The objective before each step, so the first is the start's.
         path: A list of the parameters before each step, each with the structure of the start.
-            The search that may follow the steps is in neither of the two.
+            The Nelder-Mead search that may follow the steps appears in neither `losses` nor `path`.
     """
 
     parameters: T
@@ -65,14 +81,16 @@ def learn(
 ) -> Learning[T]:
     """Minimise `objective` by gradient descent. The result is never worse than `start`.
 
-    The optimiser's steps are relative: one of 0.1 changes a parameter by about a tenth. Those of
-    surrogates and penalties stay in their ranges, and your own surrogate stays increasing. Without
-    a range, a surrogate's parameter keeps its sign; plain numbers may change theirs. A step to
-    where the objective is NaN, as a prox is for a negative tau, is halved until it is finite.
+    The optimiser's steps are relative: a step of 0.1 changes a parameter by about a tenth. The
+    parameters of surrogates and penalties stay in their ranges, and your own surrogate stays
+    increasing. A surrogate's parameter without a declared range keeps its sign; plain numbers may
+    change theirs. If a step lands where the objective is NaN (a prox is NaN for a negative tau),
+    the step is halved, up to eight times.
 
-    A gradient cannot see the jumps of a prox. So by default, and for up to eight numbers, the
-    Nelder-Mead search goes on from the best step, for at most 3 * `steps` evaluations. There is a
-    warning if scaling one parameter of the result would still lower the objective by much.
+    A gradient cannot see the jumps of a prox. So with the default optimiser, and up to eight
+    numbers to learn, a Nelder-Mead search continues from the best step, for at most 3 * `steps`
+    evaluations. There is a warning if scaling one parameter of the result would still lower the
+    objective by much.
 
     Args:
         objective: A JAX function from a pytree like `start` to one real number. It is compiled.
@@ -80,10 +98,11 @@ def learn(
             or NumPy's, is learned as a real number. Strings, Booleans and arrays of integers
             stay as they are.
         steps: The number of updates.
-        optimizer: An optax optimiser, in place of both Adam, with a rate that decays from 0.3 to
-            zero, and the search. It sees a pytree like `start`, but of relative changes that
-            start at zero. So masks and labels work, and weight decay pulls towards the start;
-            constraints and steps that depend on the parameters' values do not work.
+        optimizer: An optax optimiser. It replaces the default, which is Adam at a rate that decays
+            from 0.3 to zero, followed by the search. The optimiser sees a pytree like `start`
+            whose leaves are relative changes, zero at first. So masks and labels work, and weight
+            decay pulls towards the start. Constraints, and steps that depend on the parameters'
+            own values, do not work.
         progress: Show a progress bar. By default it appears after two seconds.
 
     Returns:
@@ -96,11 +115,22 @@ def learn(
     if not callable(objective):
         raise TypeError(f"objective is {objective!r}. Pass a function of the parameters.")
     steps = as_count(steps, "steps")
-    is_default, optimizer = optimizer is None, _descent.as_optimizer(optimizer, steps)
-    coordinates: Coordinates = _coordinates(start)
+    is_default, optimizer = optimizer is None, as_optimizer(optimizer, steps)
+    coordinates, names = _find_parameters(start)
 
+    def with_values(values: dict[str, Any]) -> T:
+        """Return `start` with the learned leaves replaced. A JAX array stays a JAX array."""
+
+        def replaced(leaf: Any, name: str | None) -> Any:
+            if name is None:
+                return leaf
+            return jnp.asarray(values[name]) if isinstance(leaf, jax.Array) else values[name]
+
+        return jax.tree.map(replaced, start, names)
+
+    # The coordinates are an argument, so that recentring them does not compile the loss again.
     def value(point: Point, coordinates: Coordinates) -> Scalar:
-        parameters = _with_values(start, _descent.values_at(coordinates, point))
+        parameters = with_values(values_at(coordinates, point))
         loss = jnp.asarray(objective(parameters))
         if loss.shape or jnp.iscomplexobj(loss):
             raise TypeError(
@@ -111,66 +141,59 @@ def learn(
         loss = loss if jnp.issubdtype(loss.dtype, jnp.floating) else loss.astype(float)
         return nan_unless(jnp.array(valid, bool).all(), loss)
 
-    def parameters_at(coordinates: Coordinates, point: Point) -> T:
-        return _with_values(start, _descent.plain_values(coordinates, point))
-
-    problem = Objective(value, tuned_jit(jax.value_and_grad(value)), _IF_FLAT)
+    if_flat = (
+        "Check that the objective uses that parameter, and not only through a count or a "
+        "comparison. Or start from another value: where a prox returns zero, its parameters have "
+        "no effect."
+    )
+    problem = Objective(value, tuned_jit(jax.value_and_grad(value)), names, if_flat)
     first, gradient = jax.device_get(problem.value_and_gradient(origin(coordinates), coordinates))
-    leap = _leap(problem, coordinates, first, gradient) if is_default and steps > 1 else None
-    path, losses = ([start], [float(first)]) if leap else ([], [])
-    coordinates = recentred(coordinates, leap) if leap else coordinates
-    with progress_bar(steps - len(path), "learn", "step", progress) as bar:
-        batches, shaped = [coordinates] * (steps - len(path)), _for_structure(optimizer, start)
-        points, found, idle = _descent.descend(
-            problem, coordinates, origin(coordinates), shaped, batches, bar
-        )
-    path += [parameters_at(coordinates, point) for point in points[: len(found)]]
-    # A jump is invisible to the gradient, so the last point need not be the best.
-    scores = np.array([*found, problem.value_and_gradient(points[-1], coordinates)[0]], float)
-    best = int(np.where(np.isfinite(scores), scores, math.inf).argmin())
-    coordinates, loss = recentred(coordinates, points[best]), float(scores[best])
 
-    # A parameter that the user's optimiser never moved is frozen on purpose.
-    free = [k for k in coordinates if k not in idle and (is_default or np.any(points[-1][k]))]
-    if is_default and 0 < sum(coordinates[name].span.size for name in free) <= FEW:
-        search = tuned_jit(value), coordinates, loss, free, _EVALUATIONS * steps
-        coordinates, loss = simplex_search(*search)
+    # Stage 1: one long step for the parameters that start at the wrong order of magnitude.
+    path, losses = [], []
+    if is_default and steps > 1 and (step := rescaling_step(problem, coordinates, first, gradient)):
+        path, losses = [start], [float(first)]
+        coordinates = recentred(coordinates, step)
+
+    # Stage 2: gradient descent.
+    batches = [coordinates] * (steps - len(path))
+    with progress_bar(len(batches), "learn", "step", progress) as bar:
+        points, found, flat = descend(
+            problem, coordinates, origin(coordinates), optimizer, batches, bar
+        )
+    path += [with_values(plain_values(coordinates, point)) for point in points[: len(found)]]
+    scores = [*found, float(problem.value_and_gradient(points[-1], coordinates)[0])]
+    best = index_of_lowest(scores)
+    coordinates, loss = recentred(coordinates, points[best]), scores[best]
+
+    # Stage 3: Nelder-Mead from the best step. If the user's own optimiser never moved a parameter,
+    # the user has frozen it on purpose, so the checks after this stage leave it out too.
+    free = [k for k in coordinates if k not in flat and (is_default or np.any(points[-1][k]))]
+    if is_default and 0 < sum(coordinates[name].offset.size for name in free) <= _MOST_FOR_SIMPLEX:
+        coordinates, loss = simplex_search(problem, coordinates, loss, free, _EVALUATIONS * steps)
+
     _warn_if_unfinished(problem, coordinates, free, float(first))
     if not loss < first and any(np.any(gradient[name]) for name in free):
         warn(
             "No step beat the start, though the gradient there is not zero. Unless the start is "
             "a minimum, start each parameter at about the size that you expect of it."
         )
-    learned = parameters_at(coordinates, origin(coordinates)) if loss < first else start
+    learned = with_values(plain_values(coordinates, origin(coordinates))) if loss < first else start
+    # The path begins with the user's own object, not with a copy rounded to JAX's dtype.
     return Learning(learned, loss, np.array(losses + found), [start, *path[1:]][: len(path)])
-
-
-def _leap(problem: Objective, coordinates: Coordinates, loss: float, gradient: Point) -> Point:
-    """The point at which the parameters that start far too small have grown; empty if none does."""
-    start, far = origin(coordinates), {}
-    for name in coordinates:
-        point, found = march(problem.value_and_gradient, coordinates, gradient, name)
-        if abs(point[name]).max() >= _FAR and -math.inf < found < loss:
-            far[name] = point[name]
-        elif not coordinates[name].span.any() and not found < loss:
-            far |= backtrack(problem.value_and_gradient, coordinates, gradient, name, loss)
-    return (
-        start | far
-        if far and problem.value_and_gradient(start | far, coordinates)[0] < loss
-        else {}
-    )
 
 
 def _warn_if_unfinished(
     problem: Objective, coordinates: Coordinates, names: list[str], first: float
 ) -> None:
+    """Warn if the origin is plainly no minimum. `first` is the loss at which learning started."""
     loss, gradient = jax.device_get(problem.value_and_gradient(origin(coordinates), coordinates))
     enough = _UNFINISHED * (first - loss) + np.finfo(loss.dtype).eps ** 0.5 * abs(loss)
     for name in names:
-        if abs(span := coordinates[name].span).max() > np.finfo(span.dtype).max / 8:
+        if abs(offset := coordinates[name].offset).max() > np.finfo(offset.dtype).max / 8:
             warn(f"{name} grew until it nearly overflowed. Give the objective a minimum.")
             return
-        _, lower = march(problem.value_and_gradient, coordinates, gradient, name)
+        _, lower = line_search(problem, coordinates, gradient, name)
         if lower < loss - enough:
             warn(
                 f"learn ended at a loss of {loss:.6g}, which is no minimum: changing {name} alone "
@@ -180,39 +203,51 @@ def _warn_if_unfinished(
             return
 
 
-def _for_structure(optimizer: Any, start: Any) -> "optax.GradientTransformation":
-    """An optimiser of points that shows `optimizer` pytrees like `start`, with None where fixed."""
-    import optax
+def _find_parameters(start: Any) -> tuple[Coordinates, Any]:
+    """Find the leaves of `start` that are learned, and name them by path, as in start['f'].scale.
 
-    structure: Any = jax.tree.structure(start)
-    places: dict[str, int] = {}  # Each parameter's position among the leaves.
-    for path, node in _nodes(structure.unflatten(range(structure.num_leaves))).items():
-        parts = node.parameters if _has_ranges(node) else {}
-        places |= {f"{path}.{name}": place for name, place in parts.items()} or {path: node}
+    Returns:
+        The change of variables for each name; and a pytree like `start` that holds the names, with
+        None for the leaves that stay fixed.
+    """
+    if is_traced(start):
+        raise TypeError("learn is a Python loop, so start cannot be traced. Call it outside jit.")
+    leaves, structure = jax.tree.flatten(start)
+    # In this copy each leaf is its own position, which tells where a surrogate keeps a parameter.
+    positions = _nodes(structure.unflatten(range(len(leaves))))
+    coordinates, names = {}, [None] * len(leaves)
 
-    def tree(point: Point) -> Any:
-        leaves = {places[name]: t for name, t in point.items()}
-        return structure.unflatten(map(leaves.get, range(structure.num_leaves)))
+    def add(name: str, position: int, allowed: Range) -> None:
+        array = np.asarray(as_real(leaves[position], name))
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} is {leaves[position]}. Start from finite values.")
+        coordinates[name], names[position] = learnable(array, allowed), name  # type: ignore[call-overload]
 
-    def update(gradient: Point, state: Any, point: Point, *, value_fn: Any, **extra: Any) -> Any:
-        def flat(tree: Any) -> Point:
-            leaves = structure.flatten_up_to(tree)
-            return {name: leaves[places[name]] for name in point}
+    for path, node in _nodes(start).items():
+        if _has_ranges(node):
+            # Without a declared range a surrogate's parameter keeps its sign, and others do not.
+            keeps_sign = isinstance(getattr(node, "surrogate", node), Surrogate)
+            for name, allowed in node.ranges.items():
+                allowed = allowed if keeps_sign or allowed.low > -math.inf else ANY_SIGN
+                add(f"{path}.{name}", positions[path].parameters[name], allowed)
+        elif _is_number(node):
+            add(path, positions[path], ANY_SIGN)
+    if not coordinates:
+        raise ValueError(
+            f"start is {start!r:.60}, which has nothing to learn. Put a number in it, or a "
+            "surrogate or a penalty that has parameters."
+        )
+    return coordinates, structure.unflatten(names)
 
-        extra |= {"grad": tree(gradient), "value_fn": lambda t: value_fn(flat(t))}
-        inner = optax.with_extra_args_support(optimizer)
-        change, state = inner.update(tree(gradient), state, tree(point), **extra)
-        return flat(change), state
 
-    return optax.GradientTransformationExtraArgs(lambda point: optimizer.init(tree(point)), update)  # type: ignore[arg-type]
+def _nodes(tree: Any) -> dict[str, Any]:
+    """Return the leaves of a pytree by their paths. A surrogate or a penalty counts as one leaf."""
+    nodes = jax.tree.leaves_with_path(tree, is_leaf=_has_ranges)
+    return {f"start{jax.tree_util.keystr(path)}": node for path, node in nodes}
 
 
 def _has_ranges(node: Any) -> bool:
     return isinstance(node, Surrogate | Penalty)
-
-
-def _has_surrogate(node: Any) -> bool:
-    return isinstance(getattr(node, "surrogate", node), Surrogate)
 
 
 def _is_number(node: Any) -> bool:
@@ -220,49 +255,3 @@ def _is_number(node: Any) -> bool:
     if type(node) in (int, float, complex) or isinstance(node, np.integer):
         return True
     return hasattr(node, "dtype") and jnp.issubdtype(node.dtype, jnp.inexact)
-
-
-def _nodes(tree: Any) -> dict[str, Any]:
-    """The numbers, surrogates and penalties of a pytree, by their paths."""
-    nodes = jax.tree.leaves_with_path(tree, is_leaf=_has_ranges)
-    return {f"start{jax.tree_util.keystr(path)}": node for path, node in nodes}
-
-
-def _coordinates(start: Any) -> dict[str, Learnable]:
-    if is_traced(start):
-        raise TypeError("learn loops on the host, so start cannot be traced. Call it outside jit.")
-    found: dict[str, Learnable] = {}
-    for path, node in _nodes(start).items():
-        if _has_ranges(node):
-            for name, value in node.parameters.items():
-                value, allowed = _as_start(value, name), node.ranges[name]
-                if allowed.low == -math.inf and not _has_surrogate(node):
-                    allowed = ANY_SIGN
-                found[f"{path}.{name}"] = learnable(value, allowed)
-        elif _is_number(node):
-            found[path] = learnable(_as_start(node, path))
-    if not found:
-        raise ValueError(
-            f"start is {start!r:.60}, which has nothing to learn. Put a number in it, or a "
-            "surrogate or a penalty that has parameters."
-        )
-    return found
-
-
-def _as_start(value: Any, name: str) -> np.ndarray:
-    array = np.asarray(as_real(value, name))
-    if not np.isfinite(array).all():
-        raise ValueError(f"{name} is {value}. Start from finite values.")
-    return array
-
-
-def _with_values(start: T, values: dict[str, Any]) -> T:
-    def changed(path: str, node: Any) -> Any:
-        if _has_ranges(node):
-            return node.replace(**{name: values[f"{path}.{name}"] for name in node.parameters})
-        if path not in values:
-            return node
-        return jnp.asarray(values[path]) if isinstance(node, jax.Array) else values[path]
-
-    structure = jax.tree.structure(start, is_leaf=_has_ranges)
-    return jax.tree.unflatten(structure, [changed(*each) for each in _nodes(start).items()])

@@ -1,38 +1,61 @@
-"""What gradient descent misses: a start of the wrong magnitude, and the jumps of a loss."""
+"""Searches that make up for two weaknesses of gradient descent, for `learn`.
+
+Gradient steps are too short for a start of the wrong order of magnitude, and they cannot see the
+jumps of a loss. The objectives here take the coordinates as their second argument.
+"""
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import numpy as np
 
-from arm_jax.experiments._descent import Coordinates, Point, origin, recentred
+from arm_jax._core import tuned_jit
+from arm_jax.experiments._descent import Objective
+from arm_jax.experiments._learnable import Coordinates, Point, origin, recentred
 
-FEW = 8  # Beyond this many numbers, the simplex method needs too many evaluations.
-_MOST_STRIDES = 200
-_SIMPLEX, _RESOLUTION = 0.5, 1e-4  # Its first and its last size, as relative changes.
+_MOST_FACTORS = 200  # A line search multiplies a parameter by e at most this many times.
+_FAR = 5  # A start counts as far too small if the parameter should be e ** 5 = 148 times larger.
+_FIRST_SIMPLEX, _LAST_SIMPLEX = 0.5, 1e-4  # The simplex's size, as a relative change of the values.
 
 
-def march(
-    value_and_gradient: Callable[[Point, Coordinates], tuple[Any, Point]],
-    coordinates: Coordinates,
-    gradient: Point,
-    name: str,
+def rescaling_step(
+    objective: Objective, coordinates: Coordinates, loss: float, gradient: Point
+) -> Point:
+    """Return a first step that corrects the parameters that start at the wrong order of magnitude.
+
+    `loss` and `gradient` are those at the origin. The result is empty if no parameter needs such a
+    step, or if the steps for the single parameters do not lower the loss when taken together.
+    """
+    step: Point = {}
+    for name in coordinates:
+        point, found = line_search(objective, coordinates, gradient, name)
+        if abs(point[name]).max() >= _FAR and -math.inf < found < loss:
+            step[name] = point[name]
+        elif not coordinates[name].offset.any() and not found < loss:
+            step |= _step_from_zero(objective, coordinates, gradient, name, loss)
+    point = origin(coordinates) | step
+    return point if step and objective.value_and_gradient(point, coordinates)[0] < loss else {}
+
+
+def line_search(
+    objective: Objective, coordinates: Coordinates, gradient: Point, name: str
 ) -> tuple[Point, float]:
-    """Move one parameter downhill, by factors of e, until the slope stops getting steeper.
+    """Move one parameter downhill from the origin by factors of e, while the slope gets steeper.
 
-    The slope shows the way even where the parameter is too small to change the rounded loss.
+    The slope decides when to stop, and not the loss, because a parameter that is far too small
+    does not change the rounded loss at all.
 
     Returns:
-        The best point on the way, and the loss there: infinity if there is none.
+        The best point on the way and the loss there; the origin and infinity if there is none.
     """
     direction: Any = -np.sign(gradient[name])
     start = best = origin(coordinates)
     lowest, steepest = math.inf, 0.0
-    for strides in range(1, _MOST_STRIDES if abs(direction).sum() > 0 else 0):
-        point = start | {name: coordinates[name].clip(strides * direction)}
-        loss, gradient = jax.device_get(value_and_gradient(point, coordinates))
+    for factors in range(1, _MOST_FACTORS if abs(direction).sum() > 0 else 0):
+        point = start | {name: coordinates[name].clip(factors * direction)}
+        loss, gradient = jax.device_get(objective.value_and_gradient(point, coordinates))
         if loss < lowest:
             best, lowest = point, float(loss)
         if not (slope := -(gradient[name] * direction).sum()) > steepest or not np.isfinite(loss):
@@ -41,12 +64,8 @@ def march(
     return best, lowest
 
 
-def backtrack(
-    value_and_gradient: Callable[[Point, Coordinates], tuple[Any, Point]],
-    coordinates: Coordinates,
-    gradient: Point,
-    name: str,
-    loss: float,
+def _step_from_zero(
+    objective: Objective, coordinates: Coordinates, gradient: Point, name: str, loss: float
 ) -> Point:
     """Find the size of a parameter that starts at 0 and is measured in very small units.
 
@@ -56,26 +75,31 @@ def backtrack(
     """
     for digits in range(2, 2 - int(np.log10(np.finfo(gradient[name].dtype).tiny))):
         step = {name: coordinates[name].clip(-np.sign(gradient[name]) * 10.0**-digits)}
-        if value_and_gradient(origin(coordinates) | step, coordinates)[0] < loss:
+        if objective.value_and_gradient(origin(coordinates) | step, coordinates)[0] < loss:
             return step if digits > 2 else {}
     return {}
 
 
 def simplex_search(
-    value: Callable[[Point, Coordinates], Any],
+    objective: Objective,
     coordinates: Coordinates,
     loss: float,
     names: Collection[str],
     evaluations: int,
 ) -> tuple[Coordinates, float]:
-    """Nelder and Mead's method on the named parameters, from the origin, where the loss is `loss`.
+    """Run SciPy's Nelder-Mead method on the named parameters, which needs no gradient.
 
-    It restarts around each result, since a simplex can collapse early and steps are relative to the
-    origin. Returns coordinates whose origin is the best point, and the loss there.
+    The search begins at the origin, where the loss is `loss`. It restarts from each result until
+    that no longer helps or the `evaluations` are used up, because a simplex can collapse before it
+    reaches a minimum.
+
+    Returns:
+        Coordinates whose origin is the best point found, and the loss there.
     """
-    from scipy import optimize  # It is slow to import.
+    from scipy import optimize  # Imported late, because importing it is slow.
 
-    ends = np.cumsum([coordinates[name].span.size for name in names])
+    value = tuned_jit(objective.value)
+    ends = np.cumsum([coordinates[name].offset.size for name in names])
 
     def point_at(x: np.ndarray) -> dict[str, Any]:
         start, parts = origin(coordinates), zip(names, np.split(x, ends[:-1]), strict=True)
@@ -86,19 +110,21 @@ def simplex_search(
         return found if math.isfinite(found) else np.finfo(float).max
 
     while evaluations > ends[-1] + 1:
-        limits = [
-            np.c_[coordinates[k].lowest.ravel(), coordinates[k].highest.ravel()] for k in names
-        ]
-        low, high = np.concatenate(limits).T
-        simplex = np.r_[[np.zeros(ends[-1])], np.diag(np.where(high > -low, _SIMPLEX, -_SIMPLEX))]
-        # No tolerance on the loss, whose units are unknown.
-        options = {"xatol": _RESOLUTION, "fatol": math.inf, "maxfev": evaluations}
+        low = np.concatenate([coordinates[name].t_low.ravel() for name in names])
+        high = np.concatenate([coordinates[name].t_high.ravel() for name in names])
+        # Each edge of the first simplex points away from the nearer bound.
+        edges = np.diag(np.where(high > -low, _FIRST_SIMPLEX, -_FIRST_SIMPLEX))
         result = optimize.minimize(
             function,
-            simplex[0],
+            np.zeros(ends[-1]),
             method="Nelder-Mead",
             bounds=optimize.Bounds(low, high),
-            options=options | {"initial_simplex": simplex.clip(low, high)},
+            options={
+                "initial_simplex": np.r_[[np.zeros(ends[-1])], edges].clip(low, high),
+                "xatol": _LAST_SIMPLEX,
+                "fatol": math.inf,  # The loss has unknown units, so no tolerance on it makes sense.
+                "maxfev": evaluations,
+            },
         )
         if not result.fun < loss:
             break

@@ -1,6 +1,5 @@
-"""Grids of parameters, on one data set or several."""
+"""`sweep`: solve ARM on a grid of parameters, for one data set or several."""
 
-import functools
 import os
 from collections.abc import Sequence
 from typing import Any
@@ -19,13 +18,13 @@ from arm_jax._core import (
     memory_limit,
     warn,
 )
-from arm_jax.clustering import RESTARTS, options_and_alpha, warn_of_doubts
-from arm_jax.experiments import _checkpoint
+from arm_jax.clustering import RESTARTS, options_and_alpha, warn_about_data
 from arm_jax.experiments._cells import Cells, Wanted
-from arm_jax.experiments._engine import Engine, make_engine
+from arm_jax.experiments._engine import make_engine
 from arm_jax.experiments._grid import make_grid
 from arm_jax.experiments._labelled import Truth, as_truths
-from arm_jax.experiments._names import without_own_prefixes
+from arm_jax.experiments._names import with_short_names
+from arm_jax.experiments._sweep_checkpoint import resume
 from arm_jax.experiments._sweep_result import PENDING, Sweep
 from arm_jax.solver import as_data_sets, as_flat_mesh, count_statuses, has_failed
 
@@ -68,16 +67,18 @@ def sweep(
         n_clusters: By default, the number of distinct labels.
         key, restarts: For k-means, as in `cluster`.
         keep_solutions: Keep each cell's whole `Solution`.
-        chunk_size: The cells to run between checkpoints.
-        memory_budget: Bytes of working memory on each device; by default a quarter of it all.
-            Chunks shrink to fit, down to one cell.
+        chunk_size: The number of cells to run between checkpoints.
+        memory_budget: Bytes of working memory on each device; by default a quarter of its
+            memory. Chunks shrink to fit, down to one cell.
         checkpoint: A file that is rewritten after each chunk, and from which a rerun resumes.
-        vectorize: Run a chunk as `vmap` lanes, not one cell a core. The default on accelerators.
-        mesh: Devices, on one host or several, over which to spread the lanes.
+        vectorize: Run each chunk as one program under `jax.vmap`, instead of one cell on each
+            core. This is the default on accelerators.
+        mesh: Devices, on one host or several, over which to spread each chunk. It implies
+            `vectorize`.
         progress: Show a progress bar. By default it appears after two seconds.
-        **options: Those of `solve`, where `surrogate`, `loss` and `penalty` may be lists, or
-            dicts that name them; and their parameters by name, such as `scale=[0.5, 1, 2]`.
-            Where two things have a parameter of one name, say whose is meant: `surrogate__scale`,
+        **options: The options of `solve`. Here `surrogate`, `loss` and `penalty` may be lists, or
+            dicts that name their entries. Their parameters can be given by name, as in
+            `scale=[0.5, 1, 2]`. If two parameters share a name, add a prefix: `surrogate__scale`,
             `penalty__scale`, `loss__scale`, `solver__lam` or `graph__alpha`.
 
     Returns:
@@ -89,7 +90,7 @@ def sweep(
     """
     data, several = _as_data(X)
     given = {"lam": lam, "rho": rho, "mu0": mu0, "alpha": alpha} | options
-    options = without_own_prefixes(given)
+    options = with_short_names(given)
     lam, scores_alpha = options["lam"], options["alpha"] is not None
     options, alpha = options_and_alpha(preset, **options)
     grid = make_grid(data[0].dtype, len(data) if several else None, alpha, options, given)
@@ -98,20 +99,25 @@ def sweep(
     truths = _as_truths(labels, n_clusters, data, several)
     for index, truth in enumerate(truths):
         name = f"X[{index}]" if several else "X"
-        warn_of_doubts(data[index], truth.k, preset if lam is None else None, name)
+        warn_about_data(data[index], truth.k, preset if lam is None else None, name)
     mesh = as_flat_mesh(mesh)
-    vectorize = jax.default_backend() != "cpu" if vectorize is None else vectorize
-    in_lanes = mesh is not None or vectorize
+    if vectorize is None:
+        vectorize = jax.default_backend() != "cpu"
+    vectorize = vectorize or mesh is not None
     wanted = Wanted(None, as_count(restarts, "restarts"), bool(keep_solutions))
-    cells = Cells(data, truths, grid, wanted, as_key(key), in_lanes)
+    cells = Cells(data, truths, grid, wanted, as_key(key), vectorize)
 
-    engine = _engine(cells, chunk_size, memory_budget, in_lanes, mesh)
+    budget = memory_limit() / 4 if memory_budget is None else memory_budget
+    check_range(budget, "memory_budget", POSITIVE, "Pass a number of bytes.")
+    fitting = max(1, int(budget // cells.bytes_each)) * (mesh.size if mesh else 1)
+    workers = int(memory_limit() // (2 * cells.bytes_each + 1))  # They may use half of the memory.
+    everything = grid.cells()
+    engine = make_engine(chunk_size, min(len(everything), fitting), workers, vectorize, mesh)
     if checkpoint is not None:
-        cells.result = _checkpoint.resume(cells, checkpoint, engine.across_hosts)
-    result, everything = cells.result, grid.cells()
+        cells.result = resume(cells, checkpoint, engine.across_hosts)
+    result = cells.result
     pending = [cell for cell in everything if np.any(result.status[cell] == PENDING)]
-    save = None if checkpoint is None else functools.partial(result.save, checkpoint)
-    engine.run(cells, pending, len(everything), "sweep", progress, save)
+    engine.run(cells, pending, len(everything), "sweep", progress, checkpoint, result.save)
 
     if (failed := has_failed(result.status)).any():
         warn(
@@ -122,7 +128,10 @@ def sweep(
 
 
 def _as_data(X: Any) -> tuple[list[Any], bool]:
-    """The data sets, and whether they form an axis. There, NaN fails only its own cells."""
+    """Return the data sets in one dtype, and whether the user passed a list or a stack of them.
+
+    A single data set that holds NaN is refused. Among several, it makes only its own cells fail.
+    """
     first = X[0] if isinstance(X, list | tuple) and X else None
     several = getattr(X, "ndim", None) == 3 or (first is not None and np.ndim(first) == 2)
     if not several:
@@ -135,19 +144,10 @@ def _as_data(X: Any) -> tuple[list[Any], bool]:
 
 
 def _as_truths(labels: Any, n_clusters: Any, data: list[Any], several: bool) -> list[Truth]:
+    """Return the true labels for each data set, from one vector for all or a vector for each."""
     if labels is None:
         if n_clusters is not None:
             raise ValueError("n_clusters serves only to score against labels. Pass labels too.")
         return []
     nested = several and np.iterable(labels) and np.ndim(next(iter(labels), 0)) == 1
     return as_truths(list(labels) if nested else [labels] * len(data), data, "labels", n_clusters)
-
-
-def _engine(
-    cells: Cells, chunk_size: int | None, budget: float | None, in_lanes: bool, mesh: Mesh | None
-) -> Engine:
-    budget = memory_limit() / 4 if budget is None else budget
-    check_range(budget, "memory_budget", POSITIVE, "Pass a number of bytes.")
-    fitting = max(1, int(budget // cells.bytes_each)) * (mesh.size if mesh else 1)
-    workers = int(memory_limit() // (2 * cells.bytes_each + 1))
-    return make_engine(chunk_size, min(len(cells.grid.cells()), fitting), workers, in_lanes, mesh)

@@ -1,71 +1,60 @@
-"""The file format of sweeps and their checkpoints. docs/sweeps.md specifies it."""
+"""Converting a `Sweep` to the entries of its file, and back. docs/sweeps.md has the format."""
 
 from typing import Any
 
 import jax
 import numpy as np
 
-from arm_jax.experiments._archive import Arrays, Format, PathLike
+from arm_jax.experiments._checkpoint import Entries, Format, header_of
 from arm_jax.models import History, Solution
 
-_FORMAT = Format("arm-jax-sweep", 1, "a sweep")
-MEASURES = ("objective", "n_iter", "rank", "kkt_residual", "status")
-SCORES = ("error", "nmi", "ari")  # Against labels. Files of the first release have only the error.
+MEASURES = ("objective", "n_iter", "rank", "kkt_residual", "status")  # Every sweep has these.
+# A sweep with labels has these too. Files of the first release have only the error.
+SCORES = ("error", "nmi", "ari")
+FORMAT = Format("arm-jax-sweep", MEASURES, "a sweep", "a sweep with other data, labels or settings")
 
-# Spelled out, so that a change to the classes cannot change the format unnoticed.
-_MATRICES = ("Z_reduced", "J_reduced", "E")
+# The fields of a kept solution are listed here, and not read from the classes, so that a change to
+# `Solution` or `History` cannot change the file format unnoticed.
+_FIELDS = ("Z_reduced", "J_reduced", "E", *MEASURES)
 _HISTORY = ("objective", "data_residual", "split_residual", "rank", "mu", "change")
 
 
-def measures_of(sweep: Any) -> Arrays:
+def measures_of(sweep: Any) -> Entries:
+    """Return the sweep's measures and the scores that it has, by name."""
     values = {name: getattr(sweep, name) for name in (*MEASURES, *SCORES)}
     return {name: value for name, value in values.items() if value is not None}
 
 
-def identity_of(sweep: Any) -> tuple[str, np.ndarray | None]:
-    """The digest and the probes by which a checkpoint knows its own sweep."""
-    return sweep._fingerprint, sweep._probes  # noqa: SLF001
-
-
-def write(path: PathLike, sweep: Any) -> None:
-    fingerprint, probes = identity_of(sweep)
-    axes, solutions = sweep.axes, sweep.solutions
-    header = {"axes": list(axes), "solutions": solutions is not None, "fingerprint": fingerprint}
-    arrays = measures_of(sweep) | ({} if probes is None else {"probes": probes})
-    arrays |= {f"axes/{name}": values for name, values in axes.items()}
+def to_entries(sweep: Any) -> Entries:
+    fingerprint, probes, solutions = sweep._fingerprint, sweep._probes, sweep.solutions  # noqa: SLF001
+    header = {"solutions": solutions is not None, "fingerprint": fingerprint}
+    entries = FORMAT.first_entries(sweep.axes, **header) | measures_of(sweep)
+    entries |= {} if probes is None else {"probes": probes}
     for index, solution in enumerate([] if solutions is None else solutions.flat):
         if solution is not None:
-            arrays |= {f"solutions/{index}/{k}": v for k, v in _flatten(solution).items()}
-    _FORMAT.write(path, header, arrays)
+            solution, at = jax.device_get(solution), f"solutions/{index}"
+            entries |= {f"{at}/{name}": getattr(solution, name) for name in (*_FIELDS, "basis")}
+            entries |= {f"{at}/history/{k}": getattr(solution.history, k) for k in _HISTORY}
+    return entries
 
 
-def read(path: PathLike) -> dict[str, Any]:
-    """The fields of a `Sweep`."""
-    return _FORMAT.read(path, _read_version_1)
-
-
-def _read_version_1(archive: Any, header: Any) -> dict[str, Any]:
-    names = set(archive.files)
-    axes = {name: archive[f"axes/{name}"] for name in header["axes"]}
-    measures = {name: archive[name] for name in (*MEASURES, *names & set(SCORES))}
-    solutions = np.empty(measures["status"].shape, object) if header["solutions"] else None
-    for index in range(0 if solutions is None else solutions.size):
-        if solutions is not None and f"solutions/{index}/E" in names:
-            solutions.flat[index] = _restore(archive, f"solutions/{index}/")
-    identity = {"_fingerprint": header["fingerprint"], "_probes": archive.get("probes")}
-    return {"axes": axes, **measures, "solutions": solutions, **identity}
-
-
-def _flatten(solution: Solution) -> Arrays:
-    solution = jax.device_get(solution)
-    arrays = {name: getattr(solution, name) for name in (*_MATRICES, *MEASURES, "basis")}
-    return arrays | {f"history/{name}": getattr(solution.history, name) for name in _HISTORY}
-
-
-def _restore(archive: Any, prefix: str) -> Solution:
-    """The leaves stay in NumPy, so that float64 survives whatever JAX's mode."""
-    return Solution(
-        archive[prefix + "basis"].T,
-        history=History(**{name: archive[f"{prefix}history/{name}"] for name in _HISTORY}),
-        **{name: archive[prefix + name] for name in (*_MATRICES, *MEASURES)},
-    )
+def from_entries(entries: Entries) -> dict[str, Any]:
+    """Return the arguments from which `Sweep` rebuilds the stored sweep."""
+    header = header_of(entries)
+    solutions = np.empty(entries["status"].shape, object)
+    for index in range(solutions.size):
+        at = f"solutions/{index}"
+        if f"{at}/E" in entries:
+            # The arrays stay in NumPy, since JAX would round float64 unless x64 is enabled.
+            solutions.flat[index] = Solution(
+                entries[f"{at}/basis"].T,
+                history=History(**{name: entries[f"{at}/history/{name}"] for name in _HISTORY}),
+                **{name: entries[f"{at}/{name}"] for name in _FIELDS},
+            )
+    return {
+        "axes": {name: entries[f"axes/{name}"] for name in header["axes"]},
+        **{name: entries.get(name) for name in (*MEASURES, *SCORES)},
+        "solutions": solutions if header["solutions"] else None,
+        "_fingerprint": header["fingerprint"],
+        "_probes": entries.get("probes"),
+    }

@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from arm_jax.experiments import _sweep_file
-from arm_jax.experiments._sweep_file import SCORES, measures_of
+from arm_jax.experiments._checkpoint import write
+from arm_jax.experiments._sweep_file import FORMAT, SCORES, from_entries, measures_of, to_entries
 from arm_jax.experiments._table import as_dataset
 from arm_jax.solver import Status
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
-PENDING = -1
+PENDING = -1  # The status of a cell that has not run yet.
 
 
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
@@ -31,8 +31,9 @@ class Sweep:
         status: `Status` codes; -1 for cells that a loaded checkpoint had not reached.
         error: The clustering error, NaN for failed cells. None without labels.
         solutions: An array of `Solution` objects, if they were kept.
-        nmi, ari: The normalised mutual information and the adjusted Rand index, as `error`; higher
-            is better. None in a file without them, and NaN for the cells resumed from one.
+        nmi, ari: The normalised mutual information and the adjusted Rand index, for which higher
+            is better. Files of the first release lack them: after loading such a file they are
+            None, and after resuming it they are NaN in the cells that it had finished.
     """
 
     axes: dict[str, np.ndarray]
@@ -45,8 +46,10 @@ class Sweep:
     solutions: Shaped[np.ndarray, "*grid"] | None = None
     nmi: Float[np.ndarray, "*grid"] | None = None
     ari: Float[np.ndarray, "*grid"] | None = None
+    # The hash and the sample values of penalties by which a checkpoint recognises its own sweep.
     _fingerprint: str = ""
     _probes: np.ndarray | None = None
+    # The surrogates and penalties behind the names in `axes`. They are not saved.
     _choices: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
 
     @property
@@ -61,27 +64,11 @@ class Sweep:
             measure: "error" for the lowest error; "nmi" or "ari" for the highest of those.
 
         Returns:
-            Options for `cluster`; with `per`, a dict of those. A loaded sweep knows surrogates
-            and penalties only by name.
+            Options for `cluster`; with `per`, such options for each value of that axis. A sweep
+            loaded from a file gives the names of surrogates and penalties, not the objects.
         """
-        self._check_complete(measure)
-        axes, score = self._mean(measure)
-        cost = score if measure == "error" else -score
-        if per is not None and per not in axes:
-            raise ValueError(f"per is {per!r}, which is not an axis. Use one of {list(axes)}.")
-        if np.isnan(cost).all():
-            raise ValueError("No parameters succeeded on every data set. See the status array.")
-
-        def lowest(cost: np.ndarray) -> dict[str, Any]:
-            position = np.unravel_index(np.nanargmin(cost), cost.shape)
-            values = {name: self._choices.get(name) or v.tolist() for name, v in axes.items()}
-            return {name: values[name][i] for name, i in zip(axes, position, strict=True)}
-
-        if per is None:
-            return lowest(cost)
-        place = np.indices(cost.shape)[list(axes).index(per)]
-        parts = {v: np.where(place == i, cost, np.nan) for i, v in enumerate(axes[per].tolist())}
-        return {value: lowest(part) for value, part in parts.items() if not np.isnan(part).all()}
+        best = {value: self._options(at) for value, at in self._best_cells(per, measure).items()}
+        return best[None] if per is None else best
 
     def to_pandas(self) -> "pd.DataFrame":
         """A table with one row for each cell, and a column for each axis and each measure."""
@@ -96,27 +83,27 @@ class Sweep:
         return pd.DataFrame(columns | {"status": self._status_names()})
 
     def to_xarray(self) -> "xr.Dataset":
-        """A data set like that of `experiment`: a variable a measure, a dimension an axis.
+        """An `xarray.Dataset` with a variable for each measure and a dimension for each axis.
 
-        The values of a parameter that is itself a vector are numbered.
+        If a swept parameter is itself a vector, its values are labelled 0, 1, 2 and so on.
         """
         labels = {k: x if x.ndim == 1 else np.arange(len(x)) for k, x in self.axes.items()}
         return as_dataset(labels, measures_of(self))
 
     def plot(self, measure: str | None = None, ax: "Axes | None" = None) -> "Axes":
         """Curves or a heat map; see `arm_jax.plot.sweep`."""
-        from arm_jax import plot  # It loads Matplotlib, which is slow.
+        from arm_jax import plot  # Imported late, because importing Matplotlib is slow.
 
         return plot.sweep(self, measure, ax=ax)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a versioned NPZ archive, without pickle, to exactly this path."""
-        _sweep_file.write(path, self)
+        write(path, to_entries(self))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Self:
         """Read a saved sweep or a checkpoint."""
-        return cls(**_sweep_file.read(path))
+        return cls(**from_entries(FORMAT.read(path)))
 
     def __repr__(self) -> str:
         axes = " x ".join(f"{len(values)} {name}" for name, values in self.axes.items())
@@ -125,45 +112,62 @@ class Sweep:
         summary = f"Sweep over {axes or 'one cell'}: {statuses}"
         if self.error is None or not np.isfinite(self.error).all():
             return summary
-        varied, _ = self._mean("error")
-        per = next((name for name, values in varied.items() if values.dtype.kind == "U"), None)
-        means = {name: self._mean(name)[1] for name in SCORES if getattr(self, name) is not None}
-        if per is None:
-            return f"{summary}\n  {self._describe_lowest(means, self.best())}"
-        for index, (value, best) in enumerate(self.best(per).items()):
-            best.pop(per)
-            part = {name: x.take(index, list(varied).index(per)) for name, x in means.items()}
-            summary += f"\n  {value}: {self._describe_lowest(part, best)}"
+        per = next((name for name, values in self.axes.items() if values.dtype.kind == "U"), None)
+        for value, at in self._best_cells(per, "error").items():
+            options = {name: x for name, x in self._options(at).items() if name != per}
+            error, lams = self._mean("error")[at], self.axes.get("lam", np.empty(0))
+            title = "" if per is None else f"{value}: "
+            summary += f"\n  {title}lowest error {error:.2%} at {options}"
+            for name in ("nmi", "ari"):
+                if getattr(self, name) is not None and not np.isnan(score := self._mean(name)[at]):
+                    summary += f", {name.upper()} {score:.3f}"
+            if error > 0 and len(lams) > 1 and not lams.min() < options["lam"] < lams.max():
+                summary += " (lam is at an end of its grid)"
         return summary
 
-    def _describe_lowest(self, scores: dict[str, np.ndarray], parameters: dict[str, Any]) -> str:
-        """The scores of the cell with the lowest error."""
-        cell = {name: values.flat[scores["error"].argmin()] for name, values in scores.items()}
-        error, lams = cell.pop("error"), self.axes.get("lam", np.empty(0))
-        text = f"lowest error {error:.2%} at {parameters}"
-        text += "".join(f", {k.upper()} {x:.3f}" for k, x in cell.items() if not np.isnan(x))
-        if error > 0 and len(lams) > 1 and not lams.min() < parameters["lam"] < lams.max():
-            text += " (lam is at an end of its grid)"
-        return text
+    def _best_cells(self, per: str | None, measure: str) -> dict[Any, tuple[Any, ...]]:
+        """Return the index of the best score in `_mean(measure)`, for each value along `per`.
 
-    def _check_complete(self, measure: str) -> None:
-        """Every cell with an error must have this score, or the best one might be passed over."""
+        If `per` is None, the only key is None.
+        """
         if measure not in SCORES:
             raise ValueError(f"measure is {measure!r}, which is no score. Use one of {SCORES}.")
         if self.error is None:
             raise ValueError("This sweep has no errors to compare. Run it with labels.")
+        # If a cell had an error but not this score, the best cell might be passed over.
         score = getattr(self, measure)
         if score is None or (np.isnan(score) & ~np.isnan(self.error)).any():
             raise ValueError(
                 f"measure is {measure!r}, but cells come from a file that holds only their error. "
                 "Compare by 'error', or run the sweep again without that file."
             )
+        names = [name for name in self.axes if name != "dataset"]
+        if per is not None and per not in names:
+            raise ValueError(f"per is {per!r}, which is not an axis. Use one of {names}.")
+        cost = self._mean(measure) * (1 if measure == "error" else -1)
+        if np.isnan(cost).all():
+            raise ValueError("No parameters succeeded on every data set. See the status array.")
+        parts: dict[Any, np.ndarray] = {None: cost}
+        if per is not None:
+            place, values = np.indices(cost.shape)[names.index(per)], self.axes[per].tolist()
+            parts = {value: np.where(place == i, cost, np.nan) for i, value in enumerate(values)}
+        return {
+            value: np.unravel_index(np.nanargmin(part), part.shape)
+            for value, part in parts.items()
+            if not np.isnan(part).all()
+        }
 
-    def _mean(self, measure: str) -> tuple[dict[str, np.ndarray], np.ndarray]:
-        """The axes of the parameters, and the measure's mean over the data sets."""
-        axes = {name: values for name, values in self.axes.items() if name != "dataset"}
+    def _options(self, at: tuple[Any, ...]) -> dict[str, Any]:
+        """Return the options for `cluster` at an index over all axes but that of the data sets."""
+        values = {
+            k: self._choices.get(k) or x.tolist() for k, x in self.axes.items() if k != "dataset"
+        }
+        return {name: values[name][i] for name, i in zip(values, at, strict=True)}
+
+    def _mean(self, measure: str) -> np.ndarray:
+        """Return the measure's mean over the data sets."""
         score = getattr(self, measure)
-        return axes, score.mean(axis=0) if "dataset" in self.axes else score
+        return score.mean(axis=0) if "dataset" in self.axes else score
 
     def _status_names(self) -> list[str]:
         codes = self.status.ravel().tolist()

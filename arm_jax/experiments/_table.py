@@ -1,17 +1,16 @@
-"""An experiment's measures: checked, saved and resumed. docs/laboratory.md has the format."""
+"""The table of an experiment's results: filling, saving and resuming it."""
 
 from collections.abc import Mapping
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from arm_jax._core import is_sparse, unmasked, warn
-from arm_jax.experiments._archive import Arrays, Format, PathLike, from_first_host
-from arm_jax.experiments._axes import Axis, contents, digest_of
+from arm_jax.experiments._axes import Axis
+from arm_jax.experiments._checkpoint import Entries, Format, PathLike, write
 from arm_jax.experiments._engine import Cell
-from arm_jax.experiments._fingerprint import UNKNOWN, fingerprint
+from arm_jax.experiments._fingerprint import UNKNOWN, contents, digest_of, fingerprint
 from arm_jax.prox import Penalty, Surrogate
 
 if TYPE_CHECKING:
@@ -19,8 +18,12 @@ if TYPE_CHECKING:
 
 FAILURE = "failure"  # The variable that holds the messages of the cells that raised.
 
-_FORMAT = Format("arm-jax-experiment", 1, "the checkpoint of an experiment")
-_PROBED = np.geomspace(1e3, 1e-3, 64, dtype=np.float32)
+_FORMAT = Format(
+    "arm-jax-experiment",
+    required=("digest", "probes", "done"),
+    content="the checkpoint of an experiment",
+    other_run="an experiment with other axes",
+)
 
 
 class Table:
@@ -30,12 +33,12 @@ class Table:
         self.axes, self.shape = axes, tuple(len(axis.values) for axis in axes.values())
         self.done = np.zeros(self.shape, bool)
         self.failures: dict[Cell, str] = {}
-        self._values: Arrays = {}
-        self._given: Arrays = {}  # For each measure, the cells that returned it.
-        self._identity: Arrays = {}
+        self._values: Entries = {}  # For each measure, an array of the grid's shape.
+        self._given: Entries = {}  # For each measure, True in the cells that returned it.
+        self._identity: Entries = {}  # The entries by which a checkpoint recognises these axes.
 
     def check(self, measures: Any) -> None:
-        """Refuse what a trial must not return."""
+        """Raise unless a trial's result is a dict of scalars, with keys that can be variables."""
         if not isinstance(measures, Mapping) or not measures:
             raise TypeError(
                 f"trial returns {measures!r:.60}, not a dict of scalars. Name what it measures, "
@@ -55,7 +58,7 @@ class Table:
                 )
 
     def add(self, cell: Cell, measures: Mapping[str, Any]) -> None:
-        """Store all of the checked measures, or else none."""
+        """Store a cell's checked measures. If one has the wrong type, raise and store none."""
         arrays = {key: np.asarray(unmasked(value)) for key, value in measures.items()}
         for key, value in arrays.items():
             known = self._values.get(key, value)
@@ -65,17 +68,17 @@ class Table:
                     "cell, with NaN for none, or a string in every cell."
                 )
         for key, value in arrays.items():
-            known = self._values.get(key, value)
             if key not in self._values:
-                known, self._given[key] = (
-                    np.zeros(self.shape, value.dtype),
-                    np.zeros_like(self.done),
-                )
+                self._values[key] = np.zeros(self.shape, value.dtype)
+                self._given[key] = np.zeros_like(self.done)
+            # The array's dtype widens as needed: from integers to floats, or to longer strings.
+            known = self._values[key]
             self._values[key] = known.astype(np.result_type(known, value), copy=False)
             self._values[key][cell], self._given[key][cell] = value, True
         self.done[cell] = True
 
     def to_xarray(self) -> "xr.Dataset":
+        """Return the results. A measure that a cell did not return is NaN, or an empty string."""
         measures = {}
         for key, values in self._values.items():
             whole = self._given[key].all() or values.dtype.kind == "U"
@@ -86,19 +89,25 @@ class Table:
         return as_dataset({name: axis.coordinate for name, axis in self.axes.items()}, measures)
 
     def save(self, path: PathLike) -> None:
-        labels = {f"axes/{name}": axis.labels for name, axis in self.axes.items()}
-        _FORMAT.write(path, {"axes": list(self.axes)}, labels | self._identity | self._arrays())
+        write(path, self._entries())
 
     def resume(self, path: PathLike, across_hosts: bool) -> None:
-        """Take over the finished cells. A new checkpoint is written at once, to find a bad path."""
+        """Take over the finished cells of the checkpoint at `path`, or create that file."""
         values = [value for axis in self.axes.values() for value in axis.values]
-        labels = [(name, axis.labels) for name, axis in self.axes.items()]
-        self._identity = {
-            "digest": np.array(digest_of(contents([labels, values]))),
+        labels = {name: axis.labels for name, axis in self.axes.items()}
+        ours = self._identity = _FORMAT.first_entries(labels) | {
+            "digest": np.array(digest_of(contents([list(labels.items()), values]))),
             "probes": np.concatenate([np.zeros(0), *map(_probe, values)]),
             "fingerprints": np.array(list(map(fingerprint, values))),
         }
-        stored = from_first_host(lambda: self._open(path), path, across_hosts)
+
+        def matches(stored: Entries) -> bool:
+            # Files of release 0.2 have no fingerprints.
+            hashes = stored.keys() & {"digest", "fingerprints"}
+            same = all(np.array_equal(stored[name], ours[name]) for name in hashes)
+            return same and np.allclose(stored["probes"], ours["probes"], 1e-4, equal_nan=True)
+
+        stored = _FORMAT.resume(path, self._entries(), matches, across_hosts)
         self.done = stored["done"]
         if "fingerprints" in stored:
             self._forget_unknown(stored["fingerprints"], path)
@@ -112,6 +121,10 @@ class Table:
             self._given[key] = stored[f"given/{key}"] & self.done
 
     def _forget_unknown(self, fingerprints: np.ndarray, path: PathLike) -> None:
+        """Mark as not done the cells of each value that has no fingerprint, and may have changed.
+
+        `fingerprints` has one entry for each value of each axis, one axis after the other.
+        """
         for axis, name in enumerate(self.axes):
             unknown = fingerprints[sum(self.shape[:axis]) :][: self.shape[axis]] == UNKNOWN
             done = np.moveaxis(self.done, axis, 0)
@@ -123,42 +136,25 @@ class Table:
                     "the axis, and make the object inside trial."
                 )
 
-    def _arrays(self) -> Arrays:
+    def _entries(self) -> Entries:
         values = {f"values/{key}": array for key, array in self._values.items()}
-        return {"done": self.done} | values | {f"given/{k}": x for k, x in self._given.items()}
-
-    def _open(self, path: PathLike) -> Arrays:
-        if not Path(path).exists():
-            self.save(path)
-            return self._arrays()
-        stored = _FORMAT.read(path, lambda archive, header: dict(archive))
-        ours = self._identity
-        if not (
-            stored["digest"] == ours["digest"]
-            and np.array_equal(
-                stored.get("fingerprints", ours["fingerprints"]), ours["fingerprints"]
-            )
-            and np.allclose(stored["probes"], ours["probes"], rtol=1e-4, equal_nan=True)
-        ):
-            raise ValueError(
-                f"The checkpoint {path} belongs to an experiment with other axes. Use another "
-                "path, or delete the file to start again."
-            )
-        return stored
+        given = {f"given/{key}": array for key, array in self._given.items()}
+        return self._identity | {"done": self.done} | values | given
 
 
-def as_dataset(axes: Arrays, measures: Arrays) -> "xr.Dataset":
-    import xarray as xr  # It is slow to import.
+def as_dataset(axes: Entries, measures: Entries) -> "xr.Dataset":
+    import xarray as xr  # Imported late, because importing xarray is slow.
 
     return xr.Dataset({key: (tuple(axes), values) for key, values in measures.items()}, axes)
 
 
 def _sort_of(values: np.ndarray) -> str:
+    """Return a key that is equal for dtypes that can share an array. "V" covers JAX's bfloat16."""
     return "number" if values.dtype.kind in "biufcV" else values.dtype.kind
 
 
 def _shows_in_digest(value: Any) -> bool:
-    """Whether the digest and the probes alone tell this value from all others."""
+    """Whether a file without fingerprints would still notice any change to this value."""
 
     def shows(leaf: Any) -> bool:
         if isinstance(leaf, Penalty):
@@ -170,7 +166,8 @@ def _shows_in_digest(value: Any) -> bool:
 
 
 def _probe(value: Any) -> np.ndarray:
-    """A user's surrogate has no stable name, so it is known by its values."""
+    """Return a surrogate's values at fixed points, since a user's function has no unique name."""
     surrogate = getattr(value, "surrogate", None) if isinstance(value, Penalty) else value
-    own = isinstance(surrogate, Surrogate) and not surrogate.by_position
-    return np.asarray(surrogate(_PROBED)) if own else np.zeros(0)  # type: ignore[misc]
+    if not isinstance(surrogate, Surrogate) or surrogate.by_position:
+        return np.zeros(0)
+    return np.asarray(surrogate(np.geomspace(1e3, 1e-3, 64, dtype=np.float32)))

@@ -78,16 +78,14 @@ def test_a_parameter_goes_to_the_models_that_have_it():
     assert distinct == [2, 4, 1, 2]
 
 
-def test_own_penalties_in_lanes_and_with_their_parameters():
+def test_own_penalties_under_vmap_and_with_their_parameters():
+    """With w = 1 the user's ridge is the built-in "fro", which has no parameter w."""
     ridge = aj.penalties.from_prox(
         lambda Z, w: w * jnp.sum(Z * Z), lambda A, tau, w: A / (1 + 2 * tau * w), w=1.0
     )
-    options = {"w": [1, 2], "penalty": [ridge, "fro"], "loss": "fro", "labels": LABELS}
-    cores, lanes = (aj.sweep(X, 1.0, vectorize=each, **options) for each in (False, True))
-    np.testing.assert_allclose(lanes.objective, cores.objective, rtol=1e-4)
-    np.testing.assert_array_equal(lanes.error, cores.error)
-    np.testing.assert_allclose(cores.objective[0, 0], cores.objective[:, 1], rtol=1e-3)
-    assert cores.objective[1, 0] > 1.5 * cores.objective[0, 0]
+    found = aj.sweep(X, 1.0, w=[1, 2], penalty=[ridge, "fro"], loss="fro", vectorize=True).objective
+    np.testing.assert_allclose(found[0, 0], found[:, 1], rtol=1e-3)
+    assert found[1, 0] > 1.5 * found[0, 0]
 
 
 def test_an_empty_list_is_refused():

@@ -1,4 +1,4 @@
-"""Grids over any function: their axes, failures, checkpoints and lanes."""
+"""Grids over any function: their axes, failures, checkpoints and vectorising."""
 
 import dataclasses
 import datetime
@@ -261,7 +261,7 @@ def test_with_64_bits_large_values_are_traced(x64):
     assert aj.experiment(lambda a: {"x": a}, {"a": [10**10]}, vectorize=True)["x"] == 10**10
 
 
-def test_lanes_trace_once_for_each_group_and_agree_with_cores():
+def test_vmap_traces_once_for_each_group_and_agrees_with_threads():
     def trial(f, size, mode, seed):
         calls.append(1)
         sigma = jax.random.uniform(jax.random.key(seed), (size,))

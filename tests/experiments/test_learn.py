@@ -32,8 +32,7 @@ def test_any_pytree_comes_back_in_its_structure():
 
 
 def test_parameters_stay_where_they_are_valid():
-    """The objective falls for ever beyond each one's limit."""
-
+    """The objective keeps falling beyond the end of each parameter's range."""
     start = aj.surrogates.schatten(0.5), aj.surrogates.arctan()
     schatten, arctan = aj.learn(lambda p: p[1].scale - p[0].p, start).parameters
     assert schatten.p == 1 and 0 < arctan.scale < 0.01
@@ -135,7 +134,7 @@ def test_an_end_that_is_no_minimum_is_reported(objective, optimizer, message):
 
 
 def test_the_default_sees_jumps():
-    """The gradient leads to 0, but each step of the staircase on that way costs more."""
+    """The gradient points towards 0, and cannot see the stairs that rise on the way there."""
     fit = aj.learn(lambda x: x + 0.2 * jnp.ceil(10 * abs(x - 3.03)), 1.0, steps=30)
     assert fit.parameters == pytest.approx(3, abs=0.2)
 

@@ -1,9 +1,7 @@
 """Grids of parameters: their values, their axes, their files and their checkpoints."""
 
 import json
-import signal
-import subprocess
-import sys
+import shutil
 from pathlib import Path
 
 import jax.numpy as jnp
@@ -12,6 +10,7 @@ import pytest
 from sklearn.metrics import adjusted_rand_score, normalized_mutual_info_score
 
 import arm_jax as aj
+from arm_jax.experiments._cells import Cells
 from arm_jax.experiments._engine import Engine
 
 rng = np.random.default_rng(0)
@@ -73,7 +72,7 @@ def test_each_score_has_its_own_best():
         result.best(measure="rank")
 
 
-def test_lanes_agree_with_cores_and_compile_once(grid, programs):
+def test_vmap_agrees_with_threads_and_compiles_once(grid, programs):
     options = {"labels": LABELS, "vectorize": True, "chunk_size": 4}
     lanes = aj.sweep(X, lam=LAMS, rho=RHOS, **options)
     assert programs
@@ -192,33 +191,43 @@ def test_other_files_are_refused(grid, tmp_path):
     np.savez(path, header=json.dumps({"format": "arm-jax-sweep", "version": 2}))
     with pytest.raises(ValueError, match="format version 2.*Upgrade"):
         aj.Sweep.load(path)
+    np.savez(path, header=json.dumps({"format": "arm-jax-sweep", "version": 1, "axes": []}))
+    only_header = path.read_bytes()
     grid.save(path)
-    for content in (b"", b"text", path.read_bytes()[:-200]):
+    for content in (b"", b"text", only_header, path.read_bytes()[:-200]):
         path.write_bytes(content)
         with pytest.raises(ValueError, match="not a sweep.*or it is damaged"):
             aj.Sweep.load(path)
 
 
-def test_a_killed_sweep_loses_one_chunk(grid, tmp_path, chunks):
-    np.savez(tmp_path / "data.npz", X=X, labels=LABELS)
-    code = f"""
-import os, signal, numpy as np, arm_jax as aj
-from arm_jax.experiments._cells import Cells
-store = Cells.store
-def store_or_die(result, cell, outcome):
-    store(result, cell, outcome)
-    if cell == (1, 1):
-        os.kill(os.getpid(), signal.SIGKILL)
-Cells.store = store_or_die
-aj.sweep(**np.load("data.npz"), lam={LAMS}, rho={RHOS}, chunk_size=2, checkpoint="run.npz")
-"""
-    process = subprocess.run([sys.executable, "-c", code], cwd=tmp_path, timeout=400)
-    assert process.returncode == -signal.SIGKILL
-    path = tmp_path / "run.npz"
+def test_a_killed_sweep_loses_one_chunk(grid, tmp_path, chunks, monkeypatch):
+    """A kill leaves the file as it is at that moment. tests/distributed kills a real process."""
+    path, store = tmp_path / "left_by_kill.npz", Cells.store
+
+    def store_and_copy(cells, cell, outcome):
+        store(cells, cell, outcome)
+        if cell == (1, 1):
+            shutil.copy(tmp_path / "run.npz", path)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Cells, "store", store_and_copy)
+        aj.sweep(X, LAMS, rho=RHOS, labels=LABELS, chunk_size=2, checkpoint=tmp_path / "run.npz")
     assert "4 PENDING" in repr(aj.Sweep.load(path))
     for _ in range(2):  # The second call finds nothing left to do.
         assert_equal(aj.sweep(X, LAMS, rho=RHOS, labels=LABELS, checkpoint=path), grid)
-    assert chunks == [4]
+    assert chunks == [2, 2, 2, 4]
+
+
+def test_a_checkpoint_that_scored_outliers_as_a_class_runs_again(tmp_path):
+    """The first release did so. Its files have no probes."""
+    options = {"labels": np.repeat([0, -1, 1], [7, 4, 7]), "checkpoint": tmp_path / "run.npz"}
+    first = aj.sweep(X, LAMS, **options)
+    with np.load(options["checkpoint"]) as stored:
+        older = {name: stored[name] for name in stored if name != "probes"}
+    np.savez(options["checkpoint"], **older | {"error": older["error"] + 0.1})
+    with pytest.warns(RuntimeWarning, match="another hash|scored the label -1") as caught:
+        assert_equal(aj.sweep(X, LAMS, **options), first)
+    assert "scored the label -1" in str(caught[-1].message)
 
 
 @pytest.mark.parametrize(

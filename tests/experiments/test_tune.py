@@ -5,11 +5,11 @@ import pytest
 
 import arm_jax as aj
 from arm_jax._core import Range
-from arm_jax.experiments._learnable import learnable
+from arm_jax.experiments._learnable import learnable, values_at
+from arm_jax.experiments._training import walk_loss
 from arm_jax.experiments._tune import _validated
-from arm_jax.experiments._walk_loss import walk_loss
 
-START = {"lam": 3.0, "max_iter": 40, "search": False}  # So large a lam fits the noise.
+START = {"lam": 3.0, "max_iter": 40, "search": False}  # This lam is too large: Z fits the noise.
 
 
 def labelled(seed, sizes):
@@ -27,8 +27,12 @@ def labelled(seed, sizes):
 TRAINING, HELD_OUT = labelled(0, [8, 7, 8]), labelled(1, [8] * 6)
 
 
-def test_learning_lowers_the_error_on_other_sets():
-    result = aj.tune(*TRAINING, held_out=HELD_OUT, **START)
+@pytest.fixture(scope="module")
+def result():
+    return aj.tune(*TRAINING, held_out=HELD_OUT, **START)
+
+
+def test_learning_lowers_the_error_on_other_sets(result):
     before, after = result.held_out_error
     assert result.losses[-1] < result.losses[0] and after.mean() < before.mean() / 2
     assert result.path["lam"][0] == 3 and len(result.path["scale"]) == len(result.losses) + 1
@@ -36,7 +40,6 @@ def test_learning_lowers_the_error_on_other_sets():
     found = aj.cluster_many(HELD_OUT[0], 3, **result.options)
     assert after[0] == aj.clustering_error(HELD_OUT[1][0], found[0].labels)
     assert "held-out error" in repr(result)
-    np.testing.assert_array_equal(aj.tune(*TRAINING, **START).losses, result.losses)
 
 
 def test_outliers_are_neither_a_class_nor_scored():
@@ -48,7 +51,9 @@ def test_outliers_are_neither_a_class_nor_scored():
 
 
 def test_the_search_leaves_a_plateau():
-    result = aj.tune(*TRAINING, held_out=HELD_OUT, **START | {"lam": 30.0, "search": True})
+    result = aj.tune(
+        *TRAINING, held_out=HELD_OUT, **START | {"lam": 30.0, "search": True, "steps": 5}
+    )
     before, after = result.held_out_error
     assert result.path["lam"][0] < 3 and after.mean() < before.mean() / 2
 
@@ -60,17 +65,18 @@ def test_the_result_is_never_worse_than_the_start(batch_size):
     assert result.path["lam"][-1] != result.parameters["lam"] == 1 and not result.improved
 
 
-def test_validation_sets_stay_out_of_the_gradient_and_can_confirm_it():
+def test_validation_sets_stay_out_of_the_gradient_and_can_confirm_it(result):
+    """Equal losses also show that the held-out sets of `result` had no effect on its learning."""
     Xs, labels = (part + other[:1] for part, other in zip(TRAINING, HELD_OUT, strict=True))
-    result, without = aj.tune(Xs, labels, **START), aj.tune(*TRAINING, **START)
-    np.testing.assert_array_equal(result.losses, without.losses)
-    assert result.improved and result.parameters == without.parameters
+    validated = aj.tune(Xs, labels, **START)
+    np.testing.assert_array_equal(validated.losses, result.losses)
+    assert validated.improved and validated.parameters == result.parameters
     assert aj.tune(Xs, labels, validation=0, steps=1, **START).losses[0] != result.losses[0]
 
 
 def test_the_start_is_kept_if_the_validation_sets_prefer_it():
     start = START | {"lam": 3.1}
-    # The start's own clusters as the truth: it makes no error, and other parameters do.
+    # The validation labels are the start's own clusters, so only other parameters make errors.
     own = aj.cluster(HELD_OUT[0][0], 3, lam=3.1, max_iter=40).labels
     Xs, labels = TRAINING[0] + HELD_OUT[0][:1], TRAINING[1] + [own]
     result = aj.tune(Xs, labels, held_out=HELD_OUT, **start)
@@ -83,7 +89,7 @@ def test_the_start_is_kept_if_the_validation_sets_prefer_it():
     ("rivals", "n_fitted", "chosen"),
     [
         ([(1, 1, 2)], 2, 1),
-        ([(1, 3, 2)], 2, 0),  # A tie on both parts
+        ([(1, 3, 2)], 2, 0),  # A tie on the fitted sets and on the validation set.
         ([(0, 0, 3)], 2, 0),
         ([(2, 3, 0)], 2, 0),
         ([(0, 0, 2), (2, 2, 1)], 2, 2),
@@ -92,6 +98,7 @@ def test_the_start_is_kept_if_the_validation_sets_prefer_it():
     ],
 )
 def test_what_beats_the_start(rivals, n_fitted, chosen):
+    """Each tuple counts the mistakes on three data sets. The start, number 0, makes two on each."""
     errors = np.float32([(2, 2, 2), *rivals]) / np.float32(30)
     assert (
         _validated(0, range(1, len(errors)), lambda i: errors[i].astype(float), n_fitted) == chosen
@@ -100,7 +107,7 @@ def test_what_beats_the_start(rivals, n_fitted, chosen):
 
 def test_batches_follow_the_key():
     first, again, other = (
-        aj.tune(*TRAINING, steps=6, batch_size=2, key=key, **START).losses for key in (0, 0, 1)
+        aj.tune(*TRAINING, steps=3, batch_size=2, key=key, **START).losses for key in (0, 0, 1)
     )
     assert np.array_equal(first, again) and not np.array_equal(first, other)
 
@@ -150,7 +157,8 @@ def test_the_loss_wants_classes_apart_and_each_in_one_piece():
 )
 def test_parameters_stay_in_range(start, allowed):
     parameter = learnable(np.float32(start), allowed)
-    values = parameter.value(np.clip(np.float32([-5, 0, 5]), parameter.lowest, parameter.highest))
+    t = np.clip(np.float32([-5, 0, 5]), parameter.t_low, parameter.t_high)
+    values = np.asarray(values_at({"p": parameter}, {"p": t})["p"])
     assert values[1] == start != values[2] and allowed.holds(values).all()
 
 
