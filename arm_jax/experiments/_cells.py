@@ -112,7 +112,7 @@ class Cells:
         for item, problem in zip(items, prepared, strict=True):
             # A single data set is passed once, and not copied for each cell.
             (item if self.data[1:] else shared)["data"] = problem.padded
-        outcomes = engine.vmap(self._wanted(cells[0]), items, shared)
+        outcomes = engine.vmap(self._wanted(cells[0]), items, shared)  # type: ignore[arg-type]
         if self.wanted.solutions:
             for outcome, problem in zip(outcomes, prepared, strict=True):
                 outcome["solutions"] = problem.unpad(outcome["solutions"])

@@ -15,9 +15,7 @@ from arm_jax.models import OPTIONS, Settings, make_settings
 from arm_jax.prox import Surrogate
 from arm_jax.solver import RANGES, as_numbers
 
-Choice = tuple[
-    int, ...
-]  # A position in each swept list of surrogates, losses or penalties.
+Choice = tuple[int, ...]  # A position in each swept list of surrogates, losses or penalties.
 
 _SCHEDULE = ("lam", "rho", "mu0")
 _CHOICES = ("surrogate", "loss", "penalty")

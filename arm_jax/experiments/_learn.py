@@ -214,7 +214,7 @@ def _find_parameters(start: Any) -> tuple[Coordinates, Any]:
         raise TypeError("learn is a Python loop, so start cannot be traced. Call it outside jit.")
     leaves, structure = jax.tree.flatten(start)
     # In this copy each leaf is its own position, which tells where a surrogate keeps a parameter.
-    positions = _nodes(structure.unflatten(range(len(leaves))))
+    positions = _nodes(jax.tree.unflatten(structure, range(len(leaves))))
     coordinates, names = {}, [None] * len(leaves)
 
     def add(name: str, position: int, allowed: Range) -> None:
@@ -237,7 +237,7 @@ def _find_parameters(start: Any) -> tuple[Coordinates, Any]:
             f"start is {start!r:.60}, which has nothing to learn. Put a number in it, or a "
             "surrogate or a penalty that has parameters."
         )
-    return coordinates, structure.unflatten(names)
+    return coordinates, jax.tree.unflatten(structure, names)
 
 
 def _nodes(tree: Any) -> dict[str, Any]:

@@ -73,8 +73,9 @@ def _step_from_zero(
     is divided by 10 until it lowers `loss`. Returns the parameter's coordinate after that step;
     nothing if a step of 0.01 is already short enough, or if no step is.
     """
+    downhill: Any = -np.sign(gradient[name])
     for digits in range(2, 2 - int(np.log10(np.finfo(gradient[name].dtype).tiny))):
-        step = {name: coordinates[name].clip(-np.sign(gradient[name]) * 10.0**-digits)}
+        step = {name: coordinates[name].clip(downhill * 10.0**-digits)}
         if objective.value_and_gradient(origin(coordinates) | step, coordinates)[0] < loss:
             return step if digits > 2 else {}
     return {}

@@ -46,7 +46,7 @@ def draw_curves(
     axes = axes_or_new(ax)
     earlier = len(axes.get_legend_handles_labels()[0])
     for number, (x, y, options) in enumerate(curves):
-        default = {"linestyle": DASHES[(earlier + number) % len(DASHES)]}
+        default: dict[str, Any] = {"linestyle": DASHES[(earlier + number) % len(DASHES)]}
         if len(curves) > len(STYLE["axes.prop_cycle"]):  # The cycle's colours would repeat.
             default["color"] = colormaps[STYLE["image.cmap"]](0.9 * number / (len(curves) - 1))
         axes.plot(x, y, **default | options | normalize_kwargs(style, Line2D))
