@@ -6,6 +6,7 @@ from arm_jax.estimator._robust_pca import RobustPCA
 
 __all__ = ["ARMClustering", "LowRankImputer", "RobustPCA"]
 
-# Pickles name a class by its module, and must outlive the layout of this package.
+# A pickle records each class's module. Recording this public one keeps pickles loadable when the
+# private files are renamed.
 for _name in __all__:
     globals()[_name].__module__ = __name__

@@ -1,4 +1,4 @@
-"""scikit-learn's contract, as all three estimators keep it."""
+"""What all three estimators share: input validation, and scikit-learn's conventions for fitting."""
 
 import functools
 from collections.abc import Callable
@@ -16,13 +16,19 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 class Estimator(BaseEstimator):
     def __getattr__(self, name: str) -> Any:
-        """Python asks this only for what is absent."""
+        """Raise NotFittedError for an attribute like `labels_` before a fit.
+
+        Python calls this method only when the normal lookup has failed.
+        """
         if name.endswith("_") and not name.startswith("_"):
             check_is_fitted(self)
         raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
 
     def __dir__(self) -> list[str]:
-        """A notebook's repr reads every name listed, and these would first have to be computed."""
+        """List the attributes, except cached properties that have not been computed yet.
+
+        In a notebook, scikit-learn's repr reads every listed attribute, and would compute them.
+        """
         lazy = {k for k, x in vars(type(self)).items() if isinstance(x, functools.cached_property)}
         names = (name for name in object.__dir__(self) if name not in lazy - vars(self).keys())
         return [name for name in names if hasattr(self, name)]
@@ -33,16 +39,22 @@ class Estimator(BaseEstimator):
         return tags
 
     def _rows(self, X: Any, reset: bool, gaps: bool = True) -> Any:
-        """X as an array or a sparse matrix of floats, with NaN for whatever marks a gap."""
+        """Validate X, and return it as floats in an array or a sparse matrix, with NaN in its gaps.
+
+        With `reset`, remember X's number of columns and their names; without it, compare them with
+        those of the fit. Unless `gaps` is set, a gap is an error.
+        """
         values = unmasked(X := as_frame(X))
         kinds = values.dtypes if hasattr(values, "iloc") and values.ndim == 2 else ()
         fills = [kind.fill_value for kind in kinds if hasattr(kind, "fill_value")]
         if fills and (gaps or unmasked(np.array(fills, object)).astype(bool).any()):
-            # What a sparse frame leaves out is its fill value, which a sparse matrix would lose.
+            # A sparse data frame omits the cells that equal its fill value. scikit-learn would
+            # convert it to a sparse matrix, whose omitted cells mean zeros or gaps instead.
             values = values.apply(np.asarray)
             kinds = values.dtypes
         if any(isinstance(kind, np.dtypes.ObjectDType) for kind in kinds):
-            values = unmasked(np.asarray(values, object))  # scikit-learn cannot convert its pd.NA.
+            # scikit-learn cannot convert pd.NA in a column of objects.
+            values = unmasked(np.asarray(values, object))
         elif isinstance(values, list | tuple) and np.asarray(values).dtype == object:
             values = unmasked(np.asarray(values))
         rows = check_array(
@@ -58,7 +70,7 @@ class Estimator(BaseEstimator):
 
 
 def all_or_nothing(fit: F) -> F:
-    """A fit that fails, or is interrupted, leaves the estimator as it was."""
+    """Decorate `fit` so that, if it fails or is interrupted, the estimator stays as it was."""
 
     @functools.wraps(fit)
     def call(self: Estimator, *args: Any, **kwargs: Any) -> Any:

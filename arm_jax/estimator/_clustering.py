@@ -14,8 +14,6 @@ from arm_jax._core import as_array, as_count
 from arm_jax.clustering import RESTARTS, cluster, nearest_cluster, subspaces_of
 from arm_jax.estimator._base import Estimator, all_or_nothing
 
-__all__ = ["ARMClustering"]
-
 
 class ARMClustering(ClusterMixin, Estimator):
     """Cluster samples by the linear subspaces in which they lie.
@@ -32,7 +30,8 @@ class ARMClustering(ClusterMixin, Estimator):
     Attributes:
         labels_: A cluster number for each sample.
         n_clusters_, lam_, alpha_: The values used.
-        candidates_, vote_: What an automatic choice compared, or None.
+        candidates_, vote_: After an automatic choice, the clusterings that were compared and the
+            outcome of the comparison, as in the result of `arm_jax.cluster`. Otherwise None.
         agreement_: After an automatic choice, how far the labels can be trusted, up to 1.
         likely_counts_: If n_clusters is None, the likeliest numbers of clusters, best first.
         outlier_scores_: The sine of each sample's angle to its cluster's subspace.
@@ -46,7 +45,7 @@ class ARMClustering(ClusterMixin, Estimator):
     [0 0 1 1] [1]
     """
 
-    # For estimators that were pickled before these options existed.
+    # An estimator that was pickled before these options existed falls back on the class's values.
     missing = False
     affine: bool | None = None
     wider_search: bool | None = None
@@ -114,14 +113,14 @@ class ARMClustering(ClusterMixin, Estimator):
         self.candidates_, self.vote_ = result.candidates, result.vote
         self.agreement_, self.likely_counts_ = result.agreement, result.likely_counts
         self.outlier_scores_ = result.outlier_scores
-        for name in ("bases_", "offsets_"):
+        for name in ("bases_", "offsets_"):  # Forget the values cached after an earlier fit.
             self.__dict__.pop(name, None)
         self.filled_ = np.array(result.filled).T if self.missing else None
         return self
 
     @functools.cached_property
     def bases_(self) -> list[Float[np.ndarray, "m _"]]:
-        """Formed when asked for: with very many features they outweigh sparse data."""
+        """The bases are dense and can be larger than sparse data, so they are formed on demand."""
         return self._subspaces.flats(self.outlier_scores_.dtype)[0]
 
     @functools.cached_property
@@ -129,7 +128,7 @@ class ARMClustering(ClusterMixin, Estimator):
         return self._subspaces.flats(self.outlier_scores_.dtype)[1]
 
     def predict(self, X: Any) -> Int[np.ndarray, " n"]:
-        """The cluster whose subspace best explains each row."""
+        """Return, for each row, the cluster whose subspace explains it best."""
         check_is_fitted(self)
         return nearest_cluster(self._subspaces, self._validate(X, reset=False))
 

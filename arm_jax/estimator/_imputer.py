@@ -10,13 +10,16 @@ from arm_jax.estimator._base import all_or_nothing
 from arm_jax.estimator._rows import RowTransformer, principal_axes
 from arm_jax.models import Gaussian, TableModel, fit_table, may_hold_padding, with_gaps
 
-_LEAST_NOISE = 1e-5  # Of the leading deviation. It keeps a row with few values well posed.
+# A floor on the noise of a model rebuilt from a pickle of version 0.1, relative to the standard
+# deviation along its first axis. With no noise at all, the posterior of a row could not be formed.
+_LEAST_NOISE = 1e-5
 
 
 class LowRankImputer(RowTransformer):
     """Fill the gaps in rows from a low-rank model of the training rows. Known values stay.
 
     Each column has its own offset and unit. What a sparse matrix does not store is a gap.
+    Outliers, such as 9999 among values near 1, are left out of the fit and named in a warning.
 
     Args:
         noise: As in `arm_jax.complete`; by default it is chosen on held-out entries. A positive
@@ -40,7 +43,7 @@ class LowRankImputer(RowTransformer):
     [[100. 212.]]
     """
 
-    # For estimators that were pickled before these options existed.
+    # An estimator that was pickled before these options existed falls back on the class's values.
     min_value: Any = -np.inf
     max_value: Any = np.inf
     keep_empty_features = False
@@ -64,40 +67,71 @@ class LowRankImputer(RowTransformer):
         self.solver_options = solver_options
         self.verbose = verbose
 
-    @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the rows of X, in which NaN, pd.NA or a mask marks gaps. `y` is ignored."""
-        rows = self._with_gaps(X, reset=True)
-        self._bounds, gaps = self._checked_bounds(), np.isnan(rows)
-        self._used, self._dropped = ~gaps.all(axis=0), self._column_names(gaps.all(axis=0))
-        if not self._used.any():
-            raise ValueError("X has no value, so nothing can be learned. Pass some known ones.")
-        given, rows = rows, rows[~gaps.all(axis=1)]
-        self._model, result = fit_table(rows[:, self._used], **self._options())
-        self._keep_outcome(result)
-        self._model.warn_of_wild(given[:, self._used], self._column_names(self._used))
-        completed, self.mean_ = np.zeros(rows.shape), np.zeros(rows.shape[1])
-        completed[:, self._used] = self._model.expected(rows[:, self._used])
-        self.mean_[self._used] = self._model.expected(np.full((1, self._used.sum()), np.nan))[0]
-        self.noise_ = self._model.noise_level(result)
-        values, self.components_ = principal_axes(completed - self.mean_, self.rank_)
-        self.explained_variance_ = values**2 / len(completed)
+        self._fit(X)
         return self
 
+    def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
+        """Learn from X and fill its gaps. Unlike `fit` and then `transform`, it warns only once.
+
+        Returns:
+            An array of X's shape, less the columns that have no value.
+        """
+        return self._filled(self._fit(X))
+
     def transform(self, X: Any) -> np.ndarray:
-        """X with each gap at its expected value, given its row's other values.
+        """Replace each gap in X by its expected value, given the other values in its row.
 
         Returns:
             An array of X's shape, less the columns that had no training value.
         """
         check_is_fitted(self)
         rows = self._with_gaps(X, reset=False)
+        self._warn_of_outliers(rows, among=np.isnan(rows).any(axis=1, keepdims=True))
+        return self._filled(rows)
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Return the names of the columns that `transform` keeps."""
+        names = super().get_feature_names_out(input_features)
+        return names if self.keep_empty_features else names[self._used]
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Version 0.1 stored only the principal axes, so rebuild the Gaussian that they describe.
+        if "components_" in state and "_model" not in state:
+            axes = self.components_.T * np.sqrt(self.explained_variance_)
+            least = _LEAST_NOISE**2 * self.explained_variance_.max(initial=0)
+            gaussian = Gaussian(axes, max(self.noise_**2, least) or 1)
+            ones = np.ones_like(self.mean_)
+            self._model = TableModel(self.mean_, ones, (gaussian,))
+            self._used, self._dropped, self._bounds = ones > 0, [], (-np.inf, np.inf)
+
+    @all_or_nothing
+    def _fit(self, X: Any) -> np.ndarray:
+        """Fit the model, and return X as a dense array with NaN in its gaps."""
+        given = self._with_gaps(X, reset=True)
+        self._bounds, gaps = self._checked_bounds(), np.isnan(given)
+        self._used, self._dropped = ~gaps.all(axis=0), self._column_names(gaps.all(axis=0))
+        if not self._used.any():
+            raise ValueError("X has no value, so nothing can be learned. Pass some known ones.")
+        rows = given[~gaps.all(axis=1)]
+        self._model, result = fit_table(rows[:, self._used], **self._options())
+        self._keep_outcome(result)
+        self._warn_of_outliers(given)
+        completed, self.mean_ = np.zeros(rows.shape), np.zeros(rows.shape[1])
+        completed[:, self._used] = self._model.expected(rows[:, self._used])
+        self.mean_[self._used] = self._model.expected(np.full((1, self._used.sum()), np.nan))[0]
+        self.noise_ = self._model.noise_level(result)
+        values, self.components_ = principal_axes(completed - self.mean_, self.rank_)
+        self.explained_variance_ = values**2 / len(completed)
+        return given
+
+    def _filled(self, rows: np.ndarray) -> np.ndarray:
         gaps, values = np.isnan(rows), np.zeros(rows.shape)
         if (needed := gaps.any(axis=1)).any():
             places = np.ix_(needed, self._used)
             values[places] = self._model.expected(rows[places])
-            names = self._column_names(self._used)
-            self._model.warn_of_wild(rows[:, self._used], names, among=needed[:, None])
         rows = np.where(gaps, values.clip(*self._bounds).astype(rows.dtype), rows)
         if self._dropped and not self.keep_empty_features:
             warn(
@@ -107,23 +141,13 @@ class LowRankImputer(RowTransformer):
             return rows[:, self._used]
         return rows
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The names of the columns that `transform` returns."""
-        names = super().get_feature_names_out(input_features)
-        return names if self.keep_empty_features else names[self._used]
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "components_" in state and "_model" not in state:  # Version 0.1 kept only the axes.
-            axes = self.components_.T * np.sqrt(self.explained_variance_)
-            least = _LEAST_NOISE**2 * self.explained_variance_.max(initial=0)
-            gaussian = Gaussian(axes, max(self.noise_**2, least) or 1)
-            ones = np.ones_like(self.mean_)
-            self._model = TableModel(self.mean_, ones, (gaussian,))
-            self._used, self._dropped, self._bounds = ones > 0, [], (-np.inf, np.inf)
+    def _warn_of_outliers(self, rows: np.ndarray, among: Any = True) -> None:
+        self._model.warn_of_outliers(rows[:, self._used], self._column_names(self._used), among)
 
     def _with_gaps(self, X: Any, reset: bool) -> np.ndarray:
-        if is_sparse(X) and may_hold_padding(X):  # scikit-learn requires every format to be taken.
+        """Validate X, and return it as a dense array with NaN in its gaps."""
+        # `complete` refuses such a matrix, but scikit-learn's checks require all sparse formats.
+        if is_sparse(X) and may_hold_padding(X):
             warn(f"The zeros that X stores as {X.format.upper()} may be padding, so they are gaps.")
             X = X.tocsr(copy=True)
             X.eliminate_zeros()
@@ -131,6 +155,7 @@ class LowRankImputer(RowTransformer):
         return self._rows(with_gaps(X, "X") if is_sparse(X) else X, reset)
 
     def _checked_bounds(self) -> tuple[Any, Any]:
+        """Return `min_value` and `max_value` as arrays. None stands for no bound."""
         given = {"min_value": (self.min_value, -np.inf), "max_value": (self.max_value, np.inf)}
         low, high = (
             np.asarray(default if x is None else x, float) for x, default in given.values()

@@ -3,23 +3,31 @@
 from typing import Any, Literal, Self
 
 import numpy as np
+from sklearn.utils import gen_batches
 from sklearn.utils.validation import check_is_fitted
 
 from arm_jax._core import as_array, divide
 from arm_jax.estimator._base import all_or_nothing
-from arm_jax.estimator._rows import RowTransformer, in_blocks, principal_axes
+from arm_jax.estimator._rows import RowTransformer, principal_axes
 from arm_jax.models import robust_pca
 from arm_jax.prox import Penalty
 
-# Residuals beyond a threshold count as gross. It falls this far, in units of the data's size,
-# and slowly enough for a row with half of its values missing to follow.
+# `transform` takes one ADMM step for each of these thresholds, which are relative to a row's size.
+# A residual above the threshold is treated as a gross error. The thresholds fall slowly enough for
+# a row with half of its values missing to converge.
 _THRESHOLDS = np.geomspace(1, 1e-6, 200)
-_TRUST = 4  # Times the convex weight of the residuals, at which unusually long rows would shrink.
-_FAR = 10  # A column is shifted for the fit if its median lies so many deviations from 0.
-_CLEARLY_BETTER = (
-    0.1  # The share of the residuals below which a fit needs no penalty to be trusted.
-)
-_NEGLIGIBLE = 3e-3  # Of the data's size. The fit's own tolerance leaves this much in any direction.
+# `transform` weights the residuals by this multiple of convex robust PCA's 1 / sqrt(max(m, n)).
+# At that weight itself, it would shrink rows that are unusually long.
+_RESIDUAL_WEIGHT = 4
+# A column is shifted before the fit if its median is so many median absolute deviations from zero.
+_LARGE_OFFSET = 10
+# A row's fit without the penalty is used if it leaves less than this share of the other's residual.
+_CLEARLY_BETTER = 0.1
+# The solver's tolerance leaves errors of about this size, relative to the data, in any direction.
+_NEGLIGIBLE = 3e-3
+# `transform` works on blocks of about so many numbers, which stay in the CPU's cache. Matrix
+# products are slow on very few rows, so a block has a least number of them.
+_BLOCK, _FEWEST_ROWS = 2**16, 8
 
 
 class RobustPCA(RowTransformer):
@@ -30,14 +38,15 @@ class RobustPCA(RowTransformer):
 
     Args:
         lam, loss, noise: As in `arm_jax.robust_pca`. The loss "l21" finds corrupted rows.
-        preset: "graduated" recovers more. Its own loss then takes the place of "l1".
+        preset: "graduated" copes with a higher rank and more errors. It replaces the loss "l1" by
+            the preset's own.
         solver_options: A dict of further arguments for `arm_jax.robust_pca`, such as surrogate.
         verbose: Show a progress bar.
 
     Attributes:
         components_: An orthonormal basis of the subspace, one vector a row. It includes the
             direction of any offset.
-        singular_values_: Those of the training rows' low-rank part.
+        singular_values_: The singular values of the training rows' low-rank part.
         lam_, rank_, n_iter_: The fit's weight, rank and number of steps.
 
     >>> import numpy as np
@@ -72,17 +81,19 @@ class RobustPCA(RowTransformer):
                 f"Column {name!r} of X has no value, so nothing can be learned about it. Drop it."
             )
         rows = rows[~np.isnan(rows).all(axis=1)]
+        # Passing the default "l1" on would override a preset's own loss.
         loss: Any = {} if isinstance(self.loss, str) and self.loss == "l1" else {"loss": self.loss}
-        # A large offset in a few columns would pass for errors, and in all would use up the digits.
+        # A large offset in a few columns would be mistaken for gross errors. One in all columns
+        # would leave too few digits for the variation.
         self._centre = _large_offsets(rows)
         centred = (rows - self._centre).astype(rows.dtype, copy=False)
         result = robust_pca(centred.T, self.lam, **loss, **self._options())
         self._keep_outcome(result)
         low_rank = np.asarray(result.low_rank, float).T
-        self.lam_, self._weight = float(result.lam), _TRUST * max(rows.shape) ** -0.5
+        self.lam_, self._weight = float(result.lam), _RESIDUAL_WEIGHT * max(rows.shape) ** -0.5
         self._size, self._noise = np.sqrt(np.mean(low_rank**2)) or 1.0, float(self.noise)
         self._values, self._axes = values, axes = principal_axes(low_rank, self.rank_)
-        if self._centre.any():
+        if self._centre.any():  # Adding the offset back may add one direction to the subspace.
             values, axes = principal_axes(low_rank + self._centre, self.rank_ + 1)
             least = _NEGLIGIBLE * np.linalg.norm(low_rank)
             self.rank_ = max(int(np.sum(values > least)), 1)
@@ -90,11 +101,11 @@ class RobustPCA(RowTransformer):
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        """Each row's low-rank part, without its gross errors and with its gaps filled.
+        """Return each row's low-rank part, without its gross errors and with its gaps filled.
 
-        Whatever the loss of the fit, it is the point of the subspace with the least absolute
-        residuals, under a weak penalty on directions that the training rows hardly use. The
-        penalty is dropped for a row that is fitted ten times better without it.
+        Whatever the loss of the fit, that part is the point of the subspace with the least
+        absolute residuals, under a weak penalty on directions that the training rows hardly use.
+        The penalty is dropped for a row that is fitted ten times better without it.
 
         Returns:
             An array of X's shape.
@@ -105,7 +116,7 @@ class RobustPCA(RowTransformer):
         return self._rows_and_parts(X)[1]
 
     def coordinates(self, X: Any) -> np.ndarray:
-        """Each row's low-rank part in the basis `components_`.
+        """Return the coordinates of each row's low-rank part in the basis `components_`.
 
         Returns:
             An array of rows x `rank_`.
@@ -114,7 +125,7 @@ class RobustPCA(RowTransformer):
         return parts @ self.components_.T.astype(parts.dtype)
 
     def score_samples(self, X: Any) -> np.ndarray:
-        """Minus the root mean square of each row's errors, over its known values.
+        """Return minus the root mean square of each row's errors, over its known values.
 
         Returns:
             A number for each row. As elsewhere in scikit-learn, anomalies have the lowest.
@@ -124,54 +135,63 @@ class RobustPCA(RowTransformer):
         return -divide(np.hypot.reduce(abs(errors), axis=1), np.sqrt(counts))
 
     def _rows_and_parts(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return X as a dense array with NaN in its gaps, and each row's low-rank part."""
         check_is_fitted(self)
         rows = as_array(self._rows(X, reset=False), "X")
         parts = np.empty_like(rows)
-        for block in in_blocks(np.arange(len(rows)), rows.shape[1]):
+        for block in gen_batches(len(rows), max(_BLOCK // rows.shape[1], _FEWEST_ROWS)):
             parts[block] = self._project(rows[block].astype(float))
         return rows, parts
 
     def _project(self, rows: np.ndarray) -> np.ndarray:
-        """The better of two fits. Each row's result depends on that row alone."""
-        if not hasattr(self, "_axes"):  # A pickle of version 0.2 or older gives what it gave.
+        """Return the rows' low-rank parts. Each row's result depends on that row alone.
+
+        Every row is fitted with the penalty, and again without it if a clear misfit remains.
+        """
+        # An estimator pickled by version 0.2 or older must still give the results that it gave.
+        if not hasattr(self, "_axes"):
             strength = self._weight * self.singular_values_
             return _least_residuals(rows, self.components_, strength, self._size, self._noise)
         centred, rank = rows - self._centre, len(self.components_)
-        # The penalty is quadratic, so it would outweigh the residuals of a long row.
-        size = _order_statistic(centred, 0)
+        # The penalty is quadratic and the loss is linear, so the penalty would shrink a long row
+        # unless it is weakened in proportion to the row's size.
+        size = _median_size(centred, 0)
         unit = np.where(size > 0, size, self._size)
         strength = self._weight * self._values * np.maximum(unit / self._size, 1)
         parts = _least_residuals(centred, self._axes, strength, unit, self._noise) + self._centre
 
-        misfit = _order_statistic(rows - parts, rank)
+        misfit = _median_size(rows - parts, rank)
         if (again := np.flatnonzero(misfit > _NEGLIGIBLE * np.minimum(unit, self._size))).size:
-            # Only what the first fit left is fitted, so that an offset does not set the unit.
+            # The second fit only corrects the first. On the whole row, the thresholds would be
+            # relative to any large offset, and too coarse for the variation.
             start = parts[again] @ self.components_.T @ self.components_
             rest = rows[again] - start
-            unit = np.maximum(_order_statistic(rest, 0), misfit[again])
+            unit = np.maximum(_median_size(rest, 0), misfit[again])
             free = start + _least_residuals(rest, self.components_, np.inf, unit, 0)
-            better = _order_statistic(rows[again] - free, rank) < _CLEARLY_BETTER * misfit[again]
+            better = _median_size(rows[again] - free, rank) < _CLEARLY_BETTER * misfit[again]
             parts[again] = np.where(better, free, parts[again])
         return parts
 
 
 def _large_offsets(rows: np.ndarray) -> np.ndarray:
-    """What to subtract from the columns that are constant, or vary little beside their offset."""
+    """Return an offset for each column that is constant or far from zero, and 0 for the others."""
     medians = np.nanmedian(rows, axis=0).astype(float)
     deviations = np.nanmedian(abs(rows - medians), axis=0)
     varies = deviations > 0
     typical = np.median(deviations[varies]) if varies.any() else np.inf
-    far = abs(medians) > np.where(varies, _FAR * np.maximum(deviations, typical), 0)
-    # The columns' medians need not lie in the rows' subspace. Subtracting most of them would add
-    # a direction too weak to be found, so a common level is left in to make it a strong one.
-    level = _FAR * typical if 2 * np.sum(far & varies) > np.sum(varies) else 0
+    far = abs(medians) > np.where(varies, _LARGE_OFFSET * np.maximum(deviations, typical), 0)
+    # The vector of medians need not lie in the rows' subspace. If most columns were shifted by
+    # their medians, the rows would gain a direction too weak for the fit to find. Leaving a common
+    # level in those columns makes that direction a strong one.
+    level = _LARGE_OFFSET * typical if 2 * np.sum(far & varies) > np.sum(varies) else 0
     return np.where(far, medians - level * varies, 0)
 
 
-def _order_statistic(rows: np.ndarray, fitted: int) -> np.ndarray:
-    """Each row's median modulus, beyond the `fitted` smallest that any fit can make zero.
+def _median_size(rows: np.ndarray, fitted: int) -> np.ndarray:
+    """Return each row's median absolute value, leaving out NaN and the `fitted` smallest values.
 
-    It is zero for a row with fewer than two further values, which cannot check each other.
+    A fit with `fitted` coefficients can always make that many residuals zero, so those say nothing
+    about its quality. If a fit leaves fewer than two other values, the row gets zero.
     """
     counts = np.sum(rows == rows, axis=1, keepdims=True)
     place = np.minimum((counts + fitted) // 2, rows.shape[1] - 1)
@@ -185,8 +205,8 @@ def _least_residuals(
 ) -> np.ndarray:
     """Minimise sum(c^2 / strength) / 2 + |row - c @ axes| over c, and return c @ axes.
 
-    Residuals below the noise level count by their squares. The method is that of the fit, with
-    the basis held fixed.
+    Residuals below the `noise` level count by their squares, as in Huber's loss. The method is
+    the ADMM of `robust_pca` with the basis held fixed, and its thresholds are multiples of `unit`.
     """
     known = ~np.isnan(rows)
     rows = np.where(known, rows, 0)

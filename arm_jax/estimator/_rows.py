@@ -1,6 +1,5 @@
-"""What the transformers share: rows with gaps come in, and the same columns go out."""
+"""What `LowRankImputer` and `RobustPCA` share. Both take rows with gaps, and keep the columns."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -10,13 +9,12 @@ from sklearn.utils import Tags
 from arm_jax.estimator._base import Estimator
 from arm_jax.solver import Status, has_failed
 
-_BLOCK = 2**16  # Numbers to work on at once: they stay in the cache.
-
 
 class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
-    preset: str | None = None  # Older pickles have none of their own.
+    preset: str | None = None  # The value for an estimator pickled before this option existed.
 
     def _options(self) -> dict[str, Any]:
+        """Return the keyword arguments for `complete` or `robust_pca`."""
         own = {"noise": self.noise, "preset": self.preset, "progress": bool(self.verbose)}
         return own | (self.solver_options or {})
 
@@ -27,21 +25,18 @@ class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
         return tags
 
     def _column_names(self, marked: np.ndarray) -> list[Any]:
+        """Return the names of the columns that a mask marks, or without names their numbers."""
         return getattr(self, "feature_names_in_", np.arange(len(marked)))[marked].tolist()
 
     def _keep_outcome(self, result: Any) -> None:
+        """Store the rank and the number of steps of a solver's result, or raise if it failed."""
         if has_failed(code := int(result.status)):
             raise ValueError(f"The fit ended with {Status(code).name}. {Status(code).message}")
         self.rank_, self.n_iter_ = int(result.rank), int(result.n_iter)
 
 
 def principal_axes(rows: np.ndarray, rank: int) -> tuple[np.ndarray, np.ndarray]:
-    """At most `rank` singular values, all positive, and their right singular vectors."""
+    """Return at most `rank` singular values, all positive, and their right singular vectors."""
     _, values, axes = np.linalg.svd(rows, full_matrices=False)
     count = min(rank, np.count_nonzero(values))
     return values[:count], axes[:count]
-
-
-def in_blocks(indices: np.ndarray, numbers_each: int) -> Iterator[np.ndarray]:
-    size = max(_BLOCK // max(numbers_each, 1), 8)  # Fewer rows would starve the products.
-    return (indices[start : start + size] for start in range(0, len(indices), size))

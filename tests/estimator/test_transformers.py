@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy.sparse import coo_array, csr_array
+from sklearn import datasets
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_checks
 
 from arm_jax.estimator import ARMClustering, LowRankImputer, RobustPCA
+from arm_jax.models._table import _without_outliers
 
 BOTH = pytest.mark.parametrize("kind", [RobustPCA, LowRankImputer])
 ALL_THREE = pytest.mark.parametrize("kind", [ARMClustering, RobustPCA, LowRankImputer])
@@ -142,15 +144,63 @@ def test_a_column_that_was_all_but_constant_moves_no_fill(other, rows):
     assert np.std(filled[:, 1:] - rows[0][:100, 1:]) < 0.02
 
 
-def test_a_wild_value_is_named_and_spoils_no_fill(rows):
+def test_an_outlier_is_named_and_spoils_no_fill(rows):
     clean, table = rows[0][:100].copy(), np.where(rows[1], np.nan, rows[0])[:100]
     clean[[7, 20], 3] = table[[7, 20], 3] = 9999
     with pytest.warns(RuntimeWarning, match=r"9999 in row 7 .* column 3.*\(2 in all\)"):
         model = LowRankImputer(noise=0.0).fit(table)
         np.testing.assert_allclose(model.transform(table), clean, atol=0.01)
-    with pytest.warns(RuntimeWarning, match="times as far out"):
+    with pytest.warns(RuntimeWarning, match="far outside that column's ordinary values"):
         far = 1000 * (clean[:5] - clean[50]) + clean[50]  # These rows obey the law.
         np.testing.assert_allclose(model.transform(far + 0 * table[:5]), far, atol=1)
+
+
+@pytest.mark.parametrize(("value", "count"), [(9999, 30), (-1e300, 60), (20, 1), (20, 25)])
+def test_frequent_or_mild_outliers_spoil_no_fill_and_are_named_once(value, count, rows):
+    clean, gaps = rows[0][:100], rows[1][:100]
+    table = np.where(gaps, np.nan, clean + np.random.default_rng(1).normal(0, 0.08, clean.shape))
+    column = np.argsort(clean.std(axis=0))[20]
+    assert 10 * np.ptp(clean[:, column]) / 2 > 20  # The column alone does not expose a 20.
+    table[np.flatnonzero(~gaps[:, column])[:count], column] = value
+    with pytest.warns(RuntimeWarning, match=rf"column {column}, .*\({count} in all\)") as caught:
+        filled = LowRankImputer(noise=0.1).fit_transform(table)
+    assert len(caught) == 1
+    np.testing.assert_array_equal(filled[~gaps], table[~gaps])
+    assert abs(filled - clean)[gaps].max() < 0.3
+
+
+def test_a_model_of_full_rank_does_not_believe_an_outlier():
+    """Such a model reproduces any row, so a small misfit is no evidence that a value is real."""
+    rng = np.random.default_rng(0)
+    clean = rng.normal(size=(100, 1)) + rng.normal(0, 0.3, (100, 3))
+    model = LowRankImputer(noise=0.0).fit(clean)
+    with pytest.warns(RuntimeWarning, match=r"\(3 in all\)"):
+        filled = model.transform([[9999, 1, np.nan], [9999, 9999, np.nan]])
+    assert model.rank_ == 3 and abs(filled[:, 2]).max() < 2
+
+
+def test_a_row_of_outliers_is_filled_like_an_empty_one(rows):
+    table = np.where(rows[1], np.nan, rows[0])[:100]
+    table[5] = table[5] * 0 + 9999
+    model = LowRankImputer(noise=0.0)
+    with pytest.warns(RuntimeWarning, match="9999 in row 5") as caught:
+        filled = model.fit_transform(table)
+    assert len(caught) == 1
+    np.testing.assert_allclose(filled[5, rows[1][5]], model.mean_[rows[1][5]])
+
+
+@pytest.mark.parametrize(
+    "name", ["iris", "wine", "diabetes", "breast_cancer", "digits", "linnerud", "drawn"]
+)
+def test_real_skewed_binary_and_grouped_columns_have_no_outliers(name):
+    rng = np.random.default_rng(0)
+    if name == "drawn":
+        z, group = rng.normal(size=(300, 3)), rng.random((300, 1)) < 0.2
+        table = np.c_[np.exp(z), z > 2, rng.poisson(0.1, z.shape), group, z + 1000 * group]
+    else:
+        table = getattr(datasets, f"load_{name}")().data
+    table = np.where(rng.random(table.shape) < 0.2, np.nan, table)
+    np.testing.assert_array_equal(_without_outliers(table), table)
 
 
 def test_an_empty_column_is_refused_dropped_or_kept():
@@ -171,7 +221,7 @@ def test_an_affine_law_is_found_in_any_unit(unit, offset):
     table[1, 1] = np.nan
     model = LowRankImputer().fit(table)
     assert model.transform(table)[1, 1] / unit == pytest.approx(32, abs=0.01)
-    with pytest.warns(RuntimeWarning, match="times as far out"):
+    with pytest.warns(RuntimeWarning, match="far outside that column's ordinary values"):
         hot = model.transform([[1000 + offset, np.nan, np.nan]])
     assert hot[0, 1] / unit == pytest.approx(1832, rel=1e-3)
 

@@ -1,0 +1,77 @@
+"""The rule that tells a table's outliers from its ordinary values.
+
+A value is an outlier if it lies outside the range of its column's ordinary values, and is over ten
+times as many standard deviations from its prediction as any of those is from the column's mean.
+The prediction and its standard deviation come from the rest of the row. So the better a column can
+be predicted, the milder the outliers that are found in it, and those are what would spoil its
+fills. A column with a long tail has ordinary values far from its mean, which raises the threshold.
+"""
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from arm_jax.models._gaussian import Gaussian, Mask, Rows
+
+Column = Float[np.ndarray, " n"]
+Marks = Bool[np.ndarray, " n"]
+
+OUTLIER_SCORE = 10
+# No prediction is taken to be more precise than this share of its column's standard deviation.
+# Otherwise, after training on exact data, a mere rounding error would count as an outlier.
+_LEAST_DEVIATION = 0.03
+_SUSPECT = 4.5  # In median absolute deviations. For normal data that is three standard deviations.
+_FEWEST_ORDINARY = 4  # Fewer values than this, apart from the median, do not show a column's scale.
+# Far values that make up more than this share of a column are a group of samples to learn from,
+# unless they are a few codes, such as -999 and 9999, that occur three times each on average.
+_MOST_OUTLIERS, _MOST_CODES = 0.1, 3
+
+
+def outlier_scores(
+    gaussian: Gaussian, rows: Rows, seen: Mask, extent: Float[np.ndarray, " m"]
+) -> Rows:
+    """Score the standardised `rows`, so that an outlier gets more than `OUTLIER_SCORE`.
+
+    `extent` is the largest absolute value among each column's ordinary ones. Values within it, and
+    gaps, score zero. The others are predicted by `gaussian` from those within it in their row.
+    """
+    beyond = seen & (abs(rows) > extent)
+    scores = np.zeros(rows.shape)
+    if (affected := beyond.any(axis=1)).any():
+        ordinary = (seen & ~beyond)[affected]
+        known = rows[affected] * ordinary
+        errors = abs(rows[affected] - gaussian.expected(known, ordinary)[0])
+        deviations = np.sqrt(gaussian.variances(known, ordinary))
+        scores[affected] = errors / deviations.clip(_LEAST_DEVIATION)
+    return np.divide(scores, extent, out=np.zeros(rows.shape), where=beyond)
+
+
+def suspects_in(column: Column) -> Marks:
+    """Mark the values that are far enough from the others to be left out of a first, robust fit.
+
+    Each distinct value counts once, so a code such as 9999 stands out however often it occurs, and
+    neither value of a 0/1 column does.
+    """
+    distinct = np.unique(column[~np.isnan(column)])
+    middle = np.median(distinct)
+    suspects = abs(column - middle) > _SUSPECT * np.median(abs(distinct - middle))
+    others = column[~suspects & ~np.isnan(column)]
+    return suspects & (np.sum(others != np.median(others)) >= _FEWEST_ORDINARY)
+
+
+def outliers_in(column: Column, scores: Column) -> Marks:
+    """Mark a training column's outliers, given the `outlier_scores` from the first, robust fit.
+
+    That fit left out the column's whole tail, so a high score is not enough. The sorted scores must
+    jump by a factor of `OUTLIER_SCORE` somewhere, which a long but unbroken tail does not do.
+    """
+    # Equal values share their mean score, so all copies of a code are treated alike, even those
+    # whose rows have too many gaps to contradict them.
+    _, which, counts = np.unique(column, return_inverse=True, return_counts=True)
+    scores = (np.bincount(which, scores) / counts)[which]
+    ordered = np.r_[1, np.sort(scores[scores > 1])]
+    for least in ordered[1:][ordered[1:] / OUTLIER_SCORE > ordered[:-1]]:
+        far = scores >= least
+        is_rare = far.sum() <= _MOST_OUTLIERS * np.sum(~np.isnan(column))
+        if is_rare or len(np.unique(column[far])) <= np.clip(far.sum() // 3, 1, _MOST_CODES):
+            return far
+    return np.zeros(len(column), bool)
