@@ -2,7 +2,6 @@
 
 from arm_jax.models._completion import Completion, complete
 from arm_jax.models._entries import may_hold_padding
-from arm_jax.models._factorization import Factorization, factorize
 from arm_jax.models._gaussian import Gaussian, fit_gaussian
 from arm_jax.models._inpainting import inpaint
 from arm_jax.models._observed import as_observed, with_gaps
@@ -16,6 +15,8 @@ from arm_jax.models.arm._settings import DEFAULT, OPTIONS, Settings
 from arm_jax.models.arm._solution import Solution
 from arm_jax.models.arm._solve import alm_init, solve
 from arm_jax.models.arm._step import History, State, alm_step
+from arm_jax.models.ratings._factorize import factorize
+from arm_jax.models.ratings._result import Factorization
 from arm_jax.models.splitting._continuation import Recovery
 from arm_jax.models.splitting._minimize import Minimization, minimize
 from arm_jax.models.splitting._recover import recover

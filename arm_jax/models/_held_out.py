@@ -1,4 +1,4 @@
-"""The split of a model's observed entries into folds, for held-out validation."""
+"""The random choice of observed entries for held-out validation."""
 
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -24,3 +24,15 @@ def random_folds(
     for axis in range(observed.ndim) if spare_one else ():
         observed = observed & (draws < draws.max(axis=axis, keepdims=True))
     return xp.where(observed, (draws * FOLDS).astype(np.int32), FOLDS)
+
+
+def random_tenth(
+    rows: Int[np.ndarray, " entries"], cols: Int[np.ndarray, " entries"]
+) -> Bool[np.ndarray, " entries"]:
+    """Mark a tenth of a list of entries, for a matrix that is too large to have a dense mask.
+
+    The same entries are marked in whatever order they are listed.
+    """
+    order = np.argsort(rows.astype(np.int64) * (int(cols.max()) + 1) + cols)
+    chosen = np.random.default_rng(0).choice(order, len(order) // FOLDS, replace=False)
+    return np.bincount(chosen, minlength=len(order)) > 0

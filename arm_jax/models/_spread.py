@@ -1,4 +1,4 @@
-"""The location and size of a matrix's entries, whatever the size of its gross errors."""
+"""Robust estimates of the centre and the spread of a matrix's entries, for `robust_pca`."""
 
 from typing import Any
 
@@ -11,14 +11,19 @@ from arm_jax._core import is_complex, namespace
 from arm_jax.prox import Matrix, Scalar
 
 _GAUSSIAN_MAD = 0.6745  # The median of |x| for a standard normal x.
-_WIDE_LINE = 0.9  # A quantile of the rows or columns, so a tenth of them may hold anything.
-_WIDE_SHARE = 0.5  # Of such a line's spread. Where lines are alike, it stays below the whole's.
+# The spread of a "wide" row or column is this quantile of all rows' or columns' spreads. So up to a
+# tenth of them may be wholly corrupted without effect.
+_WIDE_QUANTILE = 0.9
+# The matrix's spread is at least this share of a wide row's or column's. If all are alike, that
+# floor lies below the overall median distance and changes nothing.
+_WIDE_SHARE = 0.5
 
 
 def centre_and_spread(M: Matrix, observed: Bool[Array, "m n"]) -> tuple[Scalar, Scalar]:
-    """The median, and the median distance from it as a standard deviation, which is never zero.
+    """Return the observed entries' median, and a positive estimate of their standard deviation.
 
-    Where most rows or columns are almost flat, as in a dark video, the others set the spread.
+    The estimate comes from the median absolute deviation, without the entries that equal the
+    median. If most rows or columns are almost constant, as in a dark video, the others set it.
     """
     xp = namespace(M)
     centre = _quantile(M.real.ravel(), observed.ravel())
@@ -28,10 +33,11 @@ def centre_and_spread(M: Matrix, observed: Bool[Array, "m n"]) -> tuple[Scalar, 
     spread = _quantile(distance.ravel(), varies.ravel())
     widest = 0 * spread
     for lines, among in ((distance, observed), (distance.T, observed.T)):
-        wide = _quantile(_quantile(lines, among), among.any(axis=1), _WIDE_LINE)
+        wide = _quantile(_quantile(lines, among), among.any(axis=1), _WIDE_QUANTILE)
         widest = xp.maximum(widest, wide)
     spread = xp.maximum(spread, _WIDE_SHARE * widest)
-    # Where the entries that vary are few and scattered, they may all be gross errors.
+    # If only a few scattered entries differ from the median, they may all be gross errors, and
+    # must not raise the spread above the size of the median itself.
     is_flat = (widest == 0) & (centre != 0)
     spread = xp.where(is_flat, xp.minimum(spread, abs(centre)), spread)
     constant = xp.where(centre == 0, 1, abs(centre))
@@ -39,7 +45,7 @@ def centre_and_spread(M: Matrix, observed: Bool[Array, "m n"]) -> tuple[Scalar, 
 
 
 def _quantile(values: Any, among: Any, share: float = 0.5) -> Any:
-    """Along the last axis, of the values that `among` marks; zero if it marks none."""
+    """Return a quantile, along the last axis, of the values that `among` marks; 0 if none is."""
     xp = namespace(values)
     count = among.sum(axis=-1, keepdims=True)
     index = (xp.maximum(count - 1, 0).astype(values.dtype) * share).astype(np.int32)
@@ -52,14 +58,17 @@ def _quantile(values: Any, among: Any, share: float = 0.5) -> Any:
 
 
 def _place_of_rank(values: Array, index: Array) -> Array:
-    """Where the value lies that sorting would put at `index`, found one bit at a time.
+    """Return the position of the value that sorting the last axis would put at `index`.
 
-    XLA's sort takes several times as long on a CPU, and would gather a sharded matrix.
+    The value is found by bisection on its bits, each step of which only counts smaller values.
+    XLA's sort takes several times as long on a CPU, and would gather a sharded matrix whole.
     """
     unsigned, width = np.dtype(f"u{values.dtype.itemsize}"), 8 * values.dtype.itemsize
     bits = np.left_shift(1, np.arange(width, dtype=unsigned)[::-1], dtype=unsigned)
     raw = jax.lax.bitcast_convert_type(jax.lax.stop_gradient(values), unsigned)
-    keys = jnp.where(raw >= bits[0], ~raw, raw | bits[0])  # They have the order of the values.
+    # Inverting negative floats and setting the sign bit of the others gives unsigned integers that
+    # are ordered like the floats.
+    keys = jnp.where(raw >= bits[0], ~raw, raw | bits[0])
 
     def with_bit(key: Array, bit: Array) -> tuple[Array, None]:
         below = jnp.sum(keys < (key | bit), axis=-1, keepdims=True, dtype=index.dtype)

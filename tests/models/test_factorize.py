@@ -6,8 +6,7 @@ import pytest
 import scipy.sparse
 
 import arm_jax as aj
-from arm_jax.models import _entries
-from arm_jax.models.ratings import _search
+from arm_jax.models.ratings import _search, _segments
 
 rng = np.random.default_rng(0)
 CLEAN = rng.normal(size=(90, 2)) @ rng.normal(size=(2, 60)) + rng.normal(size=(90, 1)) + 5
@@ -105,6 +104,20 @@ def test_top_ranks_scores_that_tie_at_the_bound():
     np.testing.assert_array_equal(traced, [*order[:2], -1])
 
 
+def test_top_excludes_a_set_or_a_mask_and_refuses_other_shapes(model):
+    order, seen = model.top(3, 60), np.arange(60) % 3 == 0
+    expected = order[~seen[order]]
+    for exclude in (seen, seen.tolist(), set(np.flatnonzero(seen)), range(0, 60, 3)):
+        np.testing.assert_array_equal(model.top(3, 60, exclude=exclude), expected)
+    traced = jax.jit(lambda seen: model.top(3, 5, exclude=seen))(seen)
+    np.testing.assert_array_equal(traced, expected[:5])
+    with pytest.raises(ValueError, match="one Boolean for each column"):
+        model.top(3, exclude=ROWS == 3)
+    for exclude in ([[1, 2], [3, 4]], SEEN[:2]):
+        with pytest.raises(ValueError, match="call top for each row"):
+            model.top([0, 1], exclude=exclude)
+
+
 def test_folding_in_a_row_of_the_data_gives_its_predictions(model):
     for row in (0, 41, 89):  # The last has no entries.
         found = model.fold_in(COLS[row == ROWS], VALUES[row == ROWS])
@@ -147,16 +160,16 @@ def test_complete_takes_unstored_entries_for_gaps_and_robust_pca_for_zeros():
 @pytest.mark.parametrize("devices", [1, 3])
 def test_segments_hold_each_entry_once_in_linear_room(devices):
     lines = np.random.default_rng(0).zipf(1.3, 100_000) % 5000
-    segments = _entries.in_segments(lines, 5000, devices)
-    entries = segments.entry[segments.entry >= 0]
+    entry = _segments.in_segments(lines, 5000, devices)["entry"]
+    entries = entry[entry >= 0]
     np.testing.assert_array_equal(np.sort(entries), np.arange(len(lines)))
-    assert segments.entry.size < 4 * len(lines)
+    assert entry.size < 4 * len(lines)
 
 
 def test_lines_that_span_chunks_give_the_same_fit(monkeypatch):
     expected = aj.factorize(SPARSE, **FIXED).predict(*ALL)
-    monkeypatch.setattr(_entries, "_SEGMENT_COST", 0)
-    monkeypatch.setattr(_entries, "_MOST_SEGMENTS", 7)
+    monkeypatch.setattr(_segments, "_SEGMENT_COST", 0)
+    monkeypatch.setattr(_segments, "_MOST_SEGMENTS", 7)
     np.testing.assert_allclose(aj.factorize(SPARSE, **FIXED).predict(*ALL), expected, atol=2e-3)
 
 

@@ -1,23 +1,23 @@
-"""The weight, the scale and the rank at which a factorisation best predicts unseen entries."""
+"""A local search for the lam, scale and rank at which `factorize` has the least held-out error."""
 
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Bool
 
 from arm_jax._core import map_in_flight
 from arm_jax.models._entries import Entries
 
-_HELD_OUT = 0.1
-_STEPS, _LONGEST_STRIDE = {"lam": 1.25, "scale": 2.0}, 16
-NUCLEAR = math.inf  # The scale that stands for the nuclear norm, the limit of a smooth surrogate.
-_NO_FACTORS = 1e6  # Times the first lam: a weight at which only the offsets remain.
-_GAIN = 1e-3  # A move must lower the error by this share, for a smaller gain is mostly chance.
-_RANK_PRICE = 0.01  # Twice the rank takes thrice the time, so it must gain 0.7 %.
+_GRID = {"lam": 1.25, "scale": 2.0}  # The ratio of neighbouring values on each setting's grid.
+_LONGEST_STRIDE = 16  # In steps of that grid.
+_NO_FACTORS = 1e6  # At this multiple of the first lam, the factors vanish and the offsets remain.
+_LEAST_GAIN = 1e-3  # A move must lower the error by this share: a smaller gain is mostly chance.
+# Errors are compared after multiplying by the rank to this power. Twice the rank takes about three
+# times as long, so it is accepted only if it lowers the error by 0.7 %.
+_RANK_EXPONENT = 0.01
 _MOST_ROUNDS = 12
-_GENTLER = (4, 16)  # Multiples of the first scale, on the way from there to the nuclear norm.
+_LARGER_SCALES = (4, 16)  # These multiples of the first scale lie between it and the nuclear norm.
 
 
 class Setting(NamedTuple):
@@ -27,22 +27,14 @@ class Setting(NamedTuple):
 
     @classmethod
     def first(cls, entries: Entries) -> Self:
-        """lam is a share of the largest singular value that noise alone would have."""
+        """Return the defaults. lam is half the largest singular value expected of unit noise."""
         counts = (np.count_nonzero(np.bincount(x)) for x in (entries.rows, entries.cols))
         noise = sum(math.sqrt(len(entries.rows) / count) for count in counts)
         return cls(round(0.5 * noise, 2), 0.25, min(20, *entries.shape))
 
 
-def held_out(entries: Entries) -> Bool[np.ndarray, " entries"]:
-    """A fixed random tenth, whatever the order in which the entries come."""
-    order = np.argsort(entries.rows.astype(np.int64) * entries.shape[1] + entries.cols)
-    hidden = np.zeros(len(order), bool)
-    hidden[np.random.default_rng(0).choice(order, int(_HELD_OUT * len(order)), replace=False)] = 1
-    return hidden
-
-
 def search(
-    fit: Callable[[Setting], tuple[float, int]],
+    validate: Callable[[Setting], tuple[float, int]],
     start: Setting,
     nuclear: Setting,
     free: list[str],
@@ -50,37 +42,49 @@ def search(
     at_once: int,
     bar: Any,
 ) -> tuple[Setting, float, float]:
-    """The best setting found by changing the `free` names, its error, and that of the offsets.
+    """Minimise the held-out error by coordinate descent over the settings named in `free`.
 
-    `fit` gives a setting's error on the held-out entries, and the rank that it used. `start`
-    is the surrogate's first setting, and `nuclear` is the same for the nuclear norm.
+    Args:
+        validate: Fits at one setting, and returns the held-out error and the rank that it used.
+        start: The first setting for the surrogate.
+        nuclear: The first setting for the nuclear norm, which is searched too if the scale is free.
+        free: Any of "lam", "scale" and "rank".
+        most_rank: The largest rank to try.
+        at_once: How many fits may run in parallel threads.
+        bar: A progress bar, which advances with each fit.
+
+    Returns:
+        The best setting, its held-out error, and the held-out error of the offsets alone.
     """
     tried: dict[Setting, tuple[float, int]] = {}
     best = start
 
-    def price(setting: Setting) -> float:
-        return tried[setting][0] * setting.rank**_RANK_PRICE
+    def cost(setting: Setting) -> float:
+        return tried[setting][0] * setting.rank**_RANK_EXPONENT
 
     def evaluate(*settings: Setting) -> None:
         new = [setting for setting in dict.fromkeys(settings) if setting not in tried]
-        for setting, (error, rank) in zip(new, map_in_flight(fit, new, at_once), strict=True):
-            tried[setting] = (error if error == error else math.inf), rank
+        for setting, (error, rank) in zip(new, map_in_flight(validate, new, at_once), strict=True):
+            tried[setting] = (math.inf if math.isnan(error) else error), rank
             bar.update()
 
     def improves(*settings: Setting) -> bool:
+        """Make the cheapest of these the new `best` if it gains enough, and say whether it did."""
         nonlocal best
         evaluate(*settings)
-        leader = min(settings, key=price)
-        if is_better := price(leader) < (1 - _GAIN) * price(best):
+        leader = min(settings, key=cost)
+        if is_better := cost(leader) < (1 - _LEAST_GAIN) * cost(best):
             best = leader
         return is_better
 
     def moved(name: str, steps: int) -> Setting:
-        # Rounding makes a step back arrive at a setting that was tried.
-        value: Any = float(f"{getattr(best, name) * _STEPS[name] ** steps:.6g}")
+        """Return `best` with one setting moved along its grid."""
+        # Without rounding, a step forth and back would miss the setting that is already in `tried`.
+        value: Any = float(f"{getattr(best, name) * _GRID[name] ** steps:.6g}")
         return best._replace(**{name: value})
 
-    def walk(name: str) -> None:
+    def line_search(name: str) -> None:
+        """Try a step each way, and continue in the better direction with doubling strides."""
         before = getattr(best, name)
         if improves(moved(name, -1), moved(name, 1)):
             stride = 1 if getattr(best, name) > before else -1
@@ -90,30 +94,32 @@ def search(
                 stride *= 2
 
     def descend(first: Setting) -> Setting:
+        """Alternate line searches from `first`. Once they stall, try twice the rank if it binds."""
         nonlocal best
         evaluate(best := first)
         for _ in range(_MOST_ROUNDS):
             before = best
-            for name in (name for name in _STEPS if name in free):
-                walk(name)
-            is_full = "rank" in free and tried[best][1] == best.rank
-            leaps = [best._replace(rank=min(2 * best.rank, most_rank))] * is_full
-            if best == before and not improves(best, *leaps):
+            for name in (name for name in _GRID if name in free):
+                line_search(name)
+            rank_binds = "rank" in free and tried[best][1] == best.rank
+            doubled = best._replace(rank=min(2 * best.rank, most_rank))
+            if best == before and not (rank_binds and improves(doubled)):
                 break
         return best
 
-    # The walk does not start from the offsets, because there no step changes anything.
+    # The offsets alone are a candidate but no starting point: near them, the error is constant.
     offsets = nuclear._replace(lam=_NO_FACTORS * nuclear.lam)
     evaluate(start, offsets)
     own, highest = descend(start), math.inf
     if "scale" in free:
-        # A sharp surrogate can lose its components at every lam near the first, and so end at a
-        # local minimum. The nuclear norm has a search of its own, and shows where else to look.
+        # A strongly concave surrogate can lose its components at every lam near the first, and so
+        # end in a poor local minimum. If the nuclear norm does better, the search starts again from
+        # that norm's best lam, at scales where the surrogate is less concave.
         convex = descend(nuclear)
-        lam, highest = convex.lam * start.lam / nuclear.lam, (1 + _GAIN) * tried[convex][0]
-        gentle = [Setting(lam, factor * start.scale, convex.rank) for factor in _GENTLER]
-        if price(convex) < (1 - _GAIN) * price(own) and improves(*gentle):
+        lam, highest = convex.lam * start.lam / nuclear.lam, (1 + _LEAST_GAIN) * tried[convex][0]
+        restarts = [Setting(lam, factor * start.scale, convex.rank) for factor in _LARGER_SCALES]
+        if cost(convex) < (1 - _LEAST_GAIN) * cost(own) and improves(*restarts):
             descend(best)
-    # A lower rank is no excuse for predicting less well than the nuclear norm.
-    best = min((setting for setting in tried if tried[setting][0] <= highest), key=price)
+    # `cost` favours low ranks, but the result must still predict as well as the nuclear norm.
+    best = min((setting for setting in tried if tried[setting][0] <= highest), key=cost)
     return best, tried[best][0], tried[offsets][0]
