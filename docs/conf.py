@@ -10,49 +10,32 @@ sys.path[:0] = [str(DOCS), str(DOCS.parent)]
 project = html_title = "arm_jax"
 release = importlib.metadata.version("arm-jax")
 
-# A page that is in no group fails the build. Patterns add whatever is not yet listed.
+# The sidebar. A page that is in no group fails the build. A pattern stands for the matching pages
+# that no group names.
 navigation = {
-    "First steps": [
-        "notebooks/quickstart",
-        "docs/laboratory",
+    "Tutorial": ["docs/tutorial", "notebooks/quickstart", "notebooks/figure1_and_convergence"],
+    "Guides": [
         "docs/clustering",
-        "docs/cli",
-        "notebooks/your_own_data",
-    ],
-    "How-to": [
-        "docs/recover",
-        "docs/pictures",
-        "docs/minimize",
-        "docs/gaps",
         "docs/completion",
-        "docs/exact",
-        "docs/ratings",
         "docs/robust_pca",
-        "docs/graduated",
-        "docs/sweeps",
+        "docs/recover",
+        "docs/minimize",
+        "docs/surrogates",
+        "docs/laboratory",
         "docs/derivatives",
         "docs/extending",
-        "docs/recipes",
-        "docs/distributed",
-        "notebooks/*",
-    ],
-    "The method": [
-        "docs/method",
-        "docs/solver",
-        "docs/surrogates",
-        "docs/baselines",
-        "notebooks/figure1_and_convergence",
-    ],
-    "Results": [
-        "docs/suite",
-        "docs/comparison",
-        "docs/results",
-        "docs/speed",
         "docs/scale",
-        "notebooks/faces",
-        "notebooks/motion",
     ],
-    "Reference": ["docs/reference", "docs/data", "CONTRIBUTING"],
+    "The method": ["docs/method", "docs/algorithms"],
+    "Measurements": [
+        "docs/results",
+        "docs/comparison",
+        "docs/clustering_results",
+        "docs/recovery_results",
+        "docs/speed",
+    ],
+    "Reference": ["docs/reference", "docs/cli", "docs/data", "CONTRIBUTING"],
+    "Worked examples": ["notebooks/*"],
 }
 
 root_doc = "README"
@@ -76,11 +59,11 @@ myst_enable_extensions = ["dollarmath", "html_image"]
 myst_fence_as_directive = ["math"]
 myst_dmath_allow_space = myst_dmath_allow_digits = False
 myst_heading_anchors = 6
-smartquotes_action = "D"  # Dashes only: a quoted "l21" is code.
+smartquotes_action = "D"  # Convert dashes only; curly quotes would spoil code such as "l21".
 
 nb_execution_mode = "off"
 nb_merge_streams = True
-nb_ipywidgets_js = {}  # These would come from the network.
+nb_ipywidgets_js = {}  # By default, the scripts for widgets are loaded from the network.
 
 default_role = "py:obj"  # In a docstring, `name` is code, and a link if it is a public name.
 autodoc_typehints = "none"

@@ -17,7 +17,7 @@ def setup(app: Sphinx) -> dict[str, bool]:
 
 
 def _link_to_copies(app: Sphinx, doctree: nodes.document) -> None:
-    """MyST copies most files itself. That leaves folders, and Markdown outside the site."""
+    """Copy what MyST does not copy itself: folders, and Markdown files that are not pages."""
     page = app.env.docname
     for link in list(doctree.findall(addnodes.pending_xref)):
         if link["reftype"] != "myst" or link["reftarget"] in app.env.found_docs:
@@ -33,7 +33,7 @@ def _link_to_copies(app: Sphinx, doctree: nodes.document) -> None:
 
 
 def _copy(source: Path, copy: Path) -> Path:
-    """Returns the file to link to: for a folder, a list of its contents."""
+    """Copy a file or folder, and return the file to link to: for a folder, a generated index."""
     copy.parent.mkdir(parents=True, exist_ok=True)
     if source.is_file():
         return shutil.copyfile(source, copy)

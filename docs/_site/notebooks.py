@@ -1,4 +1,4 @@
-"""A notebook's page says that it is one, since a page may share its title, and offers the file."""
+"""Add "(notebook)" to a notebook's title, which a guide may share, and a link to download it."""
 
 from pathlib import Path
 

@@ -65,7 +65,7 @@ def page(topic: Topic) -> str:
 
 
 def escape(text: str) -> str:
-    """Docstrings are plain text: outside backticks, the signs in |A| * ||Z||_* are no markup."""
+    """Escape the signs in a formula such as |A| * ||Z||_*, which Sphinx would read as markup."""
     return re.sub(r"(`[^`]*`)|[|*]|_(?!\w)", lambda found: found[1] or "\\" + found[0], text)
 
 
@@ -86,7 +86,7 @@ def _entry(name: str, value: Any) -> str:
 
 
 def _class_entry(name: str, cls: type) -> str:
-    """Only the library builds results, so their constructors are not shown."""
+    """The entry of a class. A result type's constructor is hidden, since users never call it."""
     is_result = dataclasses.is_dataclass(cls) or issubclass(cls, tuple | enum.Enum)
     lines = [f".. autoclass:: {name}{'()' if is_result else ''}", ""]
     ours = [base for base in reversed(cls.__mro__) if base.__module__.startswith("arm_jax")]

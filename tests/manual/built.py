@@ -15,7 +15,7 @@ SITE = ROOT / "build" / "site"
 
 @pytest.fixture(scope="module")
 def pages():
-    """All but the listings of source code, which are large and all alike."""
+    """Every built page, parsed, except the listings of source code, which are large."""
     paths = [path for path in SITE.rglob("*.html") if "_modules" not in path.parts]
     assert SITE / "index.html" in paths
     return {path: BeautifulSoup(path.read_bytes(), "html.parser") for path in paths}

@@ -1,4 +1,4 @@
-"""The public names, found apart from the generator of the reference."""
+"""The public names, found independently of the code that generates the API reference."""
 
 import importlib
 import inspect
@@ -6,7 +6,7 @@ import pkgutil
 
 import arm_jax as aj
 
-# Their names are public only as far as `arm_jax` itself offers them.
+# A name in one of these modules is public only if `arm_jax` itself exports it.
 INTERNAL = {"cli", "clustering", "experiments", "models", "prox", "solver"}
 
 

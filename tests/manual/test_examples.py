@@ -13,6 +13,7 @@ from paper_figures.examples import examples, run
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
 
 
 @pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
@@ -22,14 +23,22 @@ def test_examples_run_and_their_pictures_are_shown(page, monkeypatch):
         pictures = [name for name, _ in run(page)]
     finally:
         jax.config.update("jax_enable_x64", False)
-    if page.parent.name == "docs":
-        assert pictures == re.findall(rf"images/{page.stem}-\d+\.png", page.read_text("utf-8"))
+    assert pictures == re.findall(rf"images/{page.stem}-\d+\.png", page.read_text("utf-8"))
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_to_files(page):
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+def anchors(page):
+    """The names by which GitHub lets a link point to the page's headings."""
+    headings = re.findall(r"^#+ (.*)", page.read_text(encoding="utf-8"), re.MULTILINE)
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("page", PAGES + NOTEBOOKS, ids=lambda page: page.name)
+def test_links_lead_to_files_and_headings(page):
+    links = re.findall(r"\]\((?!https?:)([\w./-]*)(?:#([\w-]+))?\)", page.read_text("utf-8"))
+    for path, anchor in links:
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        assert not anchor or anchor in anchors(target), f"{path}#{anchor}"
 
 
 def test_the_readme_lists_every_page():
@@ -40,7 +49,7 @@ def test_the_readme_lists_every_page():
 
 
 def test_the_reference_follows_all(monkeypatch):
-    """`make test-docs` looks for the same names in the built pages."""
+    """A name added to `__all__` enters the reference, which lists the public names only."""
     monkeypatch.syspath_prepend(ROOT / "docs")
     from _site import reference
 
@@ -59,7 +68,7 @@ def test_the_reference_follows_all(monkeypatch):
 
 
 def test_the_quick_tests_exist():
-    """CI runs the whole suite in their place, and would not notice a renamed one."""
+    """CI never runs `make test-quick`, so it would not notice a renamed test in that list."""
     entries = re.findall(r"(tests/[\w/.]+)(?:::(\w+))?", (ROOT / "Makefile").read_text())
     assert len(entries) > 1
     for path, test in entries:
@@ -71,5 +80,6 @@ def test_the_map_for_contributors_follows_the_rule_on_imports():
     settings = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
     layers = settings["tool"]["importlinter"]["contracts"][0]["layers"]
     table = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8").partition("| Package |")[2]
+    table = table.partition("\n\n")[0]
     rows = [re.findall(r"\w+", cell) for cell in re.findall(r"^\| (`.*?) \|", table, re.M)]
     assert [*rows, ["__main__"]] == [layer.split(" | ") for layer in reversed(layers)]

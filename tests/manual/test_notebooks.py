@@ -12,8 +12,11 @@ NOTEBOOKS = sorted((Path(__file__).parents[2] / "notebooks").glob("*.ipynb"))
 
 
 def run(source, namespace, name):
-    """As a kernel would, but in this process, whose compiled programs the notebooks share."""
-    cell = ast.parse(re.sub(r"\d+  # For a quick look: ", "", source))
+    """Run a cell as a kernel would, but in this process, so that notebooks share compiled programs.
+
+    A number that a comment offers "for a faster run" replaces the one before it.
+    """
+    cell = ast.parse(re.sub(r"\d+  # For a faster run, use ", "", source))
     shown = cell.body.pop().value if isinstance(cell.body[-1], ast.Expr) else ast.Constant(None)
     exec(compile(cell, name, "exec"), namespace)
     repr(eval(compile(ast.fix_missing_locations(ast.Expression(shown)), name, "eval"), namespace))
