@@ -60,10 +60,6 @@ def as_scalar(
     With a fixed dtype, passing 1 in one call and 1.0 in the next does not make `jit` compile again.
     For a complex `dtype`, the matching real one is used.
     """
-    if type(value) in (int, float) and abs(value) < 1e30:  # The usual case needs no conversions.
-        rounded: Any = np.array(value, real_dtype(dtype))
-        if allowed.holds(float(rounded)):
-            return rounded
     array = as_real(value, name)
     if array.ndim:
         raise ValueError(
