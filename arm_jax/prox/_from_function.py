@@ -49,6 +49,7 @@ class _FromFunction(UsersParameters, Surrogate):
 
     function: Snapshot = dataclasses.field(metadata=STATIC)
     recordings: tuple[Recorded, ...] = ()
+    _vanishes_at_zero = False  # f(0) may be any finite number.
 
     def __call__(self, sigma: ArrayLike) -> Values:
         # Checkpoints identify a surrogate by the exact bits of its values. So f's constants stay
@@ -112,10 +113,6 @@ class _FromFunction(UsersParameters, Surrogate):
         constant = jax.lax.stop_gradient(self._astype(np.float32))
         faults = _undefined_and_falling(constant._value(jnp.asarray(_CHECKED, np.float32)))
         return super().parameters_in_range & ~jnp.concatenate(faults).any()
-
-    @property
-    def _vanishes_at_zero(self) -> bool:
-        return False
 
     def _astype(self, dtype: DTypeLike) -> Self:
         # A number of the float64 recording may overflow in float32, where it is not used.

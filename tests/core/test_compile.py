@@ -54,6 +54,15 @@ def test_many_surrogates_evict_no_program_of_another_kind(monkeypatch):
     assert len(traces) == 3 + 3
 
 
+@pytest.fixture
+def quick_collections():
+    """Hide earlier tests' objects from `gc.collect`, which would take seconds to visit them."""
+    gc.freeze()
+    yield
+    gc.unfreeze()
+
+
+@pytest.mark.usefixtures("quick_collections")
 def test_only_the_programs_of_the_least_recently_used_function_are_freed(monkeypatch):
     monkeypatch.setattr(_compile, "_MOST_KEPT", 2)
     traces, counts = [], []

@@ -56,7 +56,7 @@ def test_a_lasting_failure_ends_in_nan(break_lapack):
 
 def test_a_healthy_matrix_passes_debug_nans():
     G = jnp.asarray(A @ A)
-    with jax.debug_nans(True), jax.disable_jit():
+    with jax.debug_nans(True), jax.disable_jit():  # So that every intermediate value is checked.
         np.testing.assert_allclose(svd(G)[1], eigh(G)[0], rtol=1e-5)
 
 

@@ -1,4 +1,4 @@
-"""A surrogate means what its function meant when it was made."""
+"""`from_function` keeps the values that f read when it was called, and finds the global prox."""
 
 import copy
 import dataclasses
@@ -33,7 +33,7 @@ class Linear:  # Not hashable, as dataclasses are by default.
 
 
 @pytest.mark.parametrize("kind", ["global", "cell", "array", "index", "object", "jit", "branch"])
-def test_each_surrogate_keeps_the_numbers_of_its_time(kind, monkeypatch):
+def test_later_changes_to_a_captured_variable_do_not_reach_a_surrogate(kind, monkeypatch):
     cell, array, index, linear = 1, np.ones(2), np.array([0]), Linear(1.0)
     f = {
         "global": reads_a_global,
@@ -50,7 +50,7 @@ def test_each_surrogate_keeps_the_numbers_of_its_time(kind, monkeypatch):
     index[0] = 1
     second = from_function(f)
     array[:] = linear.slope = cell = 7
-    np.testing.assert_allclose([first.prox(4.0, 1.0), second.prox(4.0, 1.0)], [3, 2], rtol=1e-6)
+    assert (first.slope(4.0), second.slope(4.0)) == (1, 2)
     assert (first(3.0), second(3.0), copy.deepcopy(first)(3.0)) == (3, 6, 3)
 
 
@@ -107,7 +107,7 @@ def test_a_float64_array_serves_in_float32(x64):
 
 
 def test_values_have_the_bits_of_the_compiled_function():
-    """Checkpoints identify a surrogate by them."""
+    """Checkpoints identify a surrogate by the exact bits of its values."""
 
     def f(s):
         return jnp.tanh(s / 3.0)
@@ -161,7 +161,7 @@ def test_a_pickle_that_holds_the_bare_function_loads():
 
 
 def test_a_released_pickle_that_holds_its_numbers_as_leaves_loads(monkeypatch):
-    """Release 0.2.0 pickled a surrogate in this form once a model had cast it."""
+    """Release 0f53511 pickled a surrogate in this form once a model had cast it."""
     restore, (source, signatures, texts, numbers) = from_function(
         reads_a_global
     ).function.__reduce__()

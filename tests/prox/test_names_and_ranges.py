@@ -1,4 +1,4 @@
-"""A surrogate's name and declared ranges, wherever the surrogate goes."""
+"""The name that `named` gives a surrogate, and the ranges that `within` gives its parameters."""
 
 import pickle
 
@@ -31,7 +31,7 @@ def mine():
         aj.penalties.spectral,
     ],
 )
-def test_they_last(mine, carried):
+def test_the_name_and_the_ranges_survive_copying_and_wrapping(mine, carried):
     assert "mine(a=1)" in repr(carried(mine))
     with pytest.raises(ValueError, match=r"a of \w+ must be at least 0.5 and at most 4, but is 5"):
         carried(mine).replace(a=5)

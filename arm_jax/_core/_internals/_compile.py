@@ -28,7 +28,7 @@ _LEVEL = "xla_backend_optimization_level"
 # The first two options shorten a first call, most of which is compiling. The third speeds up the
 # loops. Each saves about a fifth or more on some common task; docs/speed.md has the figures.
 _CPU_OPTIONS = {
-    _LEVEL: 1,  # Fewer LLVM passes. The loops run as fast, since they wait for BLAS and LAPACK.
+    _LEVEL: 1,  # Fewer LLVM passes than by default. Our loops run just as fast.
     "xla_cpu_use_fusion_emitters": False,  # XLA's older code generator, which compiles faster.
     "xla_disable_hlo_passes": "cse_barrier_expander",  # That pass would undo `computed_once`.
 }
@@ -50,30 +50,50 @@ class UsersFunction:
         return self  # It holds jaxprs, which cannot be copied.
 
 
-def library_jit(function: Callable[P, T], **jit_options: Any) -> Callable[P, T]:
+def library_jit(
+    function: Callable[P, T], cpu_level: int | None = None, **jit_options: Any
+) -> Callable[P, T]:
     """Like `jax.jit`, but for arrays on any mesh, and with bounded memory for users' functions.
 
     Each new surrogate, penalty, view or step function of the user's needs a new program, which JAX
     would keep for good. JAX cannot drop a single program, but it frees all programs of a jitted
     function along with that function. So each combination of users' functions among the arguments
     gets a `jax.jit` of its own, and only the `_MOST_KEPT` most recently used ones are kept.
+
+    With a `cpu_level`, the program is compiled with `_CPU_OPTIONS` at that level of optimisation.
+    Calls under a transformation go without, because JAX takes options only for a whole program.
     """
 
-    def jitted(*_: Any) -> Any:
+    def jitted(tuned: bool, *_: Any) -> Any:
+        options = _accepted_options() if tuned else {}
+        if _LEVEL in options:
+            options = options | {_LEVEL: cpu_level}
         # `keep_unused`: an unused argument may be the only one that says on which devices to run.
-        return jax.jit(with_plain_types(function), keep_unused=True, **jit_options)
+        return jax.jit(
+            with_plain_types(function), keep_unused=True, compiler_options=options, **jit_options
+        )
 
     # One LRU cache for each set of classes that hold users' functions. So a user who tries many
     # surrogates evicts neither the programs without any user's function nor those with views.
-    recent = functools.cache(lambda _: functools.lru_cache(_MOST_KEPT)(jitted))
+    recent = functools.cache(lambda *_: functools.lru_cache(_MOST_KEPT)(jitted))
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        tuned = cpu_level is not None and not is_abstract(args, kwargs)
         found = instances_in((args, kwargs), UsersFunction)
+        holders = frozenset(holder for holder, _ in found)
         # Our loops trace differently under `jax.debug_nans`, but JAX's own cache key omits it.
         with _lookup_lock:
-            program = recent(frozenset(kind for kind, _ in found))(found, jax.debug_nans.value)
-        return program(*args, **kwargs)
+            program = recent(tuned, holders)(tuned, found, jax.debug_nans.value)
+        try:
+            return program(*args, **kwargs)
+        except FloatingPointError:
+            # `jax.debug_nans` has found a NaN, but can only name the loop that it came out of.
+            # Running again without `jit` raises the error at the operation that made it.
+            if tuned and not jax.config.values["jax_disable_jit"]:
+                with jax.disable_jit():
+                    function(*args, **kwargs)
+            raise
 
     return call
 
@@ -81,35 +101,12 @@ def library_jit(function: Callable[P, T], **jit_options: Any) -> Callable[P, T]:
 def tuned_jit(
     function: Callable[P, T], optimised: bool = True, **jit_options: Any
 ) -> Callable[P, T]:
-    """`library_jit` with `_CPU_OPTIONS`, except under a transformation, where JAX refuses options.
+    """`library_jit` with the compiler options that suit a solver's loop on a CPU.
 
-    With `optimised=False` the program compiles in about a third of the time, and runs up to three
-    times as long. That suits tiny problems.
+    With `optimised=False` the program compiles in under half the time, and runs up to three times
+    as long. That suits tiny problems.
     """
-
-    @functools.cache
-    def program(nested: bool) -> Callable[P, T]:
-        options = {} if nested else _accepted_options()
-        if not optimised and _LEVEL in options:
-            options = options | {_LEVEL: 0}
-        return library_jit(function, compiler_options=options, **jit_options)
-
-    @functools.wraps(function)
-    def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        nested = is_abstract(args, kwargs)
-        with _lookup_lock:
-            chosen = program(nested)
-        try:
-            return chosen(*args, **kwargs)
-        except FloatingPointError:
-            # `jax.debug_nans` has found a NaN, but can only name the loop that it came out of.
-            # Running again without `jit` raises the error at the operation that made it.
-            if not (nested or jax.config.values["jax_disable_jit"]):
-                with jax.disable_jit():
-                    function(*args, **kwargs)
-            raise
-
-    return call
+    return library_jit(function, cpu_level=1 if optimised else 0, **jit_options)
 
 
 def computed_once(value: T, uses: int | None = None) -> T:
