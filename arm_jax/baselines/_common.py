@@ -1,4 +1,4 @@
-"""What the methods share: their checks, their result, and the final cut."""
+"""What the five methods share: input checks, the result type, and the spectral clustering."""
 
 from typing import Any, NamedTuple
 
@@ -13,16 +13,17 @@ Data = Float[np.ndarray, "m n"]
 Square = Float[np.ndarray, "n n"]
 Labels = Int[np.ndarray, " n"]
 
-_SQUARE_COPIES = 8  # The n x n arrays that a method holds at once.
+_SQUARE_COPIES = 8  # About how many n x n arrays a method holds in memory at once.
 
 
 class Result(NamedTuple):
     """What every method in `arm_jax.baselines` returns, as NumPy arrays.
 
     Attributes:
-        labels: A cluster number for each sample, in order of appearance.
-        affinity: The graph that was cut.
-        coefficients: C in X = XC + E. None for LSA and SCC, which have none.
+        labels: The cluster of each sample. Clusters are numbered in order of first appearance.
+        affinity: The n x n similarities to which spectral clustering was applied.
+        coefficients: The n x n matrix C in X = XC + E. It is None for LSA and SCC, which compute
+            no such matrix.
     """
 
     labels: Labels
@@ -36,7 +37,12 @@ class Result(NamedTuple):
 def checked(
     X: ArrayLike, n_clusters: int, key: ArrayLike, scaled_for: str | None = None
 ) -> tuple[Data, int, PRNGKeyArray]:
-    """`scaled_for` names the preset if a setting of it, which has units, is used."""
+    """Check and convert the three arguments that every method takes.
+
+    Some settings, such as LRR's lam, suit only data of a certain scale. If the method takes one of
+    those from a preset, `scaled_for` names that preset, so that data of another scale gets a
+    warning.
+    """
     data = np.asarray(as_data_sets([as_samples(X, "X")], "X")[0])
     n = data.shape[1]
     cure = "Use a subset of the samples, or arm_jax.cluster."
@@ -47,21 +53,27 @@ def checked(
 
 
 def cut(W: Square, n_clusters: int, key: PRNGKeyArray) -> Labels:
+    """Split the affinity W into clusters by spectral clustering, and return the labels."""
     if not np.isfinite(W).all():
         raise ValueError(f"The affinity is not finite. {Status.NONFINITE.message}")
     return np.asarray(cut_graph(W, n_clusters, key, RESTARTS))
 
 
 def check_status(status: Any, method: str) -> None:
+    """Raise an error if the method's iteration failed, for example by producing NaN."""
     if has_failed(np.asarray(status)):  # type: ignore[arg-type]
         raise ValueError(f"{method} failed on X. {Status(int(status)).message}")
 
 
 def check_links(C: Square, cure: str) -> None:
+    """Raise an error if the coefficients link no two samples. `cure` says what to change."""
     if not C.any():
         raise ValueError(f"Every coefficient is zero, so there is nothing to cluster. {cure}")
 
 
 def unit_scaled(X: Data) -> Data:
-    """X in float64 with entries up to 1, for the methods that do not depend on its scale."""
+    """Return X in float64, divided by its largest absolute entry.
+
+    Methods whose result does not depend on the scale of X use this so that no square overflows.
+    """
     return X.astype(np.float64) / (abs(X).max() or 1)

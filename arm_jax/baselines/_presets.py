@@ -1,4 +1,4 @@
-"""Each method's settings for the two benchmarks; docs/baselines.md says where they come from."""
+"""Each method's settings for the paper's two benchmarks."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -15,6 +15,7 @@ _SETTINGS: dict[str, dict[str, dict[str, Any]]] = {
     "scc": {"motion": {"dim": 3, "project": False}, "faces": {"dim": 9, "project": True}},
 }
 
+# The same table, read-only at every level, so that no caller can change the defaults of another.
 PRESETS: Mapping[str, Mapping[str, Mapping[str, Any]]] = MappingProxyType(
     {
         method: MappingProxyType({name: MappingProxyType(s) for name, s in presets.items()})

@@ -1,8 +1,12 @@
 """Sparse Subspace Clustering by ADMM (Elhamifar and Vidal, PAMI 2013).
 
-All four variants are one problem: the sparsest C and F with D C + diag(e) F close to D. D is the
-weighted data, over a row of ones if the subspaces are affine; diag(e) F is the sparse error. The
-rows marked `exact` are constraints, and the others a least-squares penalty.
+The options `affine` and `outliers` give four variants, which are solved here as one problem:
+
+    minimise ||C||_1 + ||F||_1, with diag(C) = 0, such that D C + diag(e) F is close to D.
+
+D is the scaled data. For affine subspaces it has an extra row of ones, which makes the columns of C
+sum to 1. diag(e) F is the sparse error, and e is zero without `outliers`. The rows marked `exact`
+must hold as equations, while the other rows pay a least-squares penalty.
 """
 
 from typing import NamedTuple
@@ -11,11 +15,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from arm_jax._core import Range, as_count, as_scalar
+from arm_jax._core import Range, as_count, as_scalar, divide
 from arm_jax.baselines import _common
 from arm_jax.baselines._common import Data, Result, Square
 from arm_jax.baselines._presets import PRESETS
-from arm_jax.prox import l1
+from arm_jax.prox import prox_l1
 from arm_jax.solver import Execution, Model, Run, Sizes, Work, as_numbers, prepare, with_preset
 
 
@@ -23,16 +27,17 @@ class _Problem(NamedTuple):
     D: Float[Array, "p n"]
     e: Float[Array, " p"]
     exact: Bool[Array, " p"]
-    U: Float[Array, "p r"]  # With s and Vt, the SVD of D / sqrt(1 + e^2).
+    U: Float[Array, "p r"]  # U, s and Vt are the SVD of D, with its rows divided by sqrt(1 + e^2).
     s: Float[Array, " r"]
     Vt: Float[Array, "r n"]
-    threshold: Float[Array, ""]
+    threshold: Float[Array, ""]  # The soft threshold of C and F, which is 1 / alpha.
 
 
 class _State(NamedTuple):
     C: Float[Array, "n n"]
     F: Float[Array, "p n"]
-    dual_C: Float[Array, "n n"]  # The multipliers, divided by the penalty weight.
+    # ADMM's scaled multipliers: for C and F to equal their copies, and for the exact rows of D.
+    dual_C: Float[Array, "n n"]
     dual_F: Float[Array, "p n"]
     dual_D: Float[Array, "p n"]
 
@@ -54,26 +59,39 @@ def ssc(
     tol: float = 2e-4,
     key: ArrayLike = 0,
 ) -> Result:
-    """Minimise ||C||_1 plus a penalty on E = X - XC with diag(C) = 0, and cut |C| + |C|^T.
+    """Cluster by Sparse Subspace Clustering (SSC).
 
-    The penalty is alpha / (2 mu) * ||E||_F^2, where mu = min_i max_(j != i) |x_i . x_j|.
+    SSC expresses each sample as a combination of a few others, by solving
+
+        minimise  ||C||_1 + alpha / (2 * mu) * ||X - XC||_F^2  subject to  diag(C) = 0,
+
+    where mu = min_i max_(j != i) |x_i . x_j|. The affinity is |C| + |C|^T, after each column of C
+    has been divided by its largest absolute entry.
 
     Args:
         X: The data, features x samples.
         n_clusters: The number of subspaces.
-        preset: "motion" or "faces": the values for the arguments that are None.
-        alpha: The weight of the error, above 1, and ADMM's penalty weight.
-        affine: Make each column of C sum to 1.
-        outliers: Penalise alpha * ||E||_1 / max_j ||x_j||_1 instead, for corrupted entries.
-        keep: The fraction of each column's l1 norm that its links in the graph keep.
-        max_iter, tol: Stop after so many steps, or once no residual or change exceeds tol.
+        preset: "motion" or "faces". It supplies the settings that are left at None; see `PRESETS`.
+        alpha: The weight of the error, which must be above 1. It is also ADMM's penalty weight.
+        affine: Whether each column of C must sum to 1, as suits affine subspaces.
+        outliers: Whether to replace the squared error by alpha * ||X - XC||_1 / max_j ||x_j||_1,
+            which suits corrupted entries.
+        keep: Only the largest entries of each column of C enter the affinity, as many as make up
+            this fraction of the column's l1 norm.
+        max_iter: The largest number of ADMM steps.
+        tol: ADMM stops once no entry of a residual, or of the change in a step, exceeds this.
         key: A seed or a JAX random key, for k-means.
 
     Returns:
-        A `Result`, with `labels` and `affinity`.
+        A `Result` with the `labels`, the `affinity` and the `coefficients` C.
 
     References:
         Elhamifar and Vidal, PAMI 2013.
+
+    >>> rng = np.random.default_rng(0)
+    >>> X = np.hstack([rng.normal(size=(15, 3)) @ rng.normal(size=(3, 20)) for _ in range(3)])
+    >>> ssc(X, 3, affine=False, keep=1.0)
+    Result for 60 samples, sizes [20, 20, 20]
     """
     data, k, key = _common.checked(X, n_clusters, key)
     given = {"alpha": alpha, "affine": affine, "outliers": outliers, "keep": keep}
@@ -92,9 +110,12 @@ def ssc(
 
 
 def _make_problem(data: Data, alpha: float, affine: bool, outliers: bool) -> _Problem:
+    """Write one of SSC's four variants in the common form of this module's docstring."""
     X = _common.unit_scaled(data)
     m, n = X.shape
     closest = np.where(np.eye(n, dtype=bool), 0, abs(X.T @ X)).max(axis=0)
+    # This is 1 / sqrt(mu). Samples that are orthogonal to all others would make mu zero, so they
+    # are left out.
     weight = closest[closest > 0].min() ** -0.5 if closest.any() else 1
     D, e, exact = weight * X, np.zeros((m, 1)), np.full((m, 1), bool(outliers))
     if outliers:
@@ -107,6 +128,8 @@ def _make_problem(data: Data, alpha: float, affine: bool, outliers: bool) -> _Pr
 
 
 class _AdmmExecution(Execution):
+    """Tells the solver which arrays it may pad, and what a run costs."""
+
     axes = {"D": "pn", "e": "p", "exact": "p", "U": "pr", "s": "r", "Vt": "rn", "state": "nn"}
 
     def work(self, sizes: Sizes) -> Work:
@@ -124,41 +147,41 @@ class _Admm(Model[Run]):
         return _Problem(**scaled), _State(C, F, C, F, F)
 
     def step(self, problem: _Problem, state: _State) -> tuple[_State, _Record]:
-        return _step(problem, state)
+        """Take one ADMM step. Copies of C and F fit the data, and C and F are made sparse."""
+        D, e, exact, U, s, Vt, threshold = problem
+        e, exact, s = e[:, None], exact[:, None], s[:, None]
+        # The copies solve a least-squares problem: fit D, and stay near `near_C` and `near_F`. The
+        # stored SVD gives the solution as a correction to those two, without a linear solve.
+        near_C, near_F = state.C - state.dual_C, state.F - state.dual_F
+        scale = 1 / jnp.hypot(1, e)
+        gap = scale * (D + state.dual_D - D @ near_C - e * near_F)
+        along = s / (1 + s * s) * (U.T @ gap)
+        left_over = scale * (gap - U @ (s * along))
+        copy_C, copy_F = near_C + Vt.T @ along, near_F + e * left_over
+        # Soft-threshold the copies, keep the diagonal of C at zero, and update the multipliers.
+        diagonal = jnp.eye(len(copy_C), dtype=bool)
+        C = jnp.where(diagonal, 0, prox_l1(copy_C + state.dual_C, threshold))
+        F = prox_l1(copy_F + state.dual_F, threshold)
+        dual_D = jnp.where(exact, left_over, 0)
+        new = _State(C, F, state.dual_C + copy_C - C, state.dual_F + copy_F - F, dual_D)
+        changes = [abs(after - before).max() for after, before in zip(new, state, strict=True)]
+        return new, _Record(jnp.stack(changes).max())
 
     def finish(self, problem: _Problem, run: Run) -> Run:
         return run._replace(state=run.state.C)
 
 
-def _step(problem: _Problem, state: _State) -> tuple[_State, _Record]:
-    D, e, exact, U, s, Vt, threshold = problem
-    e, exact, s = e[:, None], exact[:, None], s[:, None]
-    # Least squares for the copies of C and F, as a correction to where they are pulled.
-    near_C, near_F = state.C - state.dual_C, state.F - state.dual_F
-    scale = 1 / jnp.hypot(1, e)
-    gap = scale * (D + state.dual_D - D @ near_C - e * near_F)
-    along = s / (1 + s * s) * (U.T @ gap)
-    left_over = scale * (gap - U @ (s * along))
-    copy_C, copy_F = near_C + Vt.T @ along, near_F + e * left_over
-    # Shrink, and update the multipliers.
-    shrink = l1().prox
-    C = jnp.where(jnp.eye(len(copy_C), dtype=bool), 0, shrink(copy_C + state.dual_C, threshold))
-    F = shrink(copy_F + state.dual_F, threshold)
-    new = _State(
-        C, F, state.dual_C + copy_C - C, state.dual_F + copy_F - F, jnp.where(exact, left_over, 0)
-    )
-    changes = [abs(after - before).max() for after, before in zip(new, state, strict=True)]
-    return new, _Record(jnp.stack(changes).max())
-
-
 def _affinity(C: Square, keep: float) -> Square:
-    """Each column's largest entries, up to `keep` of its sum, relative to the very largest."""
+    """Turn the coefficients into a symmetric affinity.
+
+    Each column of |C| keeps its largest entries, as many as make up the fraction `keep` of its sum,
+    and is then divided by its largest entry.
+    """
     links = abs(C)
     if keep < 1:
         ordered = np.sort(links, axis=0)[::-1]
         sums = ordered.cumsum(axis=0)
         last = np.argmax(sums >= keep * sums[-1], axis=0)
         links = np.where(links >= ordered[last, np.arange(len(C))], links, 0)
-    largest = links.max(axis=0)
-    links = links / np.where(largest > 0, largest, 1)
+    links = divide(links, links.max(axis=0))
     return links + links.T
