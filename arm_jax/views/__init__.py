@@ -1,6 +1,8 @@
-"""Linear functions that arrange an array as matrices, which a penalty can then ask to be low-rank.
+"""Views: linear functions that arrange an array as a matrix, or as a stack of matrices.
 
-Each function here returns a plain linear JAX function, so views compose as functions do.
+A signal, picture or tensor often has low rank only after it is rearranged. `minimize` and `recover`
+penalise the rank of view(x) rather than that of x. Each function here returns a plain linear JAX
+function, so views can be composed like any other functions.
 """
 
 from arm_jax.views._arrangements import View, blocks, differences, hankel, tubal, unfolding

@@ -13,7 +13,15 @@ View = Callable[[Any], Inexact[Array, "..."]]
 
 
 def unfolding(axis: int) -> View:
-    """A matrix with a row for each index along `axis`. Its rank is the Tucker rank of that axis.
+    """The view that unfolds a tensor into a matrix, with a row for each index along `axis`.
+
+    The rank of that matrix is the tensor's Tucker rank along the axis.
+
+    Args:
+        axis: The axis that becomes the rows. All the other axes are flattened into the columns.
+
+    Returns:
+        A linear function from an array to a matrix.
 
     >>> unfolding(1)(jnp.zeros((2, 3, 4))).shape
     (3, 8)
@@ -27,10 +35,16 @@ def unfolding(axis: int) -> View:
 
 
 def differences(axis: int) -> View:
-    """Each entry minus the one before it along `axis`. The ends do not wrap round.
+    """The view that takes the differences x[i + 1] - x[i] along `axis`, without wrapping round.
 
-    With `penalties.l1()` this gives total variation. With a spectral penalty, it asks for an array
-    that is both smooth and of low rank.
+    Its l1 norm is the total variation. A spectral penalty on it favours arrays that are both smooth
+    and of low rank.
+
+    Args:
+        axis: The axis along which to take differences.
+
+    Returns:
+        A linear function, whose result is shorter by one along that axis.
 
     >>> print(differences(0)(jnp.array([1.0, 4.0, 9.0])))
     [3. 5.]
@@ -39,9 +53,16 @@ def differences(axis: int) -> View:
 
 
 def hankel(window: int) -> View:
-    """The matrix H[i, j] = x[i + j] with `window` rows. Leading axes of x give a stack of them.
+    """The view that arranges a signal x as its Hankel matrix, H[i, j] = x[i + j].
 
-    A sum of r damped complex exponentials has a Hankel matrix of rank r. A real tone counts twice.
+    A sum of r damped complex exponentials has a Hankel matrix of rank r. A real sinusoid is a sum
+    of two complex exponentials, so it adds 2 to the rank.
+
+    Args:
+        window: The number of rows of H. Half of the signal's length is a usual choice.
+
+    Returns:
+        A linear function from shape (..., n) to a stack of shape (..., window, n - window + 1).
 
     >>> print(hankel(2)(jnp.arange(4.0)))
     [[0. 1. 2.]
@@ -62,11 +83,19 @@ def hankel(window: int) -> View:
 
 
 def tubal(axis: int = -1, transform: Literal["dft", "dct"] = "dft") -> View:
-    """The stack of slices after an orthonormal transform along `axis`, as in the t-SVD.
+    """The view behind the tensor SVD (t-SVD), which transforms one axis and stacks the slices.
+
+    A tube is the vector of entries along `axis` at one position, such as the colours of a pixel.
+    Each tube gets an orthonormal transform. The largest rank among the slices of the result is the
+    tensor's tubal rank.
 
     Args:
         axis: The axis of the tubes. It becomes the first axis of the stack.
-        transform: "dft" gives complex slices. "dct" keeps real data real, which is faster.
+        transform: "dft" for the Fourier transform, which gives complex slices, or "dct" for the
+            cosine transform, which keeps real data real and so is faster.
+
+    Returns:
+        A linear function from a tensor to a stack of matrices.
 
     References:
         Kilmer and Martin, "Factorization Strategies for Third-Order Tensors", 2011.
@@ -81,21 +110,24 @@ def tubal(axis: int = -1, transform: Literal["dft", "dct"] = "dft") -> View:
 
 
 def blocks(side: int, shift: int = 0) -> View:
-    """From rows x columns x frames, a pixels x frames matrix for each square block of pixels.
+    """The view that cuts a video into square blocks, and makes a pixels x frames matrix of each.
 
-    A film is nearer to low rank in small blocks than as a whole. Blocks that reach over the border
-    are filled with zeros, which change no singular value.
+    A small block of a video is nearer to low rank than the whole. Blocks that reach over the border
+    are filled with zeros, which change no nonzero singular value.
 
     Args:
         side: The side of a block, in pixels.
-        shift: How far to move the grid of blocks along both axes. A second view that is shifted by
-            half a side hides the seams of the first.
+        shift: How many pixels to move the grid of blocks, along both axes. Adding a second view
+            that is shifted by half a side hides the seams between the blocks of the first.
+
+    Returns:
+        A linear function from shape (rows, columns, frames) to (blocks, side * side, frames).
 
     >>> blocks(4)(jnp.zeros((8, 10, 5))).shape
     (6, 16, 5)
     """
     side = as_count(side, "side")
-    before = -as_count(shift, "shift", minimum=0) % side
+    before = -as_count(shift, "shift", minimum=0) % side  # The padding at the top and the left.
 
     def arrange(x: Inexact[Array, "rows columns frames"]) -> Inexact[Array, "blocks pixels frames"]:
         if x.ndim < 3:

@@ -1,4 +1,4 @@
-"""A view that groups the patches of a picture by their likeness (block matching)."""
+"""A view that groups the similar patches of a picture, by block matching."""
 
 import functools
 from typing import Any
@@ -23,19 +23,25 @@ def similar_patches(
     reach: int = 8,
     shift: Int[ArrayLike, ""] = 0,
 ) -> View:
-    """A patches x values matrix for each group of square patches that are alike in `guide`.
+    """The view that gathers similar patches of a picture, as the rows of one matrix for each group.
 
-    Edges and textures repeat, so such a matrix is far nearer to low rank than the picture is. The
-    groups are fixed here, and the view is linear in the picture to which it is then applied. For
+    Edges and textures repeat, so such a matrix is far nearer to low rank than the picture is. Each
+    group consists of a reference patch on a regular grid, and the nearby patches that differ least
+    from it in `guide`. The groups are chosen once, by this call, so the view itself is linear. For
     a small picture, `side`, `count` and `stride` are lowered to fit.
 
     Args:
-        guide: A first estimate of the picture, without gaps: rows x columns, or x channels.
-        side: The side of a patch, in pixels.
-        count: The patches in a group: one on a regular grid, then those nearest to it in value.
-        stride: The spacing of that grid. It is at most `side`, so every pixel is in some group.
-        reach: How many pixels to search in each direction.
-        shift: How far to move the grid along both axes. It may be traced.
+        guide: A first estimate of the picture, without gaps, of shape (rows, columns) or
+            (rows, columns, channels).
+        side: The side of a square patch, in pixels.
+        count: The number of patches in a group, including the reference patch.
+        stride: The spacing of the reference patches. It is lowered to `side` if it is larger, so
+            that every pixel belongs to some group.
+        reach: How many pixels to search in each direction from a reference patch.
+        shift: How many pixels to move the grid, along both axes. It may be traced.
+
+    Returns:
+        A linear function from a picture to a stack of shape (groups, count, values in a patch).
 
     References:
         Gu, Zhang, Zuo and Feng, "Weighted Nuclear Norm Minimization with Application to Image
@@ -54,11 +60,12 @@ def similar_patches(
     side = min(as_count(side, "side"), *size)
     stride = min(as_count(stride, "stride"), side)
     down, across = (min(as_count(reach, "reach", minimum=0), length - side) for length in size)
-    # A patch in a corner of the picture has the fewest others within reach.
+    # All groups have one size, which is limited by the patches within reach of a picture's corner.
     count = min(as_count(count, "count"), (down + 1) * (across + 1))
     shift = shift if is_traced(shift) else np.int32(as_count(shift, "shift", minimum=0))
     corners = _match(picture.reshape(*size, -1), shift, side, count, stride, (down, across))
-    # As a pytree whose one leaf has a row for each group, the view can be split into batches.
+    # The view is a pytree whose one leaf, `corners`, has a row for each group. So a caller can
+    # slice that leaf to process the groups in batches, and new groups cause no recompilation.
     return jax.tree_util.Partial(functools.partial(_cut_out, size, side), corners)
 
 
@@ -71,11 +78,15 @@ def _match(
     stride: int,
     reach: tuple[int, int],
 ) -> Corners:
-    """For each patch on the grid, the patches at the least squared distance, itself first."""
+    """Find the `count` patches nearest to each reference patch, in squared distance.
+
+    The reference patch comes first in its group. `reach` is the search range in rows and columns.
+    """
     planes = jnp.moveaxis(jax.lax.stop_gradient(guide), -1, 0)
     planes /= power_of_two_near(peak(planes))  # So that squares neither overflow nor vanish.
     padded = jnp.pad(planes, [(0, 0), *((far, far) for far in reach)])
     last_row, last_column = (length - side for length in guide.shape[:2])
+    # The grid runs past the borders and is then clipped, so that it covers them at every shift.
     rows, columns = (
         jnp.arange(0, last + 2 * stride - 1, stride, dtype=jnp.int32) - shift % stride
         for last in (last_row, last_column)
@@ -83,7 +94,11 @@ def _match(
     rows, columns = rows.clip(0, last_row), columns.clip(0, last_column)
 
     def distances(offset: Int[Array, " 2"]) -> Float[Array, " groups"]:
-        """Moving the whole picture by one offset serves all patches at once."""
+        """Return the squared distance from each reference patch to the patch at this offset.
+
+        Shifting the whole picture does that for all patches at once. A patch outside the picture
+        gets inf, and the reference patch itself gets -1, so that it always comes first.
+        """
         start = np.int32(0), offset[0] + reach[0], offset[1] + reach[1]
         moved = jax.lax.dynamic_slice(padded, start, planes.shape)
         squares = sum((plane - other) ** 2 for plane, other in zip(planes, moved, strict=True))
@@ -99,15 +114,18 @@ def _match(
 
 
 def _pairs(rows: Int[Array, " m"], columns: Int[Array, " n"]) -> Int[Array, "m*n 2"]:
+    """List every combination of a row and a column."""
     return jnp.stack(jnp.meshgrid(rows, columns, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
 def _cut_out(
     size: tuple[int, ...], side: int, corners: Corners, x: Inexact[Array, "rows columns ..."]
 ) -> Inexact[Array, "groups patches values"]:
+    """Gather the patches at `corners` from the picture x, and flatten each into a row."""
     if x.shape[:2] != size:
         raise ValueError(f"The patches were matched in {size} pixels, but x has shape {x.shape}.")
-    lines = jnp.reshape(x, (size[0], -1))  # A patch's row, with all channels, is then one run.
+    # With columns and channels merged, each row of a patch is contiguous, and is copied at once.
+    lines = jnp.reshape(x, (size[0], -1))
     channels = lines.shape[1] // size[1]
 
     def patch(corner: Int[Array, " 2"]) -> Inexact[Array, " values"]:
