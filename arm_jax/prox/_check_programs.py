@@ -1,8 +1,8 @@
-"""The penalty and the prox under test, with their derivatives, as functions of NumPy arrays."""
+"""The penalty and the prox that `check_prox` tests, wrapped as functions of NumPy arrays."""
 
 import contextlib
-import functools
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -13,127 +13,143 @@ from jax.tree_util import Partial
 from arm_jax._core import map_in_flight, tuned_jit
 from arm_jax.prox._penalty import Penalty
 
-BATCH = 33  # Stacks are cut to this length, so that one program serves for each shape of matrix.
-NO_DERIVATIVE = NotImplementedError, TypeError, ValueError  # What JAX raises if it has no rule.
-
-Programs = dict[str, Callable[..., Any]]
+# The penalty is evaluated on stacks of exactly this many matrices, so that it compiles only once.
+BATCH = 33
+# The errors that JAX raises when it cannot differentiate a function in one mode or the other.
+NO_DERIVATIVE = NotImplementedError, TypeError, ValueError
 
 
 class Subject:
-    """A penalty and a prox, compiled where JAX can trace them."""
+    """The penalty and the prox under test, for matrices with the shape and dtype of `example`.
+
+    Each function is compiled if JAX can trace it, and called directly otherwise. If `prox` is None,
+    `penalty` is a `Penalty`, whose own prox is tested.
+    """
 
     def __init__(self, penalty: Any, prox: Any, example: np.ndarray) -> None:
-        if shape := np.shape(_shape_of(penalty, example)):
+        self.example = example
+        self.traces_penalty = prox is None or _traces(penalty, example)
+        self.traces_prox = prox is None or _traces(prox, example, np.float64(1))
+        if prox is None:
+            # The parameters are traced arguments, so a later check with other values reuses the
+            # compiled programs.
+            prepared = jax.device_put(penalty.prepare(example.shape, example.dtype))
+            self._penalty = Partial(Penalty.__call__, prepared)
+            self._prox = Partial(Penalty.prox, prepared)
+            self._run = _SHARED_RUNNER
+        else:
+            # Plain functions are traced afresh, since the variables that they read may have changed
+            # since the last check. The new lambdas keep JAX from reusing an earlier trace.
+            self._penalty = Partial(lambda Z: penalty(Z))
+            self._prox = Partial(lambda A, tau: prox(A, tau))
+            self._run = _new_runner()
+            self._check_one_number()
+
+    def _check_one_number(self) -> None:
+        Z = jnp.asarray(self.example)
+        value = jax.eval_shape(self._penalty, Z) if self.traces_penalty else self._penalty(Z)
+        if shape := np.shape(value):
             raise ValueError(
                 f"penalty must return one number, but returns shape {shape}. Sum it; for a "
                 "surrogate, call check_prox(surrogate), or to test another prox for it, pass "
                 "lambda Z: arm_jax.spectral_penalty(Z, surrogate)."
             )
-        self._pair, self._is_ours = (penalty, prox), prox is None
-        self.traces_penalty = self._is_ours or _traces(penalty, example)
-        self.traces_prox = self._is_ours or _traces(prox, example, np.float64(1))
-        # A Penalty is an argument, so new parameters need no new program. A bare function is
-        # compiled anew, since what it reads may have changed.
-        self._programs = _SHARED if self._is_ours else _compile()
-        self._functions = functools.cache(self._functions_for)
-
-    def compile_for(self, examples: list[np.ndarray], bar: Any) -> None:
-        """Compile side by side what the checks would compile one after another."""
-        one = np.float64(1)
-        jobs: list[tuple[Any, ...]] = []
-        for A in examples:
-            if self.traces_prox:
-                jobs += [(self._both_derivatives, A, one, A, one, A), (self.prox, A, one)]
-            if self.traces_penalty:
-                jobs += [(self.gradients, A[None]), (self.values, A[None])]
-
-        def attempt(job: tuple[Any, ...]) -> None:
-            with contextlib.suppress(*NO_DERIVATIVE):  # The check that needs it will say so.
-                job[0](*job[1:])
-
-        bar.total += len(jobs)
-        for _ in map_in_flight(attempt, jobs, len(jobs)):
-            bar.update()
 
     def values(self, Zs: np.ndarray) -> np.ndarray:
+        """Return the penalty of each matrix in a stack."""
         if not self.traces_penalty:
-            return np.array([np.real(self._pair[0](jnp.asarray(Z))) for Z in Zs], float)
-        return self._in_batches("values", Zs)
+            return np.array([np.real(self._penalty(jnp.asarray(Z))) for Z in Zs], float)
+        return self._in_batches(_values, Zs)
 
     def gradients(self, Zs: np.ndarray) -> np.ndarray:
-        """The directions of steepest ascent: for complex Z, the conjugates of `jax.grad`."""
-        return self._in_batches("gradients", Zs).conj()
+        """Return the direction of steepest ascent at each matrix: the conjugate of `jax.grad`."""
+        return self._in_batches(_gradients, Zs).conj()
 
     def prox(self, A: np.ndarray, tau: np.float64) -> np.ndarray:
         if not self.traces_prox:
-            return np.asarray(self._pair[1](jnp.asarray(A), float(tau)))
-        return np.asarray(self._on_prox("prox", A, tau))
+            return np.asarray(self._prox(jnp.asarray(A), float(tau)))
+        return np.asarray(self._run((operator.call,), self._prox, A, tau)[0])
 
-    def derivative(self, mode: str, *arguments: Any) -> float:
-        """Of Re <weights, prox(A, tau)>, for the arguments A, tau, dA, d_tau and weights."""
+    def derivative(self, mode: Callable[..., Any], *arguments: Any) -> float:
+        """Differentiate the prox by `forward` or `reverse`, with the arguments that those take."""
+        modes = forward, reverse
         try:
-            return float(self._both_derivatives(*arguments)[mode])
-        except NO_DERIVATIVE:  # The other mode may be the one that JAX cannot take.
-            return float(self._on_prox(mode, *arguments))
+            # One program for both modes compiles what they have in common only once.
+            return float(self._run(modes, self._prox, *arguments)[modes.index(mode)])
+        except NO_DERIVATIVE:  # Perhaps only the other mode is the one that JAX cannot take.
+            return float(self._run((mode,), self._prox, *arguments)[0])
 
-    def _both_derivatives(self, *arguments: Any) -> dict[str, Any]:
-        return self._on_prox("both", *arguments)
-
-    def _on_prox(self, program: str, A: np.ndarray, *rest: Any) -> Any:
-        return self._programs[program](self._functions(A.shape, A.dtype)[1], A, *rest)
-
-    def _in_batches(self, program: str, stack: np.ndarray) -> np.ndarray:
-        penalty, shape = self._functions(stack.shape[1:], stack.dtype)[0], stack.shape[1:]
-        batches = np.resize(stack, (-(-len(stack) // BATCH), BATCH, *shape))
-        results = [self._programs[program](penalty, batch) for batch in batches]
+    def _in_batches(self, program: Callable[..., Any], stack: np.ndarray) -> np.ndarray:
+        batches = np.resize(stack, (-(-len(stack) // BATCH), BATCH, *stack.shape[1:]))
+        results = [self._run((program,), self._penalty, batch)[0] for batch in batches]
         return np.concatenate(results)[: len(stack)]
 
-    def _functions_for(self, shape: tuple[int, ...], dtype: np.dtype) -> tuple[Partial, Partial]:
-        penalty, prox = self._pair
-        if not self._is_ours:
-            return Partial(lambda Z: penalty(Z)), Partial(lambda A, tau: prox(A, tau))
-        prepared = jax.device_put(penalty.prepare(shape, dtype))
-        return Partial(Penalty.__call__, prepared), Partial(Penalty.prox, prepared)
+
+def compile_in_parallel(subjects: Iterable[Subject], bar: Any) -> None:
+    """Call each compiled function once, on all cores. The checks would compile them one by one."""
+    one = np.float64(1)
+    jobs: list[tuple[Any, ...]] = []
+    for subject in subjects:
+        A = subject.example
+        if subject.traces_prox:
+            jobs += [(subject.derivative, forward, A, one, A, one, A), (subject.prox, A, one)]
+        if subject.traces_penalty:
+            jobs += [(subject.gradients, A[None]), (subject.values, A[None])]
+
+    def attempt(job: tuple[Any, ...]) -> None:
+        # An error is left for the check that needs this function to raise or to report.
+        with contextlib.suppress(*NO_DERIVATIVE):
+            job[0](*job[1:])
+
+    bar.total += len(jobs)
+    for _ in map_in_flight(attempt, jobs, len(jobs)):
+        bar.update()
 
 
-def _compile() -> Programs:
-    def real(penalty: Any) -> Callable[[Any], Any]:
-        return lambda Z: jnp.asarray(jnp.real(penalty(Z)), float)
-
-    def along(weights: Any, change: Any) -> Any:
-        return jnp.vdot(weights, change.astype(weights.dtype)).real
-
-    def forward(prox: Any, A: Any, tau: Any, dA: Any, d_tau: Any, weights: Any) -> Any:
-        return along(weights, jax.jvp(prox, (A, tau), (dA, d_tau))[1])
-
-    def reverse(prox: Any, A: Any, tau: Any, dA: Any, d_tau: Any, weights: Any) -> Any:
-        in_A, in_tau = jax.grad(lambda *at: along(weights, prox(*at)), (0, 1))(A, tau)
-        return jnp.sum(in_A * dA).real + in_tau * d_tau
-
-    functions: Programs = {
-        "values": lambda penalty, Zs: jax.vmap(real(penalty))(Zs),
-        "gradients": lambda penalty, Zs: jax.vmap(jax.grad(real(penalty)))(Zs),
-        "prox": lambda prox, A, tau: prox(A, tau),
-        "forward": forward,
-        "reverse": reverse,
-        # In one program XLA computes, and compiles, only once what the two have in common.
-        "both": lambda *arguments: {"forward": forward(*arguments), "reverse": reverse(*arguments)},
-    }
-    return {name: tuned_jit(function, optimised=False) for name, function in functions.items()}
+def forward(prox: Any, A: Any, tau: Any, dA: Any, d_tau: Any, weights: Any) -> Any:
+    """Differentiate Re <weights, prox(A, tau)> in the direction (dA, d_tau), in forward mode."""
+    return _inner(weights, jax.jvp(prox, (A, tau), (dA, d_tau))[1])
 
 
-_SHARED = _compile()
+def reverse(prox: Any, A: Any, tau: Any, dA: Any, d_tau: Any, weights: Any) -> Any:
+    """Differentiate Re <weights, prox(A, tau)> in the direction (dA, d_tau), in reverse mode."""
+    in_A, in_tau = jax.grad(lambda *at: _inner(weights, prox(*at)), (0, 1))(A, tau)
+    return jnp.sum(in_A * dA).real + in_tau * d_tau
 
 
-def _shape_of(penalty: Any, example: np.ndarray) -> Any:
-    if isinstance(penalty, Penalty):
-        return 0.0
-    if _traces(penalty, example):
-        return jax.eval_shape(lambda Z: jnp.asarray(penalty(Z)), example)
-    return penalty(jnp.asarray(example))
+def _inner(weights: Any, Z: Any) -> Any:
+    return jnp.vdot(weights, Z.astype(weights.dtype)).real
+
+
+def _value(penalty: Any, Z: Any) -> Any:
+    return jnp.asarray(jnp.real(penalty(Z)), float)
+
+
+def _values(penalty: Any, Zs: Any) -> Any:
+    return jax.vmap(lambda Z: _value(penalty, Z))(Zs)
+
+
+def _gradients(penalty: Any, Zs: Any) -> Any:
+    return jax.vmap(jax.grad(lambda Z: _value(penalty, Z)))(Zs)
+
+
+def _new_runner() -> Callable[..., Any]:
+    """Return a jitted function that applies a tuple of programs to the same arguments.
+
+    The checks run on tiny matrices, so compiling quickly matters more than running quickly.
+    """
+
+    def run(programs: tuple[Callable[..., Any], ...], *arguments: Any) -> list[Any]:
+        return [program(*arguments) for program in programs]
+
+    return tuned_jit(run, optimised=False, static_argnums=0)
+
+
+_SHARED_RUNNER = _new_runner()
 
 
 def _traces(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Return whether JAX can trace the function, which it cannot if that calls NumPy, say."""
     try:
         jax.eval_shape(function, *arguments)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):

@@ -1,4 +1,4 @@
-"""What `check_prox` returns."""
+"""The report that `check_prox` returns."""
 
 import dataclasses
 from typing import NamedTuple
@@ -7,7 +7,14 @@ import numpy as np
 
 
 class Failure(NamedTuple):
-    """One check that failed on one input. `prox(A, tau)` reproduces it."""
+    """One check that failed on one input. Calling `prox(A, tau)` reproduces the result.
+
+    Attributes:
+        check: The name of the check, such as "global minimum".
+        name: A description of the matrix, such as "the identity" or "inputs[0]".
+        A, tau: The input of the prox.
+        detail: What was wrong, in words.
+    """
 
     check: str
     name: str
@@ -21,8 +28,8 @@ class ProxReport:
     """The outcome of `check_prox`. It is true if nothing failed, and prints as a table.
 
     Attributes:
-        failures: Each `Failure`, with its check, its input and what went wrong.
-        counts: For each check, the number of cases on which it ran.
+        failures: A `Failure` for each check that failed on an input.
+        counts: For each check, the number of pairs of a matrix and a tau on which it ran.
         skipped: For each check that could not run, the reason.
     """
 
