@@ -1,4 +1,8 @@
-"""Penalties on arrays: pytrees `p` with a value `p(A)` and a prox `p.prox(A, tau)`."""
+"""Penalties on arrays, for the `loss` and `penalty` of a model and the terms of `minimize`.
+
+Each function here returns a `Penalty` p, with a value `p(A)` and a prox `p.prox(A, tau)`, which is
+the minimiser over Z of tau * p(Z) + ||Z - A||_F^2 / 2.
+"""
 
 from arm_jax.prox import (
     Penalty,

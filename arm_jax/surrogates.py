@@ -1,4 +1,8 @@
-"""Rank surrogates: pytrees `s` with `s(sigma)`, `s.slope(sigma)` and `s.prox(sigma, tau)`."""
+"""Surrogates of the rank: functions f whose sum over the singular values stands in for it.
+
+Each function here returns a `Surrogate` f, with a value `f(sigma)`, a derivative `f.slope(sigma)`
+and a prox `f.prox(sigma, tau)`. Pass it to a model as its `surrogate`, or to `prox_spectral`.
+"""
 
 from arm_jax.prox import (
     Surrogate,

@@ -1,6 +1,7 @@
-"""The leading singular pairs of a matrix by subspace iteration, and a proof that they suffice.
+"""Subspace iteration for a matrix's leading singular pairs, and a test that none was missed.
 
-The matrix A enters only through `gram(V) = A A^H V`, so the cost is in proportion to the block.
+The block is the set of vectors that is iterated: the columns of an r x b matrix, for a matrix A of
+r rows. A enters only through the function gram(V) = A A^H V, so the cost is proportional to b.
 """
 
 import functools
@@ -21,17 +22,26 @@ T = TypeVar("T")
 Block = Inexact[Array, "r b"]
 Gram = Callable[[Block], Block]
 
-_SMALLEST_SIDE = 48  # Below this the whole Gram matrix is as cheap as a block.
+# With fewer rows than this, decomposing the whole Gram matrix is as cheap as subspace iteration.
+_SMALLEST_SIDE = 48
 _SMALLEST_BLOCK = 16
-_LARGEST_QUIET_QR = 8192  # Entries, up to which OpenBLAS leaves its threads asleep.
+# OpenBLAS computes the QR factorisation of a block with up to this many entries on one thread.
+_LARGEST_SERIAL_QR = 8192
 
-# A unit vector has a squared overlap below 0.56 with 16 Gaussian vectors once in 10^9 draws.
+# `rest_is_below` uses 16 Gaussian vectors. The squares of their components along any fixed unit
+# vector are chi-squared with 16 degrees of freedom, and sum to under 0.56 once in 10^9 draws.
 _PROBES, _LEAST_OVERLAP = 16, 0.56
-_MOST_PROBING_STEPS = 24  # Enough for values up to about 0.98 of the bound.
+# In this many steps, conjugate gradients can certify values up to about 0.98 of the bound.
+_MAX_PROBING_STEPS = 24
 
 
 def block_sizes(r: int) -> list[int]:
-    """From small to a quarter of r, at most four times apart. Shapes must be known in advance."""
+    """List the block widths that are compiled for a matrix of r rows, in ascending order.
+
+    JAX needs static shapes, so the block cannot follow the rank exactly. The widths run from 16 to
+    about r / 4, and neighbours differ by a factor of about four or less. If r / 4 is small, only
+    the largest width is used; if r itself is small, there is none.
+    """
     if r < _SMALLEST_SIDE:
         return []
     largest = max(_SMALLEST_BLOCK, 8 * -(-r // 32))
@@ -41,19 +51,26 @@ def block_sizes(r: int) -> list[int]:
     return [8 * round(size / 8) for size in np.geomspace(_SMALLEST_BLOCK, largest, count)]
 
 
-def on_leading_columns(rung: Int[Array, ""], function: Callable[[Block], T], block: Block) -> T:
-    """`function` of as many columns as that entry of `block_sizes` says."""
+def on_leading_columns(index: Int[Array, ""], function: Callable[[Block], T], block: Block) -> T:
+    """Apply `function` to the block's first `block_sizes(r)[index]` columns, for a traced index."""
     branches = [lambda B, size=size: function(B[:, :size]) for size in block_sizes(len(block))]
-    return jax.lax.switch(rung, branches, block)
+    return jax.lax.switch(index, branches, block)
 
 
 def widened(block: Block) -> Block:
+    """Pad a block with zero columns to the largest width, so that all widths have one shape."""
     return jnp.pad(block, ((0, 0), (0, block_sizes(len(block))[-1] - block.shape[1])))
 
 
-def ritz_step(gram: Gram, pushed: Block) -> tuple[Block, Block, Spectrum, Spectrum]:
-    """The Ritz vectors U in the span of `pushed`, gram(U), and each one's value s and residual."""
-    Q = _orthonormal(pushed)
+def ritz_step(gram: Gram, block: Block) -> tuple[Block, Block, Spectrum, Spectrum]:
+    """Take one step of subspace iteration, with a Rayleigh-Ritz projection onto the block's span.
+
+    Returns:
+        The approximate singular vectors U; gram(U), which is the next step's block; the approximate
+        singular values s; and each pair's residual ||gram(u) - s^2 u||. Blocks are padded with
+        zeros to the largest width, and the two vectors to length r.
+    """
+    Q = _orthonormal(block)
     GQ = gram(Q)
     squares, W = eigh(adjoint(Q) @ GQ)
     U, GU = Q @ W, GQ @ W
@@ -63,11 +80,14 @@ def ritz_step(gram: Gram, pushed: Block) -> tuple[Block, Block, Spectrum, Spectr
 
 
 def _orthonormal(block: Block) -> Block:
-    """Cholesky QR, three times with falling shifts. Should it fail, no residual will be small.
+    """Return an orthonormal basis of the block's columns.
 
-    LAPACK's QR of a tall block would wake the BLAS threads, which then spin against XLA's.
+    LAPACK's QR of a large block wakes the BLAS threads, which then spin and take the cores from
+    XLA. So a large block gets three passes of Cholesky QR instead, the first two with a shifted
+    diagonal so that nearly dependent columns do not break the factorisation. If it breaks anyway,
+    the caller finds no small residuals and falls back on the Gram matrix.
     """
-    if block.size <= _LARGEST_QUIET_QR:
+    if block.size <= _LARGEST_SERIAL_QR:
         return jnp.linalg.qr(block)[0]
     kind, identity = jnp.finfo(block.dtype), jnp.eye(block.shape[1], dtype=block.dtype)
 
@@ -82,30 +102,32 @@ def _orthonormal(block: Block) -> Block:
 
 
 def rest_is_below(gram: Gram, kept: Block, bound: Scalar) -> Bool[Array, ""]:
-    """Whether, outside the orthonormal or zero columns `kept`, all eigenvalues are below `bound`.
+    """Test whether all eigenvalues of the Gram matrix outside the span of `kept` are below `bound`.
 
-    Conjugate gradients solve (bound - gram) X = probes there. While the curvature stays positive,
-    they cannot shrink the probes' share of an eigenvector at or above the bound. So a residual
-    below any plausible share shows that there is none.
+    The columns of `kept` are orthonormal or zero. On their orthogonal complement, conjugate
+    gradients solve (bound * I - gram) X = probes, for fixed Gaussian probes. As long as the
+    curvature stays positive, they cannot reduce the residual along an eigenvector whose eigenvalue
+    is at least `bound`. The probes almost surely have a squared component of `_LEAST_OVERLAP` or
+    more along any such eigenvector. So a smaller squared residual shows that there is none.
     """
 
     def outside(V: Block) -> Block:
         return V - kept @ (adjoint(kept) @ V)
 
-    def goes_on(carry: Any) -> Array:
+    def should_continue(carry: Any) -> Array:
         *_, size, positive, steps = carry
-        return positive & (size >= _LEAST_OVERLAP) & (steps < _MOST_PROBING_STEPS)
+        return positive & (size >= _LEAST_OVERLAP) & (steps < _MAX_PROBING_STEPS)
 
     def step(carry: Any) -> Any:
         residual, direction, size, _, steps = carry
         image = bound * direction - outside(gram(outside(direction)))
         curvature = jnp.sum(jnp.real(jnp.conj(direction) * image))
         residual -= divide(size, curvature) * image
-        later = norm(residual) ** 2
-        return residual, residual + later / size * direction, later, curvature > 0, steps + 1
+        new_size = norm(residual) ** 2
+        return residual, residual + new_size / size * direction, new_size, curvature > 0, steps + 1
 
     drawn = np.random.default_rng(0).standard_normal((len(kept), _PROBES))
     probes = outside(jnp.asarray(drawn, kept.dtype))
     start = probes, probes, norm(probes) ** 2, bound > 0, jnp.int32(0)
-    *_, size, positive, _ = jax.lax.while_loop(goes_on, step, start)
+    *_, size, positive, _ = jax.lax.while_loop(should_continue, step, start)
     return positive & (size < _LEAST_OVERLAP)

@@ -1,8 +1,12 @@
-"""The built-in surrogates. Each states its penalty and where its minimisers can lie."""
+"""The built-in surrogates.
+
+Each is a small class that states f(sigma) in `_value`, and a public function that makes an instance
+and checks its parameters. The prox compares the points that `_candidates` lists. A class without
+that method has a convex slope, for which the default, Newton's method, finds every minimum.
+"""
 
 import math
 from collections.abc import Callable
-from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,42 +14,42 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from arm_jax._core import NON_NEGATIVE, POSITIVE, Range, divide, power_of_two_near
+from arm_jax.prox._fixed_point import fixed_point
 from arm_jax.prox._scalar import Number, Scalar, Surrogate, Values, newton_candidates, positive_part
-
-Factory = TypeVar("Factory", bound=Callable[..., Surrogate])
-
-# The property tests run on every entry, called without arguments.
-BUILTIN: dict[str, Callable[..., Surrogate]] = {}
-
-
-def register(factory: Factory) -> Factory:
-    BUILTIN[factory.__name__] = factory
-    return factory
 
 
 class _Scaled(Surrogate):
-    """A smooth function of sigma / scale with a convex slope."""
+    """A smooth function of sigma / scale."""
 
     scale: Number = 1.0
     _ranges = {"scale": POSITIVE}
 
-    def _candidates(self, a: Values, tau: Scalar) -> list[Values]:
-        return newton_candidates(self, a, tau)
-
 
 class _Arctan(_Scaled):
-    _name = "arctan"
-
     def _value(self, x: Values) -> Values:
         return jnp.arctan(x / self.scale)
 
     def _candidates(self, a: Values, tau: Scalar) -> list[Values]:
-        return newton_candidates(self, a, tau, knee=self.scale / math.sqrt(3))
+        # The slope of arctan is concave up to scale / sqrt(3), and convex from there on.
+        return newton_candidates(self, a, tau, inflection=self.scale / math.sqrt(3))
 
 
-@register
 def arctan(scale: Number = 1.0) -> Surrogate:
-    """arctan(sigma / scale), the paper's surrogate at scale 1. A smaller scale is closer to rank.
+    """The paper's surrogate, f(sigma) = arctan(sigma / scale).
+
+    It grows like sigma / scale near zero and levels off at pi / 2, so its sum over the singular
+    values approximates (pi / 2) * rank. Its prox therefore removes small singular values and hardly
+    changes large ones, whereas the nuclear norm's prox shrinks them all by the same amount.
+
+    Args:
+        scale: The singular value at which f reaches half its limit. The paper uses 1. A smaller
+            scale is closer to the rank, and makes the problem less convex.
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Kang, Peng and Cheng, "Robust Subspace Clustering via Tighter Rank Approximation", 2015.
 
     >>> print(np.round(arctan().prox([3.0, 0.5], 1.0).tolist(), 3))
     [2.893 0.   ]
@@ -57,75 +61,121 @@ ARCTAN = arctan()  # The default of every `surrogate` argument.
 
 
 class _LogDet(_Scaled):
-    _name = "log_det"
-
     def _value(self, x: Values) -> Values:
         return jnp.log1p(x / self.scale)
 
 
-@register
 def log_det(scale: Number = 1.0) -> Surrogate:
-    """log(1 + sigma / scale)."""
+    """The log-determinant surrogate, f(sigma) = log(1 + sigma / scale).
+
+    For a positive semidefinite Z, its sum over the singular values is log det(I + Z / scale).
+    Unlike `arctan`, it never levels off, so its prox shrinks large singular values a little more.
+
+    Args:
+        scale: The singular value at which the slope has fallen to half of that at zero.
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Fazel, Hindi and Boyd, "Log-det Heuristic for Matrix Rank Minimization with Applications to
+        Hankel and Euclidean Distance Matrices", 2003.
+
+    >>> print(np.round(log_det().prox([3.0, 0.5], 1.0).tolist(), 3))
+    [2.732 0.   ]
+    """
     return _LogDet().replace(scale=scale)
 
 
 class _Geman(_Scaled):
-    _name = "geman"
-
     def _value(self, x: Values) -> Values:
         return x / (x + self.scale)
 
     def _slope(self, x: Values) -> Values:
-        return (1 + x / self.scale) ** -2 / self.scale  # Autodiff's form cancels for large x.
+        # Autodiff would subtract two nearly equal terms at large x, and lose all digits.
+        return (1 + x / self.scale) ** -2 / self.scale
 
 
-@register
 def geman(scale: Number = 1.0) -> Surrogate:
-    """sigma / (sigma + scale)."""
+    """Geman's surrogate, f(sigma) = sigma / (sigma + scale), which rises from 0 towards 1.
+
+    Args:
+        scale: The singular value at which f is 1 / 2. As it falls to 0, the sum tends to the rank.
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Geman and Yang, "Nonlinear Image Recovery with Half-Quadratic Regularization", 1995.
+
+    >>> print(np.round(geman().prox([3.0, 0.5], 1.0).tolist(), 3))
+    [2.935 0.   ]
+    """
     return _Geman().replace(scale=scale)
 
 
 class _Laplace(_Scaled):
-    _name = "laplace"
-
     def _value(self, x: Values) -> Values:
         return -jnp.expm1(-x / self.scale)
 
     def _slope(self, x: Values) -> Values:
-        return jnp.exp(-x / self.scale) / self.scale  # Autodiff's form cancels for large x.
+        # Autodiff would compute exp(y) as expm1(y) + 1, which loses all digits at large x.
+        return jnp.exp(-x / self.scale) / self.scale
 
 
-@register
 def laplace(scale: Number = 1.0) -> Surrogate:
-    """1 - exp(-sigma / scale)."""
+    """The Laplace surrogate, f(sigma) = 1 - exp(-sigma / scale), which rises from 0 towards 1.
+
+    Args:
+        scale: The singular value at which f is 1 - 1 / e. As it falls to 0, the sum tends to the
+            rank.
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Lu, Tang, Yan and Lin, "Generalized Nonconvex Nonsmooth Low-Rank Minimization", 2014.
+
+    >>> print(np.round(laplace().prox([3.0, 0.5], 1.0).tolist(), 3))
+    [2.948 0.   ]
+    """
     return _Laplace().replace(scale=scale)
 
 
 class _Schatten(Surrogate):
     p: Number = 0.5
-    _name = "schatten"
     _ranges = {"p": Range(0, 1)}
 
     def _value(self, x: Values) -> Values:
+        # The inner `where` keeps the power away from zero, where its derivative is not finite.
         return jnp.where(x == 0, 0, jnp.where(x == 0, 1, x) ** self.p)
 
     def _slope(self, x: Values) -> Values:
         at_zero = jnp.where(self.p == 1, 1, jnp.inf)
         return jnp.where(x == 0, at_zero, self.p * jnp.where(x == 0, 1, x) ** (self.p - 1))
 
-    def _candidates(self, a: Values, tau: Scalar) -> list[Values]:
-        return newton_candidates(self, a, tau)
 
-
-@register
 def schatten(p: Number = 0.5) -> Surrogate:
-    """sigma ** p, for 0 < p <= 1."""
+    """The Schatten-p surrogate, f(sigma) = sigma ** p.
+
+    For p < 1 it is infinitely steep at zero, so its prox jumps from zero to a positive value.
+
+    Args:
+        p: The exponent, with 0 < p <= 1. At 1 the sum is the nuclear norm, and towards 0 the rank.
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Lu, Tang, Yan and Lin, "Generalized Nonconvex Nonsmooth Low-Rank Minimization", 2014.
+
+    >>> print(np.round(schatten().prox([3.0, 0.5], 1.0).tolist(), 3))
+    [2.695 0.   ]
+    """
     return _Schatten().replace(p=p)
 
 
 class _Nuclear(Surrogate):
-    _name = "nuclear"
-
     def _value(self, x: Values) -> Values:
         return x
 
@@ -133,14 +183,29 @@ class _Nuclear(Surrogate):
         return [a - tau]
 
 
-@register
 def nuclear() -> Surrogate:
-    """sigma: the nuclear norm, the convex surrogate."""
+    """The convex surrogate, f(sigma) = sigma, whose sum is the nuclear norm.
+
+    Its prox is the soft threshold max(sigma - tau, 0).
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Cai, Candès and Shen, "A Singular Value Thresholding Algorithm for Matrix Completion", 2010.
+
+    >>> print(np.round(nuclear().prox([3.0, 0.5], 1.0).tolist(), 3))
+    [2. 0.]
+    """
     return _Nuclear()
 
 
 class _Folded(Surrogate):
-    """A penalty that grows as its threshold squared, and so overflows long before its prox does."""
+    """The base of MCP and SCAD, which statisticians call folded concave penalties.
+
+    Their values are of the order of threshold^2, which overflows long before the prox does. So the
+    prox is computed in units in which the threshold is near 1.
+    """
 
     threshold: Number = 1.0
 
@@ -152,7 +217,6 @@ class _Folded(Surrogate):
 
 class _MCP(_Folded):
     gamma: Number = 3.0
-    _name = "mcp"
     _ranges = {"threshold": POSITIVE, "gamma": POSITIVE}
 
     def _value(self, x: Values) -> Values:
@@ -160,18 +224,34 @@ class _MCP(_Folded):
         return self.threshold * x - x * x / (2 * self.gamma)
 
     def _candidates(self, a: Values, tau: Scalar) -> list[Values]:
+        """List the stationary points of the quadratic piece and of the constant piece."""
         return [divide(a - tau * self.threshold, 1 - tau / self.gamma), a]
 
 
-@register
 def mcp(threshold: Number = 1.0, gamma: Number = 3.0) -> Surrogate:
-    """The minimax concave penalty: the slope falls from `threshold` to 0 at gamma * threshold."""
+    """The minimax concave penalty (MCP), whose slope falls linearly to zero.
+
+    f(sigma) = threshold * sigma - sigma^2 / (2 * gamma) up to sigma = gamma * threshold, and f is
+    constant beyond. So for tau < gamma its prox leaves the values beyond that point unchanged.
+
+    Args:
+        threshold: The slope at zero.
+        gamma: The multiple of `threshold` at which f becomes constant. It must be positive.
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Zhang, "Nearly Unbiased Variable Selection under Minimax Concave Penalty", 2010.
+
+    >>> print(np.round(mcp().prox([4.0, 2.0, 0.5], 1.0).tolist(), 3))
+    [4.  1.5 0. ]
+    """
     return _MCP().replace(threshold=threshold, gamma=gamma)
 
 
 class _SCAD(_Folded):
     gamma: Number = 3.7
-    _name = "scad"
     _ranges = {"threshold": POSITIVE, "gamma": Range(1)}
 
     def _value(self, x: Values) -> Values:
@@ -180,6 +260,7 @@ class _SCAD(_Folded):
         return self.threshold * x - beyond * beyond / (2 * (self.gamma - 1))
 
     def _candidates(self, a: Values, tau: Scalar) -> list[Values]:
+        """List the stationary points of the linear, the quadratic and the constant piece."""
         bend = tau / (self.gamma - 1)
         return [
             a - tau * self.threshold,
@@ -188,15 +269,31 @@ class _SCAD(_Folded):
         ]
 
 
-@register
 def scad(threshold: Number = 1.0, gamma: Number = 3.7) -> Surrogate:
-    """SCAD: the slope is `threshold` up to sigma = threshold, then falls to 0 at gamma times it."""
+    """The smoothly clipped absolute deviation (SCAD), which is linear at first and then levels off.
+
+    Its slope is `threshold` up to sigma = threshold, falls linearly to zero at gamma * threshold,
+    and is zero beyond.
+
+    Args:
+        threshold: The slope at zero, and the singular value at which the slope starts to fall.
+        gamma: The multiple of `threshold` at which f becomes constant. It must be above 1.
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Fan and Li, "Variable Selection via Nonconcave Penalized Likelihood and its Oracle
+        Properties", 2001.
+
+    >>> print(np.round(scad().prox([4.0, 1.5, 0.5], 1.0).tolist(), 3))
+    [4.  0.5 0. ]
+    """
     return _SCAD().replace(threshold=threshold, gamma=gamma)
 
 
 class _CappedL1(Surrogate):
     cap: Number = 1.0
-    _name = "capped_l1"
     _ranges = {"cap": POSITIVE}
 
     def _value(self, x: Values) -> Values:
@@ -206,15 +303,27 @@ class _CappedL1(Surrogate):
         return [a - tau, a]
 
 
-@register
 def capped_l1(cap: Number = 1.0) -> Surrogate:
-    """min(sigma, cap)."""
+    """The capped l1 surrogate, f(sigma) = min(sigma, cap).
+
+    Its prox either soft-thresholds a singular value or leaves it unchanged, whichever costs less.
+
+    Args:
+        cap: The singular value from which f is constant.
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Lu, Tang, Yan and Lin, "Generalized Nonconvex Nonsmooth Low-Rank Minimization", 2014.
+
+    >>> print(np.round(capped_l1().prox([3.0, 1.2], 1.0).tolist(), 3))
+    [3.  0.2]
+    """
     return _CappedL1().replace(cap=cap)
 
 
 class _Rank(Surrogate):
-    _name = "rank"
-
     def _value(self, x: Values) -> Values:
         return jnp.sign(x)
 
@@ -225,20 +334,27 @@ class _Rank(Surrogate):
         return [a]
 
 
-@register
 def rank() -> Surrogate:
-    """The rank itself: 1 for each nonzero singular value."""
+    """The rank itself, as a surrogate that is 1 for each nonzero singular value.
+
+    Its prox is the hard threshold, which keeps the values above sqrt(2 * tau) and removes the rest.
+
+    Returns:
+        A `Surrogate`.
+
+    >>> print(np.round(rank().prox([3.0, 1.2], 1.0).tolist(), 3))
+    [3. 0.]
+    """
     return _Rank()
 
 
 class _Positional(Surrogate):
-    """sum_i w_i sigma_i, where the weight depends on the position in descending order."""
+    """A penalty sum_i w_i * sigma_i, whose weights go by position in descending order."""
 
-    @property
-    def by_position(self) -> bool:
-        return True
+    by_position = True
 
     def _weights(self, size: int) -> Float[Array, " size"]:
+        """Return the weights of `size` singular values, starting with that of the largest."""
         raise NotImplementedError
 
     def _value(self, x: Values) -> Values:
@@ -246,36 +362,35 @@ class _Positional(Surrogate):
         return x * jnp.broadcast_to(weights, x.shape)
 
     def _prox(self, a: Values, tau: Scalar) -> Values:
+        """Subtract tau * w_i from each value, restore the descending order, and clip at zero."""
         shifted = jnp.atleast_1d(a - tau * self._slope(a))
-        x = jnp.vectorize(_pool_inversions, signature="(r)->(r)")(shifted)
+        x = jnp.vectorize(_nearest_descending, signature="(r)->(r)")(shifted)
         return positive_part(x.reshape(a.shape), a)
 
 
-def _pool_inversions(y: Float[Array, " r"]) -> Float[Array, " r"]:
-    """The descending sequence nearest to y, by pooling adjacent violators.
+def _nearest_descending(y: Float[Array, " r"]) -> Float[Array, " r"]:
+    """Project y onto the descending sequences (isotonic regression, by pooling adjacent violators).
 
-    Falling weights can lift a later value above an earlier one, and singular values cannot swap.
+    If the weights fall, subtracting them can lift a later singular value above an earlier one. The
+    weights go by position, so the two cannot trade places; the minimiser gives both their mean.
     """
-    may_pool = np.arange(len(y)) > 0
+    has_predecessor = np.arange(len(y)) > 0
 
     def means(starts: Bool[Array, " r"]) -> Float[Array, " r"]:
-        run = jnp.cumsum(starts) - 1
-        sums, sizes = (jax.ops.segment_sum(v, run, len(y)) for v in (y, jnp.ones_like(y)))
-        return sums[run] / sizes[run]
+        """Replace each entry by the mean of its pool. `starts` marks each pool's first entry."""
+        pool = jnp.cumsum(starts) - 1
+        sums, sizes = (jax.ops.segment_sum(v, pool, len(y)) for v in (y, jnp.ones_like(y)))
+        return sums[pool] / sizes[pool]
 
-    def pool(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        starts, _ = carry
+    def merge_violators(starts: Bool[Array, " r"]) -> Bool[Array, " r"]:
         x = jax.lax.stop_gradient(means(starts))
-        inverted = starts & may_pool & (x > jnp.roll(x, 1))
-        return starts ^ inverted, inverted.any()
+        return starts & ~(has_predecessor & (x > jnp.roll(x, 1)))
 
-    first = jnp.ones(len(y), bool), jnp.array(True)
-    return means(jax.lax.while_loop(lambda carry: carry[1], pool, first)[0])
+    return means(fixed_point(merge_violators, jnp.ones(len(y), bool), max_steps=len(y)))
 
 
 class _TruncatedNuclear(_Positional):
     keep: Number = 1.0
-    _name = "truncated_nuclear"
     _ranges = {"keep": NON_NEGATIVE}
 
     def _weights(self, size: int) -> Float[Array, " size"]:
@@ -283,15 +398,31 @@ class _TruncatedNuclear(_Positional):
         return jnp.clip(jnp.arange(1, size + 1, dtype=keep.dtype) - keep, 0, 1)
 
 
-@register
 def truncated_nuclear(keep: Number = 1.0) -> Surrogate:
-    """The sum of all but the `keep` largest singular values. A fraction spares part of the next."""
+    """The truncated nuclear norm, which sums all but the `keep` largest singular values.
+
+    It suits a matrix whose rank is known, since its prox leaves the `keep` largest values
+    unchanged.
+
+    Args:
+        keep: How many singular values go unpenalised. It may be fractional, so with 1.5 the largest
+            value is free and the second has weight 0.5.
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Hu, Zhang, Ye, Li and He, "Fast and Accurate Matrix Completion via Truncated Nuclear Norm
+        Regularization", 2013.
+
+    >>> print(np.round(truncated_nuclear().prox([3.0, 2.0], 1.0).tolist(), 3))
+    [3. 1.]
+    """
     return _TruncatedNuclear().replace(keep=keep)
 
 
 class _WeightedNuclear(_Positional):
     weights: Float[ArrayLike, " k"] = 1.0
-    _name = "weighted_nuclear"
     _ranges = {"weights": NON_NEGATIVE}
     _parameter_ndim = 1
 
@@ -300,11 +431,24 @@ class _WeightedNuclear(_Positional):
         return weights[np.minimum(np.arange(size), len(weights) - 1)]
 
 
-@register
 def weighted_nuclear(weights: ArrayLike | tuple[float, ...] = (0.5, 1.0)) -> Surrogate:
-    """sum_i weights[i] * sigma_i, largest value first. The last weight serves for all later ones.
+    """The weighted nuclear norm, sum_i weights[i] * sigma_i, with the sigma_i in descending order.
 
-    The prox is exact for weights in any order.
+    The prox is exact whether the weights rise or fall.
+
+    Args:
+        weights: Non-negative weights, starting with that of the largest singular value. If there
+            are more singular values than weights, the last weight is repeated.
+
+    Returns:
+        A `Surrogate`.
+
+    References:
+        Gu, Zhang, Zuo and Feng, "Weighted Nuclear Norm Minimization with Application to Image
+        Denoising", 2014.
+
+    >>> print(np.round(weighted_nuclear().prox([3.0, 2.0], 1.0).tolist(), 3))
+    [2.5 1. ]
     """
     surrogate = _WeightedNuclear().replace(weights=weights)  # type: ignore[arg-type]
     shape = np.shape(surrogate.weights)
@@ -314,3 +458,20 @@ def weighted_nuclear(weights: ArrayLike | tuple[float, ...] = (0.5, 1.0)) -> Sur
             "singular value, largest first."
         )
     return surrogate
+
+
+# The built-in surrogates by name. The property tests run on each, with its default parameters.
+BUILTIN: dict[str, Callable[..., Surrogate]] = {
+    "arctan": arctan,
+    "log_det": log_det,
+    "geman": geman,
+    "laplace": laplace,
+    "schatten": schatten,
+    "nuclear": nuclear,
+    "mcp": mcp,
+    "scad": scad,
+    "capped_l1": capped_l1,
+    "rank": rank,
+    "truncated_nuclear": truncated_nuclear,
+    "weighted_nuclear": weighted_nuclear,
+}

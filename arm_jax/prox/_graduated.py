@@ -1,4 +1,8 @@
-"""Surrogates that start near the nuclear norm, and sharpen with each step of a loop."""
+"""Graduated non-convexity: surrogates that start near the nuclear norm and sharpen in a loop.
+
+At each step the surrogate f is replaced by c * f(sigma / c), where c falls geometrically to 1. The
+current c travels in the warm start of `warm_prox`, as a `Stage`, so a model needs no code for it.
+"""
 
 import dataclasses
 from typing import Any, NamedTuple, Self, TypeVar
@@ -13,11 +17,15 @@ from arm_jax.prox._scalar import Number, Scalar, Surrogate, Values, check_surrog
 
 T = TypeVar("T")
 
+# The two parameters that `graduated` adds to those of the surrogate, with their ranges.
 _SCHEDULE = {"start": Range(1, closed=True), "rate": Range(0, 1)}
 
 
 class _Wrapper(Surrogate):
+    """The function c * surrogate(sigma / c), for another surrogate."""
+
     surrogate: Surrogate
+    c = 1  # A constant here, and a traced field in `_Stretched`.
 
     @property
     def by_position(self) -> bool:
@@ -27,13 +35,21 @@ class _Wrapper(Surrogate):
     def _vanishes_at_zero(self) -> bool:
         return self.surrogate._vanishes_at_zero
 
+    def _value(self, x: Values) -> Values:
+        return self.c * self.surrogate._value(x / self.c)
+
+    def _slope(self, x: Values) -> Values:
+        return self.surrogate._slope(x / self.c)
+
+    def _prox(self, a: Values, tau: Scalar) -> Values:
+        return self.c * self.surrogate._prox(a / self.c, tau / self.c)
+
 
 class _Graduated(_Wrapper):
-    """Outside a loop it is the surrogate at which it ends."""
+    """A surrogate with a schedule for c, which only `warm_prox` follows. Elsewhere c is 1."""
 
     start: Number = 1.0
     rate: Number = 1.0
-    _name = "graduated"
 
     @property
     def parameters(self) -> dict[str, Any]:
@@ -63,47 +79,34 @@ class _Graduated(_Wrapper):
         schedule = Surrogate._astype(dataclasses.replace(self, surrogate=None), dtype)  # type: ignore[arg-type]
         return dataclasses.replace(schedule, surrogate=self.surrogate._astype(dtype))  # type: ignore[return-value]
 
-    def _value(self, x: Values) -> Values:
-        return self.surrogate._value(x)
-
-    def _slope(self, x: Values) -> Values:
-        return self.surrogate._slope(x)
-
-    def _prox(self, a: Values, tau: Scalar) -> Values:
-        return self.surrogate._prox(a, tau)
-
 
 class _Stretched(_Wrapper):
-    """c * surrogate(sigma / c)."""
+    """A surrogate at one fixed value of c."""
 
-    c: Scalar
-
-    def _value(self, x: Values) -> Values:
-        return self.c * self.surrogate._value(x / self.c)
-
-    def _slope(self, x: Values) -> Values:
-        return self.surrogate._slope(x / self.c)
-
-    def _prox(self, a: Values, tau: Scalar) -> Values:
-        return self.c * self.surrogate._prox(a / self.c, tau / self.c)
+    c: Scalar  # type: ignore[assignment]
 
 
 def graduated(
     surrogate: Surrogate = ARCTAN, start: Number = 20.0, rate: Number = 0.96
 ) -> Surrogate:
-    """`surrogate`, approached through c * surrogate(sigma / c), with c falling at each step.
+    """A surrogate that starts nearly convex, and sharpens to `surrogate` during a solver's run.
 
-    For a large c that is nearly a multiple of the nuclear norm, whose problem has no poor local
-    minima to be caught in. Every model, and any loop over `warm_prox`, follows the schedule. A run
-    does not converge before c is 1, and lowers c faster if `max_iter` would otherwise be too few.
+    Step t of the run uses
+
+        c * surrogate(sigma / c),  with c = max(start * rate^t, 1).
+
+    For a large c that is nearly a multiple of the nuclear norm, which has no poor local minima for
+    the early steps to fall into. Every model follows the schedule, and so does any loop that calls
+    `warm_prox`. A run does not count as converged before c is 1. If `max_iter` is too small for c
+    to reach 1 at the given rate, c falls faster.
 
     Args:
-        surrogate: The one to end at. Its parameters are the result's too.
-        start: c at the first step.
-        rate: The factor by which c falls, until it is 1.
+        surrogate: The surrogate at which the schedule ends. The result has its parameters too.
+        start: The value of c at the first step, at least 1.
+        rate: The factor by which each step multiplies c, with 0 < rate <= 1.
 
     Returns:
-        A `Surrogate`, whose own value and prox are those of `surrogate`.
+        A `Surrogate`. Outside a loop, its value and its prox are those of `surrogate`.
 
     >>> graduated(start=10).replace(scale=0.5)
     graduated(arctan(scale=0.5), start=10, rate=0.96)
@@ -118,32 +121,33 @@ def graduated(
 
 
 def stretched(surrogate: Surrogate, c: Scalar) -> Surrogate:
-    """c * surrogate(sigma / c), which has the same slope at zero and bends c times later."""
+    """Return c * surrogate(sigma / c): the same slope at zero, levelling off c times later."""
     return _Stretched(surrogate, c)
 
 
 def as_graduated(surrogate: Surrogate, start: Number, rate: Number) -> Surrogate:
-    """`graduated`, unless the surrogate has a schedule of its own."""
+    """Give a surrogate this schedule, unless the user has already given it one."""
     return surrogate if isinstance(surrogate, _Graduated) else graduated(surrogate, start, rate)
 
 
 def at_first_step(surrogate: Surrogate) -> Surrogate:
+    """Return the function that the first step of a run uses: stretched by `start`, if graduated."""
     if not isinstance(surrogate, _Graduated):
         return surrogate
     return _Stretched(surrogate.surrogate, surrogate.start)  # type: ignore[arg-type]
 
 
 class Stage(NamedTuple):
-    """How far a graduated surrogate has come, around the rest of a warm start."""
+    """The warm start of a graduated surrogate: its place in the schedule, and all other state."""
 
-    c: Scalar  # The last step used this value.
-    upcoming: Scalar
-    rate: Scalar
-    rest: Any
+    c: Scalar  # The value of c that the latest step used.
+    upcoming: Scalar  # The value of c that the next step will use.
+    rate: Scalar  # The factor from one value of c to the next.
+    rest: Any  # The warm start that the penalty would have without a schedule.
 
 
 def first_stage(surrogate: Surrogate, dtype: DTypeLike, rest: T) -> Stage | T:
-    """The warm start for a loop: only `rest`, unless the surrogate is graduated."""
+    """Wrap the warm start `rest` in a `Stage` if the surrogate is graduated, or else return it."""
     if not isinstance(surrogate, _Graduated):
         return rest
     start, rate = (jnp.asarray(x, real_dtype(dtype)) for x in (surrogate.start, surrogate.rate))
@@ -151,41 +155,43 @@ def first_stage(surrogate: Surrogate, dtype: DTypeLike, rest: T) -> Stage | T:
 
 
 def next_stage(warm: T) -> T:
+    """Advance the schedule by one step. A warm start without a schedule is returned as it is."""
     if not isinstance(warm, Stage):
         return warm
     return warm._replace(c=warm.upcoming, upcoming=jnp.maximum(warm.upcoming * warm.rate, 1))  # type: ignore[return-value]
 
 
 def at_stage(surrogate: Surrogate, warm: Any) -> tuple[Surrogate, Any]:
-    """The surrogate as it is at this stage, and the rest of the warm start."""
+    """Return the surrogate at the current value of c, and the warm start without its schedule."""
     if not isinstance(warm, Stage):
         return surrogate, warm
     return _Stretched(surrogate, warm.c), warm.rest
 
 
 def with_rest(warm: Any, rest: Any) -> Any:
+    """Replace everything in the warm start but its schedule, if it has one, by `rest`."""
     return warm._replace(rest=rest) if isinstance(warm, Stage) else rest
 
 
 def has_graduated(state: Any) -> Bool[Array, ""]:
-    """Whether every surrogate in a loop's state was at its end in the last step."""
+    """Return whether every schedule in a loop's state had reached c = 1 in the latest step."""
     stages = filter(_is_stage, jax.tree.leaves(state, is_leaf=_is_stage))
     return jnp.array([jnp.all(stage.c <= 1) for stage in stages], bool).all()
 
 
 def graduating_within(state: T, steps: int) -> T:
-    """A loop's state, with its rates lowered where `steps` would be too few for them."""
+    """Speed up each schedule in a loop's state that would not reach c = 1 within `steps` steps."""
 
-    def hurried(stage: Any) -> Any:
+    def shortened(stage: Any) -> Any:
         if not _is_stage(stage):
             return stage
         if steps == 1:
             return stage._replace(upcoming=jnp.ones_like(stage.upcoming))
-        # The margin outweighs the rounding of each step's product.
+        # The rate is lowered by a few eps, or rounding could leave c just above 1 at the last step.
         enough = stage.upcoming ** (-1 / (steps - 1)) * (1 - 8 * jnp.finfo(stage.rate.dtype).eps)
         return stage._replace(rate=jnp.minimum(stage.rate, enough))
 
-    return jax.tree.map(hurried, state, is_leaf=_is_stage)
+    return jax.tree.map(shortened, state, is_leaf=_is_stage)
 
 
 def _is_stage(node: Any) -> bool:

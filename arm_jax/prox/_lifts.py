@@ -1,4 +1,7 @@
-"""Penalties that are the sum of a surrogate over a matrix's singular values, or its entries."""
+"""Penalties that sum a surrogate over a matrix's singular values, or over its entries.
+
+A surrogate is a function of numbers. `spectral` and `entrywise` lift it to a function of matrices.
+"""
 
 import dataclasses
 from typing import Any, Self
@@ -6,7 +9,7 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, DTypeLike
 
-from arm_jax._core import STATIC, Range, as_count, modulus, real_dtype, with_modulus
+from arm_jax._core import STATIC, Range, as_count, modulus, with_modulus
 from arm_jax.prox import _spectral
 from arm_jax.prox._builtin import ARCTAN
 from arm_jax.prox._graduated import at_stage, first_stage, next_stage, with_rest
@@ -17,7 +20,7 @@ from arm_jax.prox._spectral import Matrix
 
 
 class _Lift(Penalty):
-    """Its parameters are the surrogate's."""
+    """A penalty built from a surrogate, and presents that surrogate's parameters as its own."""
 
     surrogate: Surrogate
 
@@ -47,9 +50,13 @@ class _Lift(Penalty):
 
 
 class Spectral(_Lift):
+    """The penalty that `spectral` returns.
+
+    `_blocks` says whether `warm_prox` may use subspace iteration; see `without_blocks`.
+    """
+
     dc_steps: int | None = dataclasses.field(default=None, metadata=STATIC)
     _blocks: bool = dataclasses.field(default=True, metadata=STATIC)
-    _name = "spectral"
     traits = Traits(spectral=True, ignores_rotations=True)
 
     def __repr__(self) -> str:
@@ -71,46 +78,60 @@ class Spectral(_Lift):
         Z, rest = low_rank_prox(self.dc_steps, A, tau, *at_stage(self.surrogate, warm))
         return Z, with_rest(warm, rest)
 
-    def _value_and_rank(self, Z: Matrix, warm: Any, side: Any) -> tuple[Scalar, Scalar]:
-        surrogate, (sigma, *_) = at_stage(self.surrogate, warm)
-        # A surrogate need not vanish at zero, so the singular values of padding must not count.
-        real = jnp.arange(len(sigma), dtype=jnp.int32) < (len(sigma) if side is None else side)
-        values = jnp.where(real, surrogate._value(sigma), 0)
-        return values.sum(), jnp.sum(sigma > 0).astype(sigma.dtype)
+    def _value_after_prox(self, Z: Matrix, warm: Any, side: Any) -> Scalar:
+        surrogate, rest = at_stage(self.surrogate, warm)
+        # Padding adds zero singular values. They must not count, since f(0) need not be 0.
+        count = len(rest.sigma)
+        is_unpadded = jnp.arange(count, dtype=jnp.int32) < (count if side is None else side)
+        return jnp.where(is_unpadded, surrogate._value(rest.sigma), 0).sum()
+
+    def _rank_after_prox(self, Z: Matrix, warm: Any) -> Scalar:
+        return jnp.sum(at_stage(self.surrogate, warm)[1].sigma > 0)
 
 
 def spectral(surrogate: Surrogate = ARCTAN, *, dc_steps: int | None = None) -> Penalty:
-    """sum(surrogate(sigma(A))): a surrogate, lifted from singular values to matrices.
+    """The penalty sum_i surrogate(sigma_i(A)), which favours matrices of low rank.
+
+    Its prox is `prox_spectral`. It keeps the singular vectors of A, and applies the surrogate's
+    scalar prox to the singular values.
 
     Args:
-        surrogate: From `arm_jax.surrogates`.
-        dc_steps: None for the exact prox, or a number of steps of the paper's DC iteration.
+        surrogate: A surrogate from `arm_jax.surrogates`.
+        dc_steps: None for the exact prox. A number takes that many steps of the paper's
+            difference-of-convex iteration instead.
 
     Returns:
-        A `Penalty`, which has the `surrogate` and its parameters.
+        A `Penalty` for real or complex matrices. It has the attribute `surrogate`, and its
+        parameters are the surrogate's.
 
     References:
-        Kang, Peng and Cheng, CIKM 2015, Theorem 2.1.
+        Kang, Peng and Cheng, "Robust Subspace Clustering via Tighter Rank Approximation", 2015,
+        Theorem 2.1.
+
+    >>> import arm_jax as aj
+    >>> print(spectral(aj.surrogates.nuclear())([[3.0, 0.0], [0.0, 0.5]]))
+    3.5
     """
     check_surrogate(surrogate)
     return Spectral(surrogate, None if dc_steps is None else as_count(dc_steps, "dc_steps"))
 
 
 def without_blocks(penalty: Penalty) -> Penalty:
-    """The same penalty, for brief runs at a high rank. Its program compiles in half the time."""
+    """Return the same penalty, with subspace iteration left out of its `warm_prox`.
+
+    That halves the compile time, and loses nothing in short runs whose iterates have a high rank.
+    """
     return dataclasses.replace(penalty, _blocks=False) if isinstance(penalty, Spectral) else penalty
 
 
 class _Entrywise(_Lift):
-    _name = "entrywise"
-
     @property
     def traits(self) -> Traits:  # type: ignore[override]
         return Traits(entrywise=True, ignores_padding=self.surrogate._vanishes_at_zero)
 
     @property
     def steepness(self) -> Number:
-        """The slope at zero, or where that is infinite or the lesser, the rise from 0 to 1."""
+        """The larger of the slope at zero and f(1) - f(0); the latter if the slope is infinite."""
         slope, rise = self.surrogate.slope(0.0), self.surrogate(1.0) - self.surrogate(0.0)
         return jnp.where(jnp.isfinite(slope) & (slope > rise), slope, rise)
 
@@ -127,16 +148,23 @@ class _Entrywise(_Lift):
         warm = next_stage(warm)
         return _Entrywise(at_stage(self.surrogate, warm)[0])._prox(A, tau), warm
 
-    def _value_and_rank(self, Z: Matrix, warm: Any, side: Any) -> tuple[Scalar, Scalar]:
-        value = _Entrywise(at_stage(self.surrogate, warm)[0])._value(Z)
-        return value, jnp.array(-1, real_dtype(Z.dtype))
+    def _value_after_prox(self, Z: Matrix, warm: Any, side: Any) -> Scalar:
+        return _Entrywise(at_stage(self.surrogate, warm)[0])._value(Z)
 
 
 def entrywise(surrogate: Surrogate = ARCTAN) -> Penalty:
-    """sum(surrogate(|A_ij|)): a price for gross errors that, unlike l1's, can level off.
+    """The penalty sum_ij surrogate(|A_ij|), which favours sparse matrices.
+
+    As a loss it suits gross errors, like `l1`. With a surrogate that levels off, a huge error costs
+    little more than a moderate one, so the prox does not shrink large entries.
+
+    Args:
+        surrogate: A surrogate from `arm_jax.surrogates`, other than the truncated and the weighted
+            nuclear norm.
 
     Returns:
-        A `Penalty`, which has the `surrogate` and its parameters.
+        A `Penalty` for real or complex arrays of any shape. It has the attribute `surrogate`, and
+        its parameters are the surrogate's.
 
     >>> import arm_jax as aj
     >>> print(entrywise(aj.surrogates.mcp()).prox([[9.0, -0.5, -4.0]], 1.0))
@@ -152,5 +180,5 @@ def entrywise(surrogate: Surrogate = ARCTAN) -> Penalty:
 
 
 def unit_weight(surrogate: Surrogate) -> Number:
-    """The weight at which a surrogate is as steep at zero as the nuclear norm."""
+    """Return the factor that makes a surrogate as steep near zero as the nuclear norm."""
     return 1.0 if surrogate.by_position else 1 / entrywise(surrogate).steepness

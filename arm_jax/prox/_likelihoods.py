@@ -1,25 +1,28 @@
-"""Negative log-likelihoods of counts and of signs, as penalties on the entries behind them."""
+"""Negative log-likelihoods of observed counts and signs, as penalties on their parameters."""
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from arm_jax._core import divide, namespace
+from arm_jax.prox._fixed_point import newton_root
 from arm_jax.prox._parametrised import as_parameter
 from arm_jax.prox._penalty import Penalty, Traits
 from arm_jax.prox._scalar import Scalar, Values
-from arm_jax.prox._with_data import WithData, newton_root
+from arm_jax.prox._with_data import WithData
 
 
 def _observed(data: ArrayLike, like: Values) -> tuple[Bool[Array, "..."], Values]:
-    """Where the data is not NaN, and the data with 1 elsewhere, so that derivatives stay finite."""
+    """Return the mask of the observed entries, and the data with 1 in place of each NaN.
+
+    A NaN would reach the derivatives even from the branch of a `where` that is not taken.
+    """
     data = jnp.broadcast_to(data, like.shape)
     return ~jnp.isnan(data), jnp.where(jnp.isnan(data), 1, data)
 
 
 class _Poisson(WithData):
     counts: Float[ArrayLike, "..."]
-    _name = "poisson"
     _rule = "counts must be finite and at least 0. Mark the unobserved ones with NaN."
     traits = Traits(entrywise=True)
 
@@ -34,7 +37,11 @@ class _Poisson(WithData):
         return jnp.where(observed, jnp.where(possible, A - counts * logarithm, jnp.inf), 0).sum()
 
     def _prox(self, A: Values, tau: Scalar) -> Values:
-        """The larger root of z^2 - (a - tau) z - tau * counts, in a form that does not cancel."""
+        """Return the larger root of the quadratic z^2 - (a - tau) z - tau * counts = 0.
+
+        For a < tau the usual formula subtracts nearly equal numbers, so the root is then computed
+        from the product of the two roots.
+        """
         observed, counts = _observed(self.counts, A)
         half, product = (A - tau) / 2, tau * counts
         square = half * half + product
@@ -45,10 +52,14 @@ class _Poisson(WithData):
 
 
 def poisson(counts: ArrayLike) -> Penalty:
-    """sum(a - counts * log(a)): how unlikely the counts are under the Poisson rates a >= 0.
+    """The negative log-likelihood of Poisson counts, sum(a - counts * log(a)), for rates a >= 0.
+
+    Use it in `minimize` to fit rates to counts, such as photons in each pixel. A negative rate
+    costs inf, and the prox never returns one for an observed entry.
 
     Args:
-        counts: One for each entry. NaN marks an entry that was not observed, which is left free.
+        counts: The observed count of each entry. NaN marks an entry that was not observed, which
+            costs nothing and which the prox leaves unchanged.
 
     Returns:
         A `Penalty` for real arrays of any shape.
@@ -61,7 +72,6 @@ def poisson(counts: ArrayLike) -> Penalty:
 
 class _Logistic(WithData):
     signs: Float[ArrayLike, "..."]
-    _name = "logistic"
     _rule = "signs must be +1 or -1, or NaN where unobserved. For labels 0 and 1, pass 2 * y - 1."
     traits = Traits(entrywise=True)
 
@@ -74,10 +84,10 @@ class _Logistic(WithData):
         return jnp.where(observed, jax.nn.softplus(-signs * A), 0).sum()
 
     def _prox(self, A: Values, tau: Scalar) -> Values:
-        """The margin u = signs * z solves u = signs * a + tau * sigmoid(-u).
+        """Solve u = signs * a + tau * sigmoid(-u) for the margin u = signs * z.
 
-        Newton's method needs a root above zero, where that equation is concave. Where the root is
-        negative, -u solves the same equation with -(signs * a + tau) in place of signs * a.
+        `newton_root` needs a concave function, and this one is concave only for u >= 0. Where the
+        root is negative, -u solves the same equation with -(signs * a + tau) in place of signs * a.
         """
         observed, signs = _observed(self.signs, A)
         is_negative = signs * A + tau / 2 < 0
@@ -87,15 +97,21 @@ class _Logistic(WithData):
 
 
 def logistic(signs: ArrayLike) -> Penalty:
-    """sum(log(1 + exp(-signs * a))): how unlikely the signs are under the log-odds a.
+    """The negative log-likelihood of signs, sum(log(1 + exp(-signs * a))), for log-odds a.
+
+    Use it in `minimize` to fit a matrix to binary observations, such as likes and dislikes.
 
     Args:
-        signs: +1 or -1 for each entry. NaN marks one that was not observed, which is left free.
+        signs: +1 or -1 for each entry. NaN marks an entry that was not observed, which costs
+            nothing and which the prox leaves unchanged.
 
     Returns:
         A `Penalty` for real arrays of any shape.
 
     References:
         Davenport, Plan, van den Berg and Wootters, "1-Bit Matrix Completion", 2014.
+
+    >>> print(f"{logistic([1.0, jnp.nan])([0.0, 5.0]):.3f}")
+    0.693
     """
     return _Logistic(as_parameter(signs, "signs"))._checked()

@@ -1,12 +1,19 @@
-"""The spectral prox without an SVD, by routes that check their own result and fall back.
+"""Faster ways than an SVD to compute the spectral prox. Each checks its result, or falls back.
 
-Inside a loop there are three.
+`_spectral.spectral_map` is the plain definition; everything here must agree with it to rounding.
+With a warm start, as in a solver's loop, three routes are tried in turn:
 
-1. Subspace iteration on the previous step's leading singular vectors, once the rank is low.
-2. The eigenvectors of the Gram matrix, which miss values below sqrt(eps) times the largest.
-3. Those, refined to the accuracy of an SVD.
+1. Subspace iteration (`_block`) from the previous step's leading singular vectors, called the
+   block. This works once the result has low rank.
+2. The eigenvectors of the Gram matrix A A^H. Squaring loses the singular values below sqrt(eps)
+   times the largest, so this works only if the prox sets all of those to zero anyway.
+3. The same eigenvectors, refined to the accuracy of an SVD.
 
-A lone prox takes the Gram matrix only where that is as accurate as an SVD.
+Without a warm start, the Gram matrix is used only for an oblong matrix, and only if the result is
+as accurate as an SVD's. Derivatives always use an SVD.
+
+Below, A is wide, with r rows; `s` holds its singular values, `g` is the scalar prox, and `sigma` is
+g(s). A singular value is "kept" if its sigma is positive.
 """
 
 import functools
@@ -38,30 +45,45 @@ from arm_jax.prox._spectral import Matrix, Spectrum, shrink, spectral_map
 T = TypeVar("T")
 Shrink = Callable[[Spectrum], Spectrum]
 
-_BLOCK_TOLERANCE = 1e-10  # The backward error allowed beyond rounding, relative to the matrix.
-_FEWEST_ATTEMPTS, _MOST_ATTEMPTS = 3, 12  # Of a block; together they cost less than route 2.
-_HOPED_GAIN = 1e-2  # A block is tried if its attempts would shrink an error by this factor.
-_WAIT_AFTER_FAILURE = 4  # Steps, for the largest block, since what failed will mostly fail again.
-_LARGEST_FORMED_GRAM = 256  # Up to this side, forming A A^H costs less than the passes it saves.
+# Subspace iteration has converged when its singular pairs are exact for a matrix that differs from
+# A by this relative amount, plus rounding.
+_BLOCK_TOLERANCE = 1e-10
+# The limits on the iterations in one call. They keep a failed try cheaper than route 2.
+_MIN_ITERATIONS, _MAX_ITERATIONS = 3, 12
+# Subspace iteration is tried only if its iterations should cut the error to this fraction.
+_REQUIRED_REDUCTION = 1e-2
+# A failure usually repeats at the next call. So after one, the largest block is not tried for this
+# many calls; a smaller block waits for proportionally fewer.
+_WAIT_AFTER_FAILURE = 4
+# Up to this many rows, forming A A^H once is cheaper than multiplying by A twice in each iteration.
+_LARGEST_FORMED_GRAM = 256
 # The formed Gram matrix can show that the remaining eigenvalues lie below a bound only if that
 # bound is at least this many times its rounding error.
 _CLEAR_OF_ROUNDING = 16
 
-_ACCURATE_RANGE = 32  # Values within this factor of the largest lose nothing by being squared.
-_LONG_ASPECT, _SMALLEST_LONG_SIDE = 1.5, 8  # For other shapes a lone Gram matrix saves too little.
+# Without a warm start, the Gram matrix is trusted for the singular values that are within this
+# factor of the largest. For those it is as accurate as an SVD.
+_ACCURATE_RANGE = 32
+# Without a warm start, the Gram matrix saves time only if one side is at least this many times the
+# other, and the shorter side is at least this long.
+_MIN_ASPECT_RATIO, _MIN_SHORT_SIDE = 1.5, 8
 
 
 class Warm(NamedTuple):
-    """What one call of `low_rank_prox` hands to the next."""
+    """The state that one call of `low_rank_prox` hands to the next."""
 
-    sigma: Float[Array, " r"]  # The result's singular values, where DC steps start.
-    block: Inexact[Array, "r b"]  # The leading left singular vectors.
-    wait: Int[Array, ""]  # Steps until the block is tried; at least 1 while the rank is too high.
-    rung: Any = np.int32(0)  # Which of the block sizes to try.
+    sigma: Float[Array, " r"]  # The singular values of the result. DC steps start from them.
+    block: Inexact[Array, "r b"]  # The leading left singular vectors of A.
+    wait: Int[Array, ""]  # The number of calls until subspace iteration is tried again.
+    # Which entry of `block_sizes` to use. Warm starts in older pickles lack it, hence the default.
+    size_index: Any = np.int32(0)
 
 
 def cold_start(shape: tuple[int, ...], dtype: DTypeLike, blocks: bool = True) -> Warm:
-    """A block without columns leaves route 1 out of the program."""
+    """Return the state for the first call, which has no singular vectors to start from.
+
+    With `blocks=False` the block gets no columns, and subspace iteration is never compiled.
+    """
     r = min(shape)
     block = jnp.zeros((r, blocks * max(_block.block_sizes(r), default=0)), dtype)
     return Warm(jnp.ones(r, real_dtype(dtype)), block, jnp.int32(1), jnp.int32(0))
@@ -72,44 +94,47 @@ def cold_start(shape: tuple[int, ...], dtype: DTypeLike, blocks: bool = True) ->
 def low_rank_prox(
     dc_steps: int | None, A: Matrix, tau: Scalar, surrogate: Surrogate, warm: Warm | None
 ) -> tuple[Matrix, Warm | None]:
-    """The prox of tau * surrogate at A and, given a warm start, one with its singular values."""
+    """Return the spectral prox of A, and the next warm start, which is None if `warm` is None."""
     (m, n), start = A.shape, warm and warm.sigma
-    is_long = max(m, n) >= _LONG_ASPECT * min(m, n) and min(m, n) >= _SMALLEST_LONG_SIDE
-    if warm is None and not is_long:
+    is_oblong = max(m, n) >= _MIN_ASPECT_RATIO * min(m, n) and min(m, n) >= _MIN_SHORT_SIDE
+    if warm is None and not is_oblong:
         return _by_svd(dc_steps, A, tau, surrogate, None)
     unit = power_of_two_near(abs(A).max())  # In this unit, squares neither overflow nor vanish.
 
     def g(s: Spectrum) -> Spectrum:
+        """Apply the scalar prox to singular values of A / unit."""
         return shrink(s * unit, (surrogate, tau, start), dc_steps) / unit
-
-    def either(sound: Array, fast: Callable[[], T], sure: Callable[[], T]) -> T:
-        return jax.lax.cond(max_over_vmap(~sound), sure, fast)
 
     wide = A.T if m > n else A
     if warm is None:
-        factor, accurate = _from_eigenvalues(wide / unit, g)
-        fast = (lambda: A @ factor.T) if m > n else (lambda: factor @ A)
-        return either(accurate, fast, lambda: _by_svd(dc_steps, A, tau, surrogate, None)[0]), None
+        factor, accurate = _prox_factor(wide / unit, g)
+        Z = _fast_if(
+            accurate,
+            lambda: A @ factor.T if m > n else factor @ A,
+            lambda: _by_svd(dc_steps, A, tau, surrogate, None)[0],
+        )
+        return Z, None
     G = (wide / unit) @ adjoint(wide / unit) if len(wide) <= _LARGEST_FORMED_GRAM else None
     if warm.block.shape[1]:
-        (tried, factors, certified), rung = _try_block(wide, G, g, unit, warm), warm.rung
+        tried, factors, certified = _try_block(wide, G, g, unit, warm)
 
-        def product(U: Array) -> Matrix:
+        def prox_from(U: Array) -> Matrix:
             return (U * factors[None, : U.shape[1]]) @ (adjoint(U) @ wide)
 
-        Z, later = either(
+        Z, next_warm = _fast_if(
             certified,
-            lambda: (_block.on_leading_columns(rung, product, tried.block), tried),
+            lambda: (_block.on_leading_columns(warm.size_index, prox_from, tried.block), tried),
             lambda: _from_gram(wide, G, g, unit, tried),
         )
     else:
-        Z, later = _from_gram(wide, G, g, unit, warm)
-    return batched_like((A, tau, surrogate, warm), (Z.T if m > n else Z, later))
+        Z, next_warm = _from_gram(wide, G, g, unit, warm)
+    return batched_like((A, tau, surrogate, warm), (Z.T if m > n else Z, next_warm))
 
 
 def _by_svd(
     dc_steps: int | None, A: Matrix, tau: Scalar, surrogate: Surrogate, warm: Warm | None
 ) -> tuple[Matrix, Warm | None]:
+    """Do the work of `low_rank_prox` by a full SVD, which can be differentiated."""
     g = functools.partial(shrink, dc_steps=dc_steps)
     Z, sigma = spectral_map(g, A, (surrogate, tau, warm and warm.sigma))
     if warm is None:
@@ -122,149 +147,203 @@ def _low_rank_prox_jvp(dc_steps: int | None, primals: Any, tangents: Any) -> Any
     return jax.jvp(functools.partial(_by_svd, dc_steps), primals, tangents)
 
 
+def _fast_if(is_valid: Bool[Array, ""], fast: Callable[[], T], safe: Callable[[], T]) -> T:
+    """Run `fast` if its result is valid, and `safe` otherwise.
+
+    Under `vmap`, a plain `cond` would run both. Here the whole batch takes `safe` if any needs to.
+    """
+    return jax.lax.cond(max_over_vmap(~is_valid), safe, fast)
+
+
 def _unless(done: Bool[Array, ""], redo: Callable[[T], T], value: T) -> T:
-    """`value if done else redo(value)`. Unlike `cond` under `vmap`, it skips if all lanes do."""
+    """Return `value if done else redo(value)`, for a traced `done`.
+
+    It is written as a loop of at most one step. Under `vmap`, `cond` would always run `redo`,
+    whereas the loop skips it if the whole batch is done.
+    """
     return jax.lax.while_loop(
         lambda carry: ~carry[0], lambda carry: (jnp.array(True), redo(carry[1])), (done, value)
     )[1]
 
 
-def _rounding(s: Spectrum) -> Scalar:
-    """The error to expect in an eigenvalue of the Gram matrix."""
+def _gram_error(s: Spectrum) -> Scalar:
+    """Estimate the rounding error of an eigenvalue s^2 of the Gram matrix."""
     return (8 + 1.5 * len(s) ** 0.5) * jnp.finfo(s.dtype).eps * s.max() ** 2
 
 
-def _least(s: Spectrum) -> Scalar:
-    """The error to expect in a singular value from an SVD."""
+def _svd_error(s: Spectrum) -> Scalar:
+    """Estimate the rounding error that an SVD would leave in a singular value."""
     return 16 * jnp.finfo(s.dtype).eps * s.max()
 
 
 def _resolved(s: Spectrum) -> Bool[Array, " r"]:
-    return s * s >= _rounding(s)
+    """Mark the singular values whose squares stand above the Gram matrix's rounding error."""
+    return s * s >= _gram_error(s)
 
 
-def _from_eigenvalues(A: Matrix, g: Shrink) -> tuple[Matrix, Bool[Array, ""]]:
-    """The matrix that turns A into its prox, and whether all that squaring blurs is dropped."""
+def _prox_factor(A: Matrix, g: Shrink) -> tuple[Matrix, Bool[Array, ""]]:
+    """Return the matrix F for which F @ A is the prox, and whether that is as accurate as an SVD.
+
+    F is U diag(g(s) / s) U^H, from the eigenpairs of A A^H. It is accurate if the prox sets every
+    small singular value to zero, and would do so even at the smallest size that is trusted.
+    """
     squares, U = eigh(A @ adjoint(A))
     s = jnp.sqrt(jnp.maximum(squares, 0))
-    least = s[0] / _ACCURATE_RANGE
-    sigma, raised = jax.vmap(g)(jnp.stack([s, jnp.maximum(s, least)]))
-    return (U * divide(sigma, s)[None, :]) @ adjoint(U), jnp.all((s >= least) | (raised == 0))
+    trusted = s[0] / _ACCURATE_RANGE
+    sigma, at_worst = jax.vmap(g)(jnp.stack([s, jnp.maximum(s, trusted)]))
+    return (U * divide(sigma, s)[None, :]) @ adjoint(U), jnp.all((s >= trusted) | (at_worst == 0))
 
 
 def _from_gram(A: Matrix, G: Any, g: Shrink, unit: Scalar, warm: Warm) -> tuple[Matrix, Warm]:
+    """Compute the prox and the next warm start from the Gram matrix, refining it if need be.
+
+    G is the Gram matrix of A / unit, or None if that has not been formed yet.
+    """
     U, s, rows = gram_svd(A / unit, G)
     resolved = _resolved(s)
-    blur = norm(jnp.where(resolved, 0, s))
-    # Not hypot, whose 0 / 0 at the origin `jax.debug_nans` would blame in JAX 0.12.
-    sigma, blurred = jax.vmap(g)(jnp.stack([s, jnp.sqrt(s * s + blur * blur)]))
+    # The unresolved singular vectors may be mixed with each other, so any one of their values
+    # could really be as large as the norm of them all. The prox is tried at that size too.
+    unresolved = norm(jnp.where(resolved, 0, s))
+    # `jnp.hypot(0, 0)` computes a NaN internally in JAX 0.12, which `jax.debug_nans` would report.
+    sigma, at_worst = jax.vmap(g)(jnp.stack([s, jnp.sqrt(s * s + unresolved * unresolved)]))
 
     def refine(parts: Any) -> Any:
         U, s, rows = refine_svd(*parts[:3])
         return U, s, rows, g(s)
 
-    harmless = jnp.all(resolved | (blurred == 0) | (blur == 0))
-    U, s, rows, sigma = _unless(harmless, refine, (U, s, rows, sigma))
-    kept = jnp.where(s > _least(s), sigma, 0)
-    rung, hopeful = _smallest_hopeful_block(s, kept)
-    hopeful &= jnp.all(_resolved(s) | (kept == 0))  # A block finds only what squaring resolves.
-    wait = jnp.maximum(warm.wait - 1, (~hopeful).astype(jnp.int32))
-    later = Warm(sigma * unit, U[:, : warm.block.shape[1]], wait, rung)
-    return (U * (divide(sigma, s) * unit)[None, :]) @ rows, later
+    accurate = jnp.all(resolved | (at_worst == 0) | (unresolved == 0))
+    U, s, rows, sigma = _unless(accurate, refine, (U, s, rows, sigma))
+    # Decide whether the next call should try subspace iteration. That squares the matrix too, so it
+    # can find only the singular values that the Gram matrix resolves.
+    kept = jnp.where(s > _svd_error(s), sigma, 0)
+    size_index, worth_trying = _choose_block_size(s, kept)
+    worth_trying &= jnp.all(_resolved(s) | (kept == 0))
+    wait = jnp.maximum(warm.wait - 1, (~worth_trying).astype(jnp.int32))
+    next_warm = Warm(sigma * unit, U[:, : warm.block.shape[1]], wait, size_index)
+    return (U * (divide(sigma, s) * unit)[None, :]) @ rows, next_warm
 
 
-def _attempts(r: int) -> np.ndarray:
-    """For each block size."""
+def _iteration_limits(r: int) -> np.ndarray:
+    """Return the most subspace iterations to take with each block size, for r rows."""
     sizes = np.array(_block.block_sizes(r), np.int32)
-    return np.clip(r // (2 * sizes), _FEWEST_ATTEMPTS, _MOST_ATTEMPTS)
+    return np.clip(r // (2 * sizes), _MIN_ITERATIONS, _MAX_ITERATIONS)
 
 
-def _smallest_hopeful_block(s: Spectrum, sigma: Spectrum) -> tuple[Int[Array, ""], Array]:
-    """An attempt shrinks an error by the squared ratio of the block's last value to a kept one."""
+def _choose_block_size(s: Spectrum, sigma: Spectrum) -> tuple[Int[Array, ""], Array]:
+    """Return the index of the smallest block size that should converge, and whether any should.
+
+    Each iteration multiplies the error by about (s_last / s_kept)^2, where s_last is the last
+    singular value in the block and s_kept is the smallest one that the prox keeps.
+    """
     if not (sizes := _block.block_sizes(len(s))):
         return jnp.int32(0), jnp.array(False)
-    ratios = (_HOPED_GAIN ** (0.5 / _attempts(len(s)))).astype(s.dtype)
-    hopeful = s[np.array(sizes) - 1] <= ratios * jnp.where(sigma > 0, s, jnp.inf).min()
-    return hopeful.argmax().astype(jnp.int32), hopeful.any()
+    ratios = (_REQUIRED_REDUCTION ** (0.5 / _iteration_limits(len(s)))).astype(s.dtype)
+    converges = s[np.array(sizes) - 1] <= ratios * jnp.where(sigma > 0, s, jnp.inf).min()
+    return converges.argmax().astype(jnp.int32), converges.any()
 
 
 def _try_block(
     A: Matrix, G: Any, g: Shrink, unit: Scalar, warm: Warm
 ) -> tuple[Warm, Spectrum, Bool[Array, ""]]:
-    """The new block, each vector's factor, and whether those give the prox."""
+    """Try subspace iteration from the previous block, unless `warm.wait` says to skip it.
+
+    G is the Gram matrix of A / unit, or None if that has not been formed.
+
+    Returns:
+        The next warm start, which holds the new block U; the factors g(s) / s; and whether
+        U diag(factors) U^H A is certified to be the prox. It is if the kept singular pairs have
+        converged, and the prox would set every other singular value to zero.
+    """
     sizes = jnp.array(_block.block_sizes(len(A)), jnp.int32)
-    on_block = functools.partial(_block.on_leading_columns, warm.rung)
+    limits = jnp.asarray(_iteration_limits(len(A)))
+    on_block = functools.partial(_block.on_leading_columns, warm.size_index)
 
     def in_two_products(V: Array) -> Array:
+        """Multiply V by the Gram matrix without forming that matrix."""
         return A @ (adjoint(adjoint(V) @ A) / unit) / unit
 
     def gram(V: Array) -> Array:
         return in_two_products(V) if G is None else G @ V
 
-    def attempt(carry: Any) -> Any:
-        _, pushed, *_, attempts = carry
-        U, pushed, s, residuals = on_block(functools.partial(_block.ritz_step, gram), pushed)
-        s = jnp.where(_resolved(s), s, 0)  # The others are left to the test of the remainder.
-        sigma, allowed = g(s), _BLOCK_TOLERANCE * s[0] * s + _rounding(s) / 2
+    def iterate(carry: Any) -> Any:
+        _, image, *_, count = carry
+        U, image, s, residuals = on_block(functools.partial(_block.ritz_step, gram), image)
+        # Unresolved values count as part of the remainder, which is bounded separately below.
+        s = jnp.where(_resolved(s), s, 0)
+        sigma, allowed = g(s), _BLOCK_TOLERANCE * s[0] * s + _gram_error(s) / 2
         converged = jnp.all((sigma == 0) | (residuals <= allowed))
-        return U, pushed, s, sigma, converged, attempts + 1
+        return U, image, s, sigma, converged, count + 1
 
     def try_block(_: Any) -> Any:
-        pushed = on_block(lambda U: _block.widened(gram(U)), warm.block)
+        image = on_block(lambda U: _block.widened(gram(U)), warm.block)
         U, _, s, sigma, converged, _ = jax.lax.while_loop(
-            lambda carry: ~carry[4] & (carry[5] < jnp.asarray(_attempts(len(A)))[warm.rung]),
-            attempt,
-            (pushed, pushed, warm.sigma, warm.sigma, jnp.array(False), jnp.int32(0)),
+            lambda carry: ~carry[4] & (carry[5] < limits[warm.size_index]),
+            iterate,
+            (image, image, warm.sigma, warm.sigma, jnp.array(False), jnp.int32(0)),
         )
+        # The remainder is A without its kept singular pairs. None of its singular values exceeds
+        # its Frobenius norm, so if the prox would zero even that, the result is proved right.
         energy = norm(A / unit) ** 2 if G is None else jnp.trace(G).real
         outside = jnp.maximum(energy - jnp.where(sigma > 0, s * s, 0).sum(), 0)
-        whole = jnp.sqrt(outside + _rounding(s))  # No value that is left out can be larger.
-        edge = jnp.where(converged, _dead_zone(g, s, sigma, whole), -1)
+        frobenius = jnp.sqrt(outside + _gram_error(s))
+        bound = jnp.where(converged, _zeroing_bound(g, s, sigma, frobenius), -1)
 
         def probe(_: Any) -> Array:
+            """Test the remainder's largest singular value, since noise inflates its whole norm."""
             kept = jnp.where(sigma[None, : U.shape[1]] > 0, U, 0)
 
-            def is_below(gram: Any, bound: Scalar) -> Array:
-                return on_block(lambda kept: _block.rest_is_below(gram, kept, bound), kept)
+            def is_below(gram: Any, square: Scalar) -> Array:
+                return on_block(lambda kept: _block.rest_is_below(gram, kept, square), kept)
 
             # Once the kept vectors are projected out, two products with A resolve as much as an
             # SVD does. A Gram matrix that has been formed has lost those digits.
-            precisely = functools.partial(is_below, in_two_products, edge**2 + _least(s) ** 2)
+            precisely = functools.partial(is_below, in_two_products, bound**2 + _svd_error(s) ** 2)
             if G is None:
                 return precisely()
-            blurred = max_over_vmap(edge**2 < _CLEAR_OF_ROUNDING * _rounding(s))
-            return jax.lax.cond(blurred, precisely, lambda: is_below(gram, edge**2 - _rounding(s)))
+            return _fast_if(
+                bound**2 >= _CLEAR_OF_ROUNDING * _gram_error(s),
+                lambda: is_below(gram, bound**2 - _gram_error(s)),
+                precisely,
+            )
 
-        certified = _unless((edge == whole) | (edge < 0), probe, edge == whole)
-        rung, hopeful = _smallest_hopeful_block(s, sigma)
-        rung = jnp.where(hopeful, jnp.minimum(rung, warm.rung), warm.rung)
-        wait = jnp.where(certified, 0, _WAIT_AFTER_FAILURE * sizes[warm.rung] // sizes[-1])
-        return Warm(sigma * unit, U, wait, rung), divide(sigma, s), certified
+        certified = _unless((bound == frobenius) | (bound < 0), probe, bound == frobenius)
+        # If the rank has fallen, the next call can use a smaller block. Only `_from_gram` sees the
+        # whole spectrum, so only it chooses a larger one.
+        size_index, suffices = _choose_block_size(s, sigma)
+        size_index = jnp.where(suffices, jnp.minimum(size_index, warm.size_index), warm.size_index)
+        wait = jnp.where(certified, 0, _WAIT_AFTER_FAILURE * sizes[warm.size_index] // sizes[-1])
+        return Warm(sigma * unit, U, wait, size_index), divide(sigma, s), certified
 
     return _unless(warm.wait > 0, try_block, (warm, warm.sigma, jnp.array(False)))
 
 
-def _dead_zone(g: Shrink, s: Spectrum, sigma: Spectrum, most: Scalar) -> Scalar:
-    """A size that all values after the kept ones could have and still be set to zero; else -1.
+def _zeroing_bound(g: Shrink, s: Spectrum, sigma: Spectrum, largest: Scalar) -> Scalar:
+    """Find a large size, up to `largest`, that g sets to zero in each position that is not kept.
 
-    `most` is tried first. Failing that, one call of g tries a falling ladder of sizes in their
-    places, which finds the edge if g treats all places alike, and another call a finer one. The
-    last tests the answer in every place.
+    The threshold of g has no general formula, so it is searched for in up to four calls of g, each
+    with trial values in the positions that are not kept:
+
+    - The first tries `largest` in every position, which usually settles the matter.
+    - The next two try a descending geometric grid, one grid value in each position, and narrow the
+      interval [low, high] around the threshold. This assumes that g treats all positions alike.
+    - The last confirms `low` in every position, since that assumption fails for weighted norms.
+
+    The result is -1 if the confirmation fails.
     """
     rest = sigma == 0
     count = rest.sum().astype(s.dtype)
-    heights = (count - jnp.cumsum(rest).astype(s.dtype) + 1) / count
+    exponents = (count - jnp.cumsum(rest).astype(s.dtype) + 1) / count
 
     def narrow(carry: Any) -> Any:
         low, high, _, calls = carry
-        ladder = low * divide(high, low, 1) ** heights
-        tried = jnp.select([calls == 0, calls == 3], [high, low], ladder)
-        dead = g(jnp.where(rest, tried, s)) == 0
-        holds = jnp.all(dead | ~rest)
-        low = jnp.where(rest & dead & (holds | (calls > 0)), tried, low).max()
-        return low, jnp.where(rest & ~dead, tried, high).min(), holds, calls + 1
+        grid = low * divide(high, low, 1) ** exponents
+        tried = jnp.select([calls == 0, calls == 3], [high, low], grid)
+        zeroed = g(jnp.where(rest, tried, s)) == 0
+        all_zeroed = jnp.all(zeroed | ~rest)
+        low = jnp.where(rest & zeroed & (all_zeroed | (calls > 0)), tried, low).max()
+        return low, jnp.where(rest & ~zeroed, tried, high).min(), all_zeroed, calls + 1
 
-    low = jnp.minimum(jnp.maximum(jnp.where(rest, s, 0).max(), _least(s) / 64), most)
-    start = low, jnp.where(rest, most, s).min(), jnp.array(False), jnp.int32(0)
-    edge, _, holds, _ = jax.lax.while_loop(lambda x: ~x[2] & (x[3] <= 3), narrow, start)
-    return jnp.where(holds, edge, -1)
+    low = jnp.minimum(jnp.maximum(jnp.where(rest, s, 0).max(), _svd_error(s) / 64), largest)
+    start = low, jnp.where(rest, largest, s).min(), jnp.array(False), jnp.int32(0)
+    bound, _, all_zeroed, _ = jax.lax.while_loop(lambda x: ~x[2] & (x[3] <= 3), narrow, start)
+    return jnp.where(all_zeroed, bound, -1)

@@ -1,4 +1,6 @@
-"""The built-in penalties: the paper's three error norms, and Huber's."""
+"""The built-in penalties on errors: the paper's three norms, and Huber's loss."""
+
+from typing import Any
 
 import jax.numpy as jnp
 
@@ -11,28 +13,29 @@ from arm_jax._core import (
     power_of_two_near,
     with_modulus,
 )
-from arm_jax.prox._lifts import Spectral as Spectral  # Pickles of version 0.1 look for it here.
+from arm_jax.prox._lifts import Spectral as Spectral  # Version 0.1 pickled the class as from here.
 from arm_jax.prox._penalty import Penalty, Traits
-from arm_jax.prox._scalar import Number, Scalar, Surrogate
+from arm_jax.prox._scalar import Number, Scalar, Surrogate, positive_part
 from arm_jax.prox._spectral import Matrix
 
 
 class _L1(Penalty):
-    _name = "l1"
     traits = Traits(entrywise=True, ignores_padding=True)
 
     def _value(self, A: Matrix) -> Scalar:
         return jnp.sum(modulus(A))
 
     def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
-        return with_modulus(A, lambda size: _dead_zone(size - tau, size, tau))
+        return with_modulus(A, lambda size: positive_part(size - tau, size))
 
 
 def l1() -> Penalty:
-    """sum(|A_ij|), for corrupted entries. Its prox is the soft threshold.
+    """The l1 norm, sum_ij |A_ij|, which suits gross errors in scattered entries.
+
+    Its prox is the soft threshold, `prox_l1`.
 
     Returns:
-        A `Penalty`.
+        A `Penalty` for real or complex arrays of any shape.
 
     >>> print(l1()([[3.0, -0.5]]), l1().prox([[3.0, -0.5]], 1.0))
     3.5 [[2. 0.]]
@@ -41,38 +44,45 @@ def l1() -> Penalty:
 
 
 class _L21(Penalty):
-    _name = "l21"
     traits = Traits(columnwise=True, ignores_rotations=True, ignores_padding=True)
 
     def _value(self, A: Matrix) -> Scalar:
-        return jnp.sum(norm(A, axis=0))
+        unit = power_of_two_near(abs(A).max())  # In this unit, the squares cannot overflow.
+        return jnp.sum(norm(A / unit, axis=0)) * unit
 
-    def _value_at_any_scale(self, A: Matrix) -> Scalar:
-        unit = power_of_two_near(abs(A).max())
-        return self._value(A / unit) * unit
+    def _value_after_prox(self, Z: Matrix, warm: Any, side: Any) -> Scalar:
+        """Skip the rescaling, which would cost a pass over Z at every step of a solver."""
+        return jnp.sum(norm(Z, axis=0))
 
     def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
-        # In units of tau, a length that overflows or vanishes still gives the right factor.
+        # Lengths are measured in units near tau. A column whose squared length then overflows or
+        # underflows is far above or far below tau, and still gets the right factor, 1 or 0.
         unit = power_of_two_near(tau)
         lengths, tau = norm(A / unit, axis=0, keepdims=True), tau / unit
-        factors = 1 - divide(tau, jnp.where(lengths < tau, 0, lengths))
-        return A * computed_once(_dead_zone(factors, lengths, tau), A.size)
+        # Any length below tau gives the factor 0, so raising short ones avoids dividing by zero.
+        factors = positive_part(1 - divide(tau, jnp.maximum(lengths, tau / 2)), tau)
+        return A * computed_once(factors, A.size)
 
 
 def l21() -> Penalty:
-    """The sum of the lengths of A's columns, for corrupted samples.
+    """The l2,1 norm, the sum of the lengths of A's columns, which suits corrupted samples.
+
+    Its prox, `prox_l21`, sets whole columns to zero.
 
     Returns:
-        A `Penalty`.
+        A `Penalty` for real or complex matrices.
 
     References:
-        Kang, Peng and Cheng, CIKM 2015, Appendix B.
+        Kang, Peng and Cheng, "Robust Subspace Clustering via Tighter Rank Approximation", 2015,
+        Appendix B.
+
+    >>> print(l21()([[3.0, 0.0], [4.0, 1.0]]))
+    6.0
     """
     return _L21()
 
 
 class _Fro(Penalty):
-    _name = "fro"
     traits = Traits(entrywise=True, ignores_rotations=True, ignores_padding=True)
 
     def _value(self, A: Matrix) -> Scalar:
@@ -83,17 +93,21 @@ class _Fro(Penalty):
 
 
 def fro() -> Penalty:
-    """sum(|A_ij|^2), the squared Frobenius norm, for Gaussian noise.
+    """The squared Frobenius norm, sum_ij |A_ij|^2, which suits Gaussian noise.
+
+    Its prox, `prox_fro`, divides A by 1 + 2 * tau.
 
     Returns:
-        A `Penalty`.
+        A `Penalty` for real or complex arrays of any shape.
+
+    >>> print(fro()([[3.0, -0.5]]))
+    9.25
     """
     return _Fro()
 
 
 class _Huber(Penalty):
     delta: Number = 1.0
-    _name = "huber"
     _ranges = {"delta": POSITIVE}
     traits = Traits(entrywise=True, ignores_padding=True)
 
@@ -115,21 +129,30 @@ class _Huber(Penalty):
 
 
 def huber(delta: Number = 1.0) -> Penalty:
-    """For each entry a, |a|^2 / 2 up to |a| = delta and delta * (|a| - delta / 2) beyond.
+    """Huber's loss, which suits small noise everywhere together with a few gross errors.
 
-    It suits small noise everywhere together with gross errors in a few entries.
+    An entry a costs |a|^2 / 2 up to |a| = delta, and delta * (|a| - delta / 2) beyond.
+
+    Args:
+        delta: The size of error at which the loss turns from quadratic to linear.
 
     Returns:
-        A `Penalty`.
+        A `Penalty` for real or complex arrays of any shape.
 
     References:
         Huber, "Robust Estimation of a Location Parameter", 1964.
+
+    >>> print(huber(1.0).prox([[3.0, -0.5]], 1.0))
+    [[ 2.   -0.25]]
     """
     return _Huber().replace(delta=delta)
 
 
 def as_penalty(penalty: object, name: str) -> Penalty:
-    """The user's `loss` or `penalty` argument: a `Penalty`, or the name of a built-in one."""
+    """Turn a user's `loss` or `penalty` argument, which may be a string, into a `Penalty`.
+
+    `name` is the argument's name, for the error message.
+    """
     named = {"l21": l21, "l1": l1, "fro": fro, "huber": huber}
     if isinstance(penalty, str) and penalty in named:
         return named[penalty]()
@@ -146,8 +169,3 @@ def as_penalty(penalty: object, name: str) -> Penalty:
     elif isinstance(penalty, list | tuple):
         cure = "Pass one, or compare several with arm_jax.sweep."
     raise ValueError(f"{name} is {penalty!r}, which is not a penalty. {cure}")
-
-
-def _dead_zone(shrunk: Matrix, size: Matrix, tau: Scalar) -> Matrix:
-    """`shrunk`, or zero where size < tau. On the edge it is zero anyway, with half its slope."""
-    return jnp.where(size < tau, 0, jnp.where((size == tau) & (tau > 0), shrunk / 2, shrunk))

@@ -1,4 +1,9 @@
-"""What a penalty is: a function of a matrix, with its prox."""
+"""The class `Penalty`: a function of a matrix, together with its prox.
+
+The public methods check their arguments and call the compiled functions at the end of this file.
+Those handle stacks of matrices and invalid traced numbers, and leave the mathematics to the private
+methods that each subclass implements.
+"""
 
 import math
 from collections.abc import Callable
@@ -34,55 +39,74 @@ from arm_jax.prox._spectral import Matrix
 
 W = TypeVar("W")
 
-_SHARED_FROM = 2**18  # Numbers in a stack, from which threads save more than they cost.
+# A stack with at least this many entries is split between threads. For a smaller one, starting the
+# threads would take longer than they save.
+_MIN_SIZE_FOR_THREADS = 2**18
 
 
 class Traits(NamedTuple):
-    """What a penalty allows a model to assume. All are false for one from `from_prox`."""
+    """The properties of a penalty on which a model may rely. `from_prox` promises none of them."""
 
-    entrywise: bool = False  # It is a sum over the entries, so the array may have any shape.
-    columnwise: bool = False  # It is a sum over the columns' lengths.
-    spectral: bool = False  # It is a sum over the singular values.
-    ignores_rotations: bool = False  # An orthogonal matrix may multiply the argument on the left.
-    ignores_padding: bool = False  # Rows and columns of zeros change neither value nor prox.
+    entrywise: bool = False  # The penalty is a sum over entries, so an array may have any shape.
+    columnwise: bool = False  # The penalty is a sum over the lengths of the columns.
+    spectral: bool = False  # The penalty is a sum over the singular values.
+    ignores_rotations: bool = False  # penalty(Q @ A) equals penalty(A) for every orthogonal Q.
+    ignores_padding: bool = False  # Extra rows and columns of zeros change neither value nor prox.
 
 
 class Penalty(Parametrised):
-    """A penalty on a matrix, and a pytree of its parameters.
+    """A function of a matrix, together with its proximal operator.
 
-    Make one with a function of `arm_jax.penalties`. It serves as the `loss` or the `penalty` of a
-    model, and on its own under `jit`, `vmap` and `grad`.
+    Make one with a function of `arm_jax.penalties`. Pass it to a model as its `loss` or `penalty`,
+    or use it on its own. A penalty is a pytree whose leaves are its parameters, so it works under
+    `jit`, `vmap` and `grad`.
 
     Attributes:
         traits: The Booleans `entrywise`, `columnwise`, `spectral`, `ignores_rotations` and
-            `ignores_padding`, by which a model chooses its shortcuts.
+            `ignores_padding`. They tell a model which shortcuts are valid, such as padding the
+            data with zeros.
     """
 
     traits: ClassVar[Traits] = Traits()
 
     def __call__(self, A: ArrayLike) -> Scalar:
-        """The penalty of A, which is real or complex. For a stack, the sum over its matrices."""
+        """Return the penalty of a real or complex A. For a stack, return the sum over it."""
         return self._checked_value(A, "A")
 
     def prox(self, A: ArrayLike, tau: ArrayLike) -> Matrix:
-        """The minimiser over Z of tau * self(Z) + ||Z - A||_F^2 / 2.
+        """Return the minimiser over Z of tau * penalty(Z) + ||Z - A||_F^2 / 2.
 
-        A is real or complex, of shape (..., m, n), and tau broadcasts to its leading axes.
+        Args:
+            A: A real or complex matrix, or a stack of them of shape (..., m, n).
+            tau: The weight of the penalty, at least 0. For a stack, one number or one for each
+                matrix.
         """
         penalty, stack = self._prepared_for(A, "A")
         weights = _as_weights(tau, stack)
-        if self.traits.spectral and stack.ndim > 2 and stack.size >= _SHARED_FROM:
+        if self.traits.spectral and stack.ndim > 2 and stack.size >= _MIN_SIZE_FOR_THREADS:
             return _prox_on_all_cores(penalty, stack, weights)
         return _prox(penalty, stack, weights)
 
     def warm_start(self, A: ArrayLike) -> Any:
-        """The first `warm` of `warm_prox`, for matrices like A: an opaque pytree."""
+        """Return the state to pass to the first call of `warm_prox`, as an opaque pytree.
+
+        Only the shape and dtype of A matter.
+        """
         return _warm_start(*self._prepared_for(A, "A"))
 
     def warm_prox(self, A: ArrayLike, tau: ArrayLike, warm: W) -> tuple[Matrix, W]:
-        """`prox(A, tau)`, sooner if A is near that of the last call, and the next call's `warm`.
+        """Compute `prox(A, tau)` with a warm start, for use in a loop.
 
-        With a graduated surrogate, each call is also a step of its schedule.
+        A spectral penalty reuses the previous call's singular vectors, which is much faster if A
+        has changed little and the result has low rank. With a graduated surrogate, each call also
+        advances the schedule by one step.
+
+        Args:
+            A, tau: As in `prox`.
+            warm: The state from `warm_start(A)`, or from the previous call.
+
+        Returns:
+            The prox, and the state for the next call.
 
         >>> import arm_jax as aj
         >>> p, A = aj.penalties.spectral(), jnp.diag(jnp.array([3.0, 0.5]))
@@ -96,17 +120,24 @@ class Penalty(Parametrised):
     def value_and_rank(
         self, Z: Matrix, warm: Any, side: ArrayLike | None = None
     ) -> tuple[Scalar, Scalar]:
-        """Both for the pair that `warm_prox` returned, without an SVD; for a stack, their sums.
+        """Return the penalty and the rank of a result of `warm_prox`, without another SVD.
 
-        The rank is -1 unless the penalty is spectral. If Z is padded with zeros, `side` is its
-        shorter side without them.
+        Args:
+            Z, warm: The pair that `warm_prox` returned.
+            side: If Z has been padded with zeros, min(m, n) before the padding.
+
+        Returns:
+            The penalty and the rank, each summed over a stack. The rank is -1 unless the penalty
+            is spectral.
         """
         return _value_and_rank(*self._prepared_for(Z, "Z"), warm, side)
 
     def prepare(self, shape: tuple[int, ...], dtype: DTypeLike) -> "Penalty":
-        """The same penalty for arrays of this kind, with all that it reads now as leaves.
+        """Return the same penalty, ready to be passed to a compiled function.
 
-        As an argument of a compiled function, it then needs no new program for new values.
+        This checks that the penalty accepts arrays of this shape and dtype. All the numbers that it
+        uses become pytree leaves of that precision, including those that a user's function reads
+        from global or enclosing variables. So `jit` does not compile again when they change.
         """
         if self._needs_matrices and (len(shape) < 2 or 0 in shape[-2:]):
             raise ValueError(
@@ -118,15 +149,22 @@ class Penalty(Parametrised):
 
     @property
     def steepness(self) -> Number:
-        """How steeply it prices an error, as a multiple of l1 or l21; 1 if they do not compare."""
+        """The slope with which the penalty grows with an error, relative to the l1 or l2,1 norm.
+
+        `robust_pca` divides its default `lam` by this number. It is 1 for a penalty that has no
+        such slope.
+        """
         return 1.0
 
     def _checked_value(self, A: ArrayLike, name: str) -> Scalar:
+        """Return the penalty of A. Errors and warnings call the argument `name`."""
         return _value(*self._prepared_for(A, name))
 
     def _prepared_for(self, A: ArrayLike, name: str) -> tuple["Penalty", Matrix]:
+        """Check the user's array, called `name`, and return it with the penalty prepared for it."""
         array = as_inexact(A, name)
         if self._needs_matrices and (array.ndim < 2 or 0 in array.shape[-2:]):
+            # `prepare` would refuse this shape too, but this raises an error with the right name.
             as_matrix(array if array.ndim < 2 else np.empty(array.shape[-2:]), name, real=False)
         if not is_traced(array) and not all_finite(array):
             warn(f"{name} holds NaN or inf, so the result is not finite. Replace such entries.")
@@ -134,24 +172,27 @@ class Penalty(Parametrised):
 
     @property
     def _takes_whole_stacks(self) -> bool:
-        """Whether the methods below get an array of any shape at once, not matrix by matrix."""
+        """Whether `_value` and `_prox` take any array at once, rather than matrix by matrix."""
         return self.traits.entrywise
 
     @property
     def _needs_matrices(self) -> bool:
         return not self._takes_whole_stacks
 
-    def _over(self, function: Callable[..., W], stack: Array, *rest: Any) -> W:
-        """`function` of the whole stack, or of each matrix in it, as this penalty takes them."""
+    def _apply(self, function: Callable[..., W], stack: Array, *rest: Any) -> W:
+        """Apply `function` to the whole stack or to each matrix, as this penalty requires."""
         whole = self._takes_whole_stacks
         return function(stack, *rest) if whole else for_each_matrix(function, stack, *rest)
 
-    def _spread(self, tau: Array, stack: Array) -> Array:
-        """The weights of a stack's matrices, in the shape in which `_over` hands them on."""
+    def _broadcast_tau(self, tau: Array, stack: Array) -> Array:
+        """Broadcast tau so that `_apply` gives each matrix of the stack its own weight."""
         if self._takes_whole_stacks and not tau.ndim:
             return tau
         each = jnp.broadcast_to(tau, stack.shape[:-2])
         return each[..., None, None] if self._takes_whole_stacks else each
+
+    # A subclass implements `_value` and `_prox`, for arrays that have already been checked. The
+    # methods after those two serve `warm_prox`; by default they carry no state between calls.
 
     def _value(self, A: Matrix) -> Scalar:
         raise NotImplementedError
@@ -159,21 +200,22 @@ class Penalty(Parametrised):
     def _prox(self, A: Matrix, tau: Scalar) -> Matrix:
         raise NotImplementedError
 
-    def _value_at_any_scale(self, A: Matrix) -> Scalar:
-        """`_value`, also where that would overflow on the way to a finite result."""
-        return self._value(A)
-
     def _warm_start(self, like: Matrix) -> Any:
         return ()
 
     def _warm_prox(self, A: Matrix, tau: Scalar, warm: Any) -> tuple[Matrix, Any]:
         return self._prox(A, tau), warm
 
-    def _value_and_rank(self, Z: Matrix, warm: Any, side: Any) -> tuple[Scalar, Scalar]:
-        return self._value(Z), jnp.array(-1, real_dtype(Z.dtype))
+    def _value_after_prox(self, Z: Matrix, warm: Any, side: Any) -> Scalar:
+        """Return the penalty of a result of `_warm_prox`, which can be cheaper than `_value`."""
+        return self._value(Z)
+
+    def _rank_after_prox(self, Z: Matrix, warm: Any) -> ArrayLike:
+        return -1
 
 
 def _as_weights(tau: ArrayLike, stack: Matrix) -> Array:
+    """Check that tau is non-negative and broadcasts to the stack's leading axes, and cast it."""
     weights, batch = as_real(tau, "tau"), stack.shape[:-2]
     sizes = zip(weights.shape[::-1], batch[::-1], strict=False)
     if weights.ndim > len(batch) or any(size not in (1, count) for size, count in sizes):
@@ -187,28 +229,27 @@ def _as_weights(tau: ArrayLike, stack: Matrix) -> Array:
 
 
 def _prox_on_all_cores(penalty: Penalty, stack: Matrix, tau: Array) -> Matrix:
-    """One program takes a CPU's matrices one at a time, so outside `jit` each core gets a part."""
-    count = min(worker_count(), math.prod(stack.shape[:-2]))
+    """Split a stack of matrices between threads, one for each CPU core.
+
+    On a CPU, one compiled program handles the matrices one after another on a single core. Threads
+    are possible only outside `jit` and the other transformations.
+    """
+    total = math.prod(stack.shape[:-2])
+    count = min(worker_count(), total)
     if count == 1 or jax.device_count() > 1 or is_abstract(penalty, stack, tau):
         return _prox(penalty, stack, tau)
     flat: Any = np.asarray(stack).reshape(-1, *stack.shape[-2:])
     taus: Any = np.broadcast_to(tau, stack.shape[:-2]).ravel()
-    size = -(-len(flat) // count)
-    # The parts overlap where they must, so that all have one shape and share a program.
-    starts = np.linspace(0, len(flat) - size, count).round().astype(int)
-    result = np.empty_like(flat)
-
-    def fill(part: slice) -> None:
-        result[part] = _prox(penalty, flat[part], taus[part])
-
-    list(map_in_flight(fill, [slice(start, start + size) for start in starts], count))
-    return jax.device_put(result.reshape(stack.shape))
+    # The last part is filled up with repeats, so that all parts have one shape and compile once.
+    parts = list(np.resize(np.arange(total), (count, math.ceil(total / count))))
+    results = map_in_flight(lambda part: _prox(penalty, flat[part], taus[part]), parts, count)
+    return jax.device_put(np.concatenate(list(results))[:total].reshape(stack.shape))
 
 
 @library_jit
 @full_precision
 def _value(penalty: Penalty, A: Matrix) -> Scalar:
-    values = penalty._over(penalty._value_at_any_scale, A)
+    values = penalty._apply(penalty._value, A)
     return nan_unless(penalty.parameters_in_range, values.sum())
 
 
@@ -218,34 +259,35 @@ def _prox(penalty: Penalty, A: Matrix, tau: Array) -> Matrix:
     def one(A: Matrix, tau: Scalar) -> Matrix:
         return nan_unless((tau >= 0) & penalty.parameters_in_range, penalty._prox(A, tau))
 
-    return penalty._over(one, A, penalty._spread(tau, A))
+    return penalty._apply(one, A, penalty._broadcast_tau(tau, A))
 
 
 @library_jit
 def _warm_start(penalty: Penalty, A: Matrix) -> Any:
-    return penalty._over(penalty._warm_start, A)
+    return penalty._apply(penalty._warm_start, A)
 
 
 @tuned_jit
 @full_precision
 def _warm_prox(penalty: Penalty, A: Matrix, tau: Array, warm: W) -> tuple[Matrix, W]:
-    def kinds(tree: Any) -> Any:
+    def shapes_and_dtypes(tree: Any) -> Any:
         return jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype), tree)
 
     def one(A: Matrix, tau: Scalar, warm: W) -> tuple[Matrix, W]:
         Z, warm = penalty._warm_prox(A, tau, warm)
         return nan_unless((tau >= 0) & penalty.parameters_in_range, Z), warm
 
-    if kinds(warm) != kinds(jax.eval_shape(_warm_start, penalty, A)):
+    if shapes_and_dtypes(warm) != shapes_and_dtypes(jax.eval_shape(_warm_start, penalty, A)):
         raise ValueError(
             f"warm does not belong to this penalty and to A, of shape {A.shape} and dtype "
             f"{A.dtype}. Pass its warm_start(A), or the warm that its last warm_prox returned."
         )
-    return penalty._over(one, A, penalty._spread(tau, A), warm)
+    return penalty._apply(one, A, penalty._broadcast_tau(tau, A), warm)
 
 
 @library_jit
 @full_precision
 def _value_and_rank(penalty: Penalty, Z: Matrix, warm: Any, side: Any) -> tuple[Scalar, Scalar]:
-    values, ranks = penalty._over(lambda Z, w: penalty._value_and_rank(Z, w, side), Z, warm)
-    return values.sum(), jnp.maximum(ranks.sum(), -1)
+    values = penalty._apply(lambda Z, warm: penalty._value_after_prox(Z, warm, side), Z, warm)
+    ranks = penalty._apply(penalty._rank_after_prox, Z, warm)
+    return values.sum(), jnp.maximum(jnp.sum(ranks), -1).astype(real_dtype(Z.dtype))

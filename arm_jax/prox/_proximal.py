@@ -1,4 +1,4 @@
-"""A rank penalty for any model that is trained with optax."""
+"""An optax transformation that adds a rank penalty to the training of any model."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
@@ -17,7 +17,11 @@ if TYPE_CHECKING:
 
 
 class _Default:
-    """Stands for arctan(). `inject_hyperparams` would take that for a schedule: it is callable."""
+    """A placeholder for the default surrogate, arctan().
+
+    `optax.inject_hyperparams` treats every callable argument as a schedule, and a surrogate is
+    callable. With arctan() itself as the default, `inject_hyperparams(proximal)` would fail.
+    """
 
     def __repr__(self) -> str:
         return repr(ARCTAN)
@@ -33,24 +37,31 @@ def proximal(
     surrogate: Surrogate = _DEFAULT,
     as_matrix: Callable[[Array], Array | None] | None = None,
 ) -> "optax.GradientTransformation":
-    """Follow each update with the prox of `weight * sum(surrogate(sigma(W)))`, for each matrix W.
+    """An optax transformation that pushes every weight matrix towards low rank.
 
-    Put it last in `optax.chain`, with the optimiser's own learning rate or schedule. After
-    `optax.sgd` this is the proximal gradient method; after an adaptive optimiser the penalty is
-    decoupled, like AdamW's weight decay. Vectors and None updates pass through. To spare some
-    matrices too, wrap it in `optax.masked`. Under `optax.inject_hyperparams`, name `surrogate` and
-    `as_matrix` in its `static_args`.
+    It adjusts the optimiser's update so that each matrix W becomes
+
+        prox_spectral(W + update, learning_rate * weight, surrogate).
+
+    Put it last in `optax.chain`. After `optax.sgd`, this is the proximal gradient method for the
+    loss plus weight * sum_i surrogate(sigma_i(W)). After an adaptive optimiser, the penalty is
+    decoupled from the adaptive scaling, like the weight decay of AdamW.
+
+    Vectors, and leaves whose update is None, are left alone. To exempt some matrices too, wrap the
+    transformation in `optax.masked`. If you pass `surrogate` or `as_matrix` through
+    `optax.inject_hyperparams`, list them in its `static_args`.
 
     Args:
-        learning_rate: The optimiser's own, or its schedule.
-        weight: The weight of the penalty.
-        surrogate: From `arm_jax.surrogates`.
-        as_matrix: For kernels of three or more axes: a function that reshapes or transposes one
-            to a matrix or a stack of them, such as `lambda W: W.reshape(-1, W.shape[-1])`, or
-            returns None to spare it. Without it, kernels are spared, with a warning.
+        learning_rate: The learning rate or schedule that the optimiser uses.
+        weight: The weight of the penalty, at least 0.
+        surrogate: A surrogate from `arm_jax.surrogates`.
+        as_matrix: A function for parameters with three or more axes, such as convolution kernels.
+            It reshapes or transposes one into a matrix or a stack of matrices, as
+            `lambda W: W.reshape(-1, W.shape[-1])` does, or returns None to exempt it. Without this
+            function such parameters are left alone, with a warning.
 
     Returns:
-        An optax transformation.
+        An `optax.GradientTransformation`, whose `update` needs the parameters.
 
     >>> import optax
     >>> optimizer = optax.chain(optax.sgd(1.0), proximal(1.0, weight=1.0))
@@ -59,7 +70,7 @@ def proximal(
     >>> print(jnp.linalg.matrix_rank(optax.apply_updates(W, updates)))
     1
     """
-    import optax  # Slow to import, like all that only some paths need.
+    import optax  # Imported here, since it would slow down `import arm_jax` for everyone.
 
     if surrogate is _DEFAULT:
         surrogate = ARCTAN
@@ -80,6 +91,7 @@ def proximal(
         )
 
     def view(W: Array) -> Any:
+        """Arrange a parameter as a matrix or a stack, or return None if it is not penalised."""
         if W.ndim <= 2 or as_matrix is None:
             return W if W.ndim == 2 else None
         matrix = as_matrix(W)
@@ -91,7 +103,8 @@ def proximal(
         return matrix
 
     def init(params: Any) -> optax.ScaleByScheduleState:
-        # A masked group may be all biases, and `tree_map_params` passes a tree without leaves.
+        # Having no matrix is a mistake, with two exceptions: under `optax.masked` a group may hold
+        # only biases, and `optax.tree_map_params` calls `init` on a tree without leaves.
         leaves = jax.tree.leaves(params, is_leaf=_is_masked)
         if leaves and not any(_is_masked(leaf) or getattr(leaf, "ndim", 0) >= 2 for leaf in leaves):
             raise ValueError("params holds no matrix to penalise. Store weights as 2-D arrays.")
@@ -112,11 +125,11 @@ def proximal(
         def shrink(step: Array | None, W: Array) -> Array | None:
             if step is None or jnp.ndim(W) < 2:
                 return step
-            start = as_inexact(W, "params")  # In float32 at least, whatever the others are.
+            start = as_inexact(W, "params")  # Half precision is raised to float32 for the SVD.
             moved = jnp.asarray(start + step.astype(start.dtype))
             if view(moved) is None:
                 return step
-            # The transpose of a rearrangement undoes it.
+            # `view` only permutes entries, so its transpose, which `vjp` gives, is its inverse.
             matrix, arrange_back = jax.vjp(view, moved)
             real = real_dtype(start.dtype)
             tau = jnp.asarray(rate, real) * jnp.asarray(weight, real)

@@ -1,4 +1,12 @@
-"""What a surrogate is, and the scalar problem min_x tau * f(x) + (x - a)^2 / 2 over x >= 0."""
+"""The class `Surrogate`, and the scalar problem to which Theorem 2.1 reduces the prox.
+
+For a surrogate f and a singular value a, that problem is
+
+    minimise  tau * f(x) + (x - a)^2 / 2  over x >= 0.
+
+Throughout this file `a` is the input and `x` the unknown. The problem need not be convex, so each
+surrogate lists the points at which a local minimum can lie, and the best of them is taken.
+"""
 
 import dataclasses
 import math
@@ -10,46 +18,59 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from arm_jax._core import NON_NEGATIVE, STATIC, Range, as_real, check_range, divide, library_jit
+from arm_jax.prox._fixed_point import fixed_point
 from arm_jax.prox._parametrised import Parametrised
 
 Values = Float[Array, "..."]
 Scalar = Float[Array, ""]
 Number = Float[ArrayLike, ""]
 
-_NEWTON_STEPS = 80  # Enough for the slowest case, a triple root, where the error falls by 2/3.
-
 
 class Surrogate(Parametrised):
-    """A penalty on singular values, and a pytree of its parameters.
+    """A function f whose sum over a matrix's singular values stands in for the matrix's rank.
 
-    Make one with a function of `arm_jax.surrogates`. Singular values lie along the last axis, in
-    any order.
+    Make one with a function of `arm_jax.surrogates`, such as `arctan` or `from_function`. A
+    surrogate is a pytree whose leaves are its parameters, so JAX can trace, vmap and differentiate
+    them. Its methods take singular values along the last axis of an array, in any order.
+
+    >>> import arm_jax as aj
+    >>> f = aj.surrogates.arctan().replace(scale=0.5)
+    >>> f.parameters
+    {'scale': 0.5}
     """
 
+    # `named` sets the label, and `within` sets the declared ranges.
     _label: str = dataclasses.field(default="", kw_only=True, metadata=STATIC)
     _declared: tuple[tuple[str, Range], ...] = dataclasses.field(
         default=(), kw_only=True, metadata=STATIC
     )
 
+    _vanishes_at_zero = True  # Whether f(0) is known to be 0.
+
     def __call__(self, sigma: ArrayLike) -> Values:
-        """The penalty of each singular value."""
+        """Return f(sigma), the penalty of each singular value."""
         sigma = as_real(sigma, "sigma")
         return _value(as_surrogate(self, sigma.dtype), sigma)
 
     def slope(self, sigma: ArrayLike) -> Values:
-        """The penalty's derivative at each singular value, from the right at zero."""
+        """Return f'(sigma) for each singular value. At zero it is the derivative from the right."""
         sigma = as_real(sigma, "sigma")
         return _slope(as_surrogate(self, sigma.dtype), sigma)
 
     def prox(self, sigma: ArrayLike, tau: ArrayLike) -> Values:
-        """The global minimiser x >= 0 of tau * sum(self(x)) + ||x - sigma||^2 / 2."""
+        """Return the global minimiser over x >= 0 of tau * sum(f(x)) + ||x - sigma||^2 / 2.
+
+        Args:
+            sigma: The singular values to shrink.
+            tau: The weight of the penalty, at least 0. It broadcasts against `sigma`.
+        """
         check_range(tau, "tau", NON_NEGATIVE)
         sigma = as_real(sigma, "sigma")
         weight = as_real(tau, "tau").astype(sigma.dtype)
         return _prox(as_surrogate(self, sigma.dtype), sigma, weight)
 
     def named(self, name: str) -> Self:
-        """A copy that legends and tables call `name`. It shares the original's compiled programs.
+        """Return a copy that legends and tables call `name`. Renaming causes no recompilation.
 
         >>> import arm_jax as aj
         >>> f = aj.surrogates.from_function(lambda s, a: s / (s + a), a=1.0).named("mine")
@@ -61,11 +82,14 @@ class Surrogate(Parametrised):
         return dataclasses.replace(self, _label=name)
 
     def within(self, **ranges: tuple[float | None, float | None]) -> Self:
-        """A copy whose parameters must lie in these ranges, each `(low, high)` with both ends.
+        """Return a copy whose parameters are restricted to the given ranges.
 
-        `learn` and `tune` stay inside them, and `replace` and `sweep` refuse a value outside.
-        None sets no limit, so `(None, None)` lets a parameter change its sign while it is learned.
-        The limits of a built-in surrogate hold as well.
+        `learn` and `tune` stay inside the ranges, and `replace` and `sweep` refuse a value outside
+        them. The limits of a built-in surrogate still hold as well.
+
+        Args:
+            **ranges: For each parameter, `(low, high)` with both ends included. None sets no limit,
+                so `(None, None)` lets a parameter change its sign while it is learned.
         """
         self._check_names(ranges)
         own = super().ranges
@@ -78,7 +102,7 @@ class Surrogate(Parametrised):
 
     @property
     def ranges(self) -> dict[str, Range]:
-        """Each parameter's bounds `low` and `high`, and `closed` if `low` itself is allowed."""
+        """Each parameter's range: the bounds `low` and `high`, and `closed` if `low` is allowed."""
         return super().ranges | dict(self._declared)
 
     def __str__(self) -> str:
@@ -89,56 +113,70 @@ class Surrogate(Parametrised):
         return self._label or self._name
 
     def _astype(self, dtype: DTypeLike) -> Self:
-        """Also drops the name, which as static data would give each name a program of its own."""
+        """Cast the parameters to `dtype`, and drop the name that `named` gave.
+
+        The name is static pytree data, so `jit` would compile again for each new name.
+        """
         cast = super()._astype(dtype)
         return dataclasses.replace(cast, _label="") if self._label else cast
 
     @property
     def by_position(self) -> bool:
-        """Whether a value's penalty depends on its place among the others, by size."""
+        """Whether the penalty of a singular value depends on its position in descending order.
+
+        This is true of `truncated_nuclear` and `weighted_nuclear`.
+        """
         return False
 
-    @property
-    def _vanishes_at_zero(self) -> bool:
-        return True
+    # A subclass implements the methods below. They take arrays that have already been checked.
 
     def _value(self, x: Values) -> Values:
+        """Return f(x)."""
         raise NotImplementedError
 
     def _slope(self, x: Values) -> Values:
+        """Return f'(x), by autodiff unless a subclass has a more accurate formula."""
         return elementwise_derivative(self._value, x)
 
     def _candidates(self, a: Values, tau: Scalar) -> list[Values]:
-        """Points that include every positive local minimiser. Others do no harm."""
-        raise NotImplementedError
+        """List points among which are all positive local minimisers of the scalar problem.
+
+        Extra points do no harm, since the objective decides between them. The default is right for
+        a smooth f whose slope is convex; any other surrogate must override it.
+        """
+        return newton_candidates(self, a, tau)
 
     def _minimise(self, a: Values, tau: Scalar) -> Values:
-        # One candidate after another, since over a matrix's entries XLA's argmin is slow.
+        """Return the global minimiser: for each entry, the best of zero and the candidates."""
+        # A running minimum, because XLA's argmin is slow when `a` holds all entries of a matrix.
         best, least = jnp.zeros_like(a), jnp.full_like(a, jnp.inf)
         for candidate in (best, *self._candidates(a, tau)):
             x = jnp.clip(jnp.nan_to_num(candidate), 0, a)
             gradient = self._gradient(x, a, tau)
-            # Objectives alone tell points apart only to sqrt(eps). This vanishes at minimisers.
+            # The objective is flat near a minimum, so its values cannot rank points that lie within
+            # sqrt(eps) of one. Adding the violation of first-order optimality breaks such ties.
             violation = jnp.where(x > 0, abs(gradient), jnp.maximum(-gradient, 0))
             score = self._objective(x, a, tau) + violation
             best, least = jnp.where(score < least, x, best), jnp.where(score < least, score, least)
         return best
 
     def _objective(self, x: Values, a: Values, tau: Scalar) -> Values:
-        """The scalar objective, divided by a so that it cannot overflow."""
+        """Return (tau * f(x) + (x - a)^2 / 2) / a. Dividing by a keeps the square finite."""
         x, a, tau = jnp.broadcast_arrays(x, a, tau)
         return tau * divide(self._value(x), a) + (x - a) * divide(x - a, a) / 2
 
     def _gradient(self, x: Values, a: Values, tau: Scalar) -> Values:
+        """Return the derivative of tau * f(x) + (x - a)^2 / 2 in x, without 0 * inf at tau = 0."""
         x, a, tau = jnp.broadcast_arrays(x, a, tau)
         return x - a + tau * jnp.where(tau == 0, 0, self._slope(x))
 
     def _prox(self, a: Values, tau: Scalar) -> Values:
+        """Return the global minimiser, in a form that JAX can differentiate."""
         return _minimiser(self, a, tau)
 
 
 def _narrowed(own: Range, ends: Any, name: str) -> Range:
-    """The part of `own` between the two `ends`."""
+    """Intersect a parameter's `own` range with the `(low, high)` that was passed to `within`."""
     cure = "Pass (low, high): two plain numbers with low < high, or None for no limit."
     try:
         pairs = zip(ends, (-math.inf, math.inf), strict=True)
@@ -152,6 +190,7 @@ def _narrowed(own: Range, ends: Any, name: str) -> Range:
 
 
 def check_surrogate(surrogate: object) -> Surrogate:
+    """Return the argument if it is a `Surrogate`, and raise a TypeError otherwise."""
     if not isinstance(surrogate, Surrogate):
         raise TypeError(
             f"surrogate is {surrogate!r}, which is not a Surrogate. Call a function of "
@@ -161,51 +200,60 @@ def check_surrogate(surrogate: object) -> Surrogate:
 
 
 def as_surrogate(surrogate: object, dtype: DTypeLike) -> Surrogate:
-    """The user's `surrogate` argument, with its parameters in `dtype`."""
+    """Check that a user's argument is a single surrogate, and cast its parameters to `dtype`."""
     surrogate = check_surrogate(surrogate)
     surrogate._check_unbatched()
     return surrogate._astype(dtype)
 
 
 def elementwise_derivative(function: Callable[[Values], Values], x: Values) -> Values:
+    """Differentiate a function that acts on each entry separately, at every entry of x."""
     return jax.jvp(function, (x,), (jnp.ones_like(x),))[1]
 
 
 def positive_part(shrunk: Values, a: Values) -> Values:
-    """max(shrunk, 0), with half the slope at the kink. Where `a` is zero too there is no kink."""
+    """Return max(shrunk, 0), where `shrunk` is what remains of a >= 0 after a threshold.
+
+    At the kink shrunk = 0 the derivative is halved, which gives the mean of the two one-sided
+    derivatives. If `a` is zero too, then nothing was subtracted, and there is no kink.
+    """
     return jnp.where(shrunk < 0, 0, jnp.where((shrunk == 0) & (a > 0), shrunk / 2, shrunk))
 
 
-def newton_candidates(f: Surrogate, a: Values, tau: Scalar, knee: Number = 0.0) -> list[Values]:
-    """The local minimisers, for a penalty whose slope is concave below `knee` and convex above.
+def newton_candidates(
+    f: Surrogate, a: Values, tau: Scalar, inflection: Number = 0.0
+) -> list[Values]:
+    """Find the local minimisers, for an f whose slope is concave up to `inflection`, then convex.
 
-    The objective's gradient has the same shape, so it crosses zero upwards at most once on each
-    side, and Newton's method reaches that crossing monotonically from 0 and from a.
+    The objective's gradient x - a + tau * f'(x) has the same shape, so it crosses zero upwards at
+    most once on each side of `inflection`. Newton's method reaches the lower crossing monotonically
+    from 0, and the upper one from a. The two searches run together, stacked along a new first axis.
     """
     start = jnp.stack([jnp.zeros_like(a), a])
     rising = jnp.array([True, False]).reshape(2, *(1,) * a.ndim)
 
-    def improve(carry: tuple[Values, Array, Array]) -> tuple[Values, Array, Array]:
-        x, _, count = carry
+    def newton_step(x: Values) -> Values:
         gradient, curvature = jax.jvp(lambda x: f._gradient(x, a, tau), (x,), (jnp.ones_like(x),))
         new = x - divide(gradient, jnp.where(jnp.isfinite(gradient), curvature, 0))
-        new = jnp.where(rising, jnp.minimum(new, knee), jnp.maximum(new, knee))
-        moved = (curvature > 0) & jnp.where(rising, new > x, new < x)
-        return jnp.where(moved, new, x), moved.any(), count + 1
+        new = jnp.where(rising, jnp.minimum(new, inflection), jnp.maximum(new, inflection))
+        # A search that would turn back has converged, or has no minimum on its side.
+        advances = (curvature > 0) & jnp.where(rising, new > x, new < x)
+        return jnp.where(advances, new, x)
 
-    x, _, _ = jax.lax.while_loop(
-        lambda carry: carry[1] & (carry[2] < _NEWTON_STEPS),
-        improve,
-        (start, jnp.array(True), jnp.int32(0)),
-    )
-    return list(x)
+    return list(fixed_point(newton_step, start))
 
 
 def dc_iteration(f: Surrogate, a: Values, tau: Scalar, start: Values, steps: int) -> Values:
-    """The paper's DC iteration: linearise the penalty at x, then soft-threshold."""
+    """Take `steps` steps of the paper's difference-of-convex (DC) iteration from `start`.
+
+    Each step replaces f by its tangent at x and solves the resulting convex problem, which gives
+    x = max(a - tau * f'(x), 0). The iteration can end in a local minimum that is not the global
+    one.
+    """
 
     def step(_: int, x: Values) -> Values:
-        # An infinite slope at zero holds x there, and must stay out of the derivative.
+        # If f is infinitely steep at zero, an x that has reached zero stays there. The slope is
+        # then evaluated at 1 instead and discarded, since inf would turn derivatives into NaN.
         stuck = jnp.isinf(f._slope(jax.lax.stop_gradient(x)))
         shrunk = a - tau * f._slope(jnp.where(stuck, 1, x))
         return jnp.where(stuck & (tau > 0), 0, positive_part(shrunk, a))
@@ -214,7 +262,11 @@ def dc_iteration(f: Surrogate, a: Values, tau: Scalar, start: Values, steps: int
 
 
 def _in_order(f: Surrogate, method: Callable[..., Values], sigma: Values, *rest: Values) -> Values:
-    """A surrogate's own methods may assume descending values."""
+    """Call a method of f on singular values in any order.
+
+    The methods of a `by_position` surrogate assume descending values, so for such an f the values
+    are sorted first, and the results are put back in the caller's order.
+    """
     if not (f.by_position and sigma.ndim):
         return method(sigma, *rest)
     order = jnp.argsort(sigma, descending=True, stable=True)
@@ -228,34 +280,45 @@ _slope = library_jit(lambda f, sigma: _in_order(f, f._slope, sigma))
 
 @library_jit
 def _prox(f: Surrogate, a: Values, tau: Values) -> Values:
+    """Compute `Surrogate.prox`. A traced tau or parameter that is out of range gives NaN."""
     a, tau = jnp.broadcast_arrays(a, tau)
     return jnp.where((tau >= 0) & f.parameters_in_range, _in_order(f, f._prox, a, tau), jnp.nan)
 
 
 @jax.custom_jvp
 def _minimiser(f: Surrogate, a: Values, tau: Scalar) -> Values:
+    """Solve the scalar problem. An entry of `a` that is not finite is returned as it is."""
     return jnp.where(jnp.isfinite(a), f._minimise(jnp.maximum(a, 0), tau), a)
 
 
 @_minimiser.defjvp
 def _minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple[Values, Values]:
-    """Implicit differentiation of the stationarity condition, averaged over both sides of x."""
+    """Differentiate the minimiser implicitly, through its condition x - a + tau * f'(x) = 0.
+
+    That gives dx = d(a - tau * f'(x)) / (1 + tau * f''(x)), with x held fixed in the numerator.
+    The formula is averaged over two points just left and right of x, so that where f'' jumps the
+    result is the mean of the one-sided derivatives.
+    """
     f, a, tau = primals
     x = _minimiser(f, a, tau)
     eps = float(jnp.finfo(a.dtype).eps)
-    rounding, imbalance = 16 * eps * a, abs(f._gradient(x, a, tau))
-    nothing = jnp.finfo(a.dtype).tiny ** 0.4  # `from_function` takes slopes just right of zero.
-    moves = imbalance <= jnp.where(x > 0, eps**0.5 * a, jnp.where(a == 0, nothing, rounding))
-    # On the edge of the dead zone only one side moves. At a = 0 the two are mirror images.
-    on_edge = (a > 0) & (x <= rounding) & (abs(f._gradient(0 * x, a, tau)) <= rounding)
-    safe = jnp.where(moves & jnp.isfinite(f._slope(x)), x, 1)
-    sides = jnp.stack([safe * (1 - 16 * eps), safe * (1 + 16 * eps)])
+    rounding, residual = 16 * eps * a, abs(f._gradient(x, a, tau))
+    # At a = 0 the residual should be exactly 0, but `from_function` evaluates its slope slightly to
+    # the right of zero, which leaves a tiny one.
+    negligible = jnp.finfo(a.dtype).tiny ** 0.4
+    # A minimiser that is not stationary is held at zero or at a kink of f, and has derivative 0.
+    stationary = residual <= jnp.where(x > 0, eps**0.5 * a, jnp.where(a == 0, negligible, rounding))
+    # If `a` lies exactly on the threshold, x moves when `a` grows and stays 0 when `a` falls, so
+    # the derivative is halved. At a = 0 it is not, since the prox of a matrix is an odd function.
+    on_threshold = (a > 0) & (x <= rounding) & (abs(f._gradient(0 * x, a, tau)) <= rounding)
+    safe = jnp.where(stationary & jnp.isfinite(f._slope(x)), x, 1)  # Keeps inf out of the formula.
+    nearby = jnp.stack([safe * (1 - 16 * eps), safe * (1 + 16 * eps)])
 
     def shrunk(f: Surrogate, a: Values, tau: Scalar) -> Values:
-        _, a, tau = jnp.broadcast_arrays(sides, a, tau)
-        return a - jnp.where(a == 0, 0, tau * f._slope(sides))
+        _, a, tau = jnp.broadcast_arrays(nearby, a, tau)
+        return a - jnp.where(a == 0, 0, tau * f._slope(nearby))
 
-    _, push = jax.jvp(shrunk, primals, tangents)
-    curvature = 1 + jnp.broadcast_to(tau, sides.shape) * elementwise_derivative(f._slope, sides)
-    gain = jnp.where(moves[None] & (curvature > 0), divide(1, curvature), 0)
-    return x, jnp.mean(push * jnp.where(on_edge[None], gain / 2, gain), axis=0)
+    _, d_shrunk = jax.jvp(shrunk, primals, tangents)
+    curvature = 1 + jnp.broadcast_to(tau, nearby.shape) * elementwise_derivative(f._slope, nearby)
+    gain = jnp.where(stationary[None] & (curvature > 0), divide(1, curvature), 0)
+    return x, jnp.mean(d_shrunk * jnp.where(on_threshold[None], gain / 2, gain), axis=0)

@@ -115,7 +115,7 @@ def test_mistakes_are_named(call, message):
 def test_a_stack_that_the_cores_share_comes_back_in_order(monkeypatch):
     stack, taus = np.multiply.outer(np.float32([[1], [2], [3]]), A), np.float32([[0.1], [1], [3]])
     expected = penalties.spectral().prox(stack, taus)
-    monkeypatch.setattr("arm_jax.prox._penalty._SHARED_FROM", 1)
+    monkeypatch.setattr("arm_jax.prox._penalty._MIN_SIZE_FOR_THREADS", 1)
     monkeypatch.setattr("arm_jax.prox._penalty.worker_count", lambda: 2)
     np.testing.assert_allclose(penalties.spectral().prox(stack, taus), expected, atol=1e-6)
 

@@ -100,7 +100,7 @@ def test_the_block_follows_the_rank_in_any_units(full_routes, x64):
             Z, warm, by_block = step(A, warm, full_routes)
         assert by_block
         np.testing.assert_allclose(Z, expected, atol=1e-5)
-        sizes.append(int(warm.rung))
+        sizes.append(int(warm.size_index))
     assert sizes == [0, 1, 2, 0]
     for unit in np.float32([1e-15, 1e15]):
         Z, _ = PENALTY.replace(scale=unit).warm_prox(A * unit, TAU * unit**2, warm)
