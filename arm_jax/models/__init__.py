@@ -1,4 +1,7 @@
-"""The models, each only the mathematics that the runner needs: ARM and those of recovery."""
+"""The models: the paper's ARM, and those that recover a matrix, a tensor or a picture.
+
+Each states its own mathematics, and leaves the loop, padding and derivatives to `arm_jax.solver`.
+"""
 
 from arm_jax.models._completion import Completion, complete
 from arm_jax.models._entries import may_hold_padding
@@ -9,11 +12,10 @@ from arm_jax.models._robust_pca import Separation, robust_pca
 from arm_jax.models._table import TableModel, fit_table
 from arm_jax.models._tensor import TensorCompletion, complete_tensor
 from arm_jax.models.arm._many import solve_each, solve_many
-from arm_jax.models.arm._model import Factorised, make_settings
 from arm_jax.models.arm._problem import Problem
-from arm_jax.models.arm._settings import DEFAULT, OPTIONS, Settings
+from arm_jax.models.arm._settings import Settings
 from arm_jax.models.arm._solution import Solution
-from arm_jax.models.arm._solve import alm_init, solve
+from arm_jax.models.arm._solve import OPTIONS, Factorised, alm_init, make_settings, solve
 from arm_jax.models.arm._step import History, State, alm_step
 from arm_jax.models.ratings._factorize import factorize
 from arm_jax.models.ratings._result import Factorization

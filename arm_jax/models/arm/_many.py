@@ -6,9 +6,8 @@ from typing import Any, TypeVar
 import jax
 from jaxtyping import ArrayLike
 
-from arm_jax.models.arm._model import make_settings
-from arm_jax.models.arm._settings import DEFAULT
 from arm_jax.models.arm._solution import Solution
+from arm_jax.models.arm._solve import OPTIONS, make_settings
 from arm_jax.prox import Number, Penalty
 from arm_jax.solver import as_data_sets, one_each, run_each, warn_if_failed
 
@@ -18,7 +17,7 @@ T = TypeVar("T")
 def solve_many(
     Xs: Iterable[ArrayLike],
     lam: Number | Sequence[float],
-    loss: str | Penalty = DEFAULT.loss,
+    loss: str | Penalty = OPTIONS["loss"],
     *,
     n_shapes: int | None = None,
     progress: bool | None = None,
@@ -26,9 +25,10 @@ def solve_many(
 ) -> list[Solution]:
     """`solve` for each data set, sharing a few compiled programs and all of the CPU's cores.
 
-    `lam` is one number, or one for each data set. `n_shapes` is the most padded shapes to
-    compile. The default suits a single call; more shapes waste less in repeated calls. The other
-    options are those of `solve`.
+    `lam` is one number, or one for each data set. The data sets are padded with zeros to a few
+    common shapes, each of which is compiled once, and `n_shapes` limits their number. The default
+    suits a single call. In repeated calls, more shapes pay off because they need less padding. The
+    other options are those of `solve`.
 
     Returns:
         A `Solution` for each data set.
@@ -51,7 +51,11 @@ def solve_each(
     progress: bool | None,
     bytes_to_finish: int = 0,
 ) -> list[T]:
-    """`finish(index, solution)` for each data set, on the core that solved it."""
+    """Solve each data set, and return the list of `finish(index, solution)`.
+
+    `finish` runs in the thread that solved the data set, so that its work is parallel too.
+    `bytes_to_finish` is the memory that it needs, which limits how many threads run at once.
+    """
     if options.get("mesh") is not None:
         raise ValueError("mesh is not an option here. Pass it to solve or to sweep.")
     if not data:

@@ -1,13 +1,17 @@
-"""One step of Algorithm 1, and the point where it starts."""
+"""One step of the paper's Algorithm 1, and its starting point.
+
+The algorithm solves the paper's Eq. (7), in which J is a copy of the coefficients Z:
+
+    minimise  sum(arctan(sigma(J))) + lam * ||E||   subject to   X = XZ + E  and  J = Z.
+"""
 
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from arm_jax._core import divide, full_precision, norm
-from arm_jax.models.arm._problem import Problem, joined
+from arm_jax._core import full_precision, norm
+from arm_jax.models.arm._problem import Problem, pack_warm_starts
 from arm_jax.solver import grow, relative_change
 
 
@@ -16,9 +20,10 @@ class State(NamedTuple):
 
     Attributes:
         Z, J, E: The coefficients, their low-rank copy, and the error.
-        Y1, Y2: The multipliers of X = XZ + E and of J = Z.
+        Y1, Y2: The Lagrange multipliers of the constraints X = XZ + E and J = Z.
         mu: The penalty weight for the next step.
-        warm: Opaque: what the next proxes reuse from these.
+        warm: The warm starts of the two proxes, such as the last step's singular vectors. Pass
+            them on unchanged.
     """
 
     Z: Float[Array, "r n"]
@@ -31,14 +36,14 @@ class State(NamedTuple):
 
 
 class History(NamedTuple):
-    """Measurements after a step: scalars from `alm_step`, one entry a step from `solve`.
+    """Measurements after a step: scalars from `alm_step`, and one entry per step from `solve`.
 
     Attributes:
         objective: penalty(J) + lam * loss(X - XZ).
         data_residual, split_residual: ||X - XZ - E||_F and ||J - Z||_F.
-        rank: The rank of J; -1 unless the penalty is spectral.
-        mu: The value that the step used.
-        change: ||Z - Z_prev||_F / ||Z_prev||_F, which is tested against tol.
+        rank: The rank of J, or -1 if the penalty is not a function of the singular values.
+        mu: The penalty weight that the step used.
+        change: ||Z - Z_prev||_F / ||Z_prev||_F. The loop stops once this is below tol.
     """
 
     objective: Float[Array, "..."]
@@ -55,61 +60,49 @@ def alm_step(problem: Problem, state: State) -> tuple[State, History]:
     """One step of the paper's Algorithm 1. `solve` loops over exactly this function.
 
     Returns:
-        The next `State`, and a `History` of scalars: the record for `iterate`.
+        The next `State`, and a `History` of scalars, which `iterate` records.
 
     References:
         Kang, Peng and Cheng, CIKM 2015, Algorithm 1.
     """
-    X, (_, J, E, Y1, Y2, mu, warm) = problem.X, state
-    tau = 1 / mu
+    X = problem.X
+    _, J, E, Y1, Y2, mu, warm = state
+    tau = 1 / mu  # A prox of weight tau minimises tau * penalty(B) + ||B - A||^2 / 2 over B.
 
-    # 1. Z = (I + X^T X)^-1 (X^T (X - E + Y1 / mu) + J + Y2 / mu)
+    # Line 1, Eq. (10): Z = (I + X^T X)^-1 (X^T (X - E + Y1 / mu) + J + Y2 / mu)
     Z = problem.least_squares(X - E + tau * Y1, J + tau * Y2)
-    misfit = X - problem.reconstruct(Z)
-    # 2. J minimises sum(arctan(sigma(J))) + mu / 2 * ||J - (Z - Y2 / mu)||^2
+    misfit = X - problem.reconstruct(Z)  # X - XZ
+
+    # Line 2, Eq. (11): J minimises sum(arctan(sigma(J))) + mu / 2 * ||J - (Z - Y2 / mu)||^2
     J, warm = problem.shrink(Z - tau * Y2, tau, warm)
-    # 3. E minimises lam * ||E|| + mu / 2 * ||E - (X - XZ + Y1 / mu)||^2
+
+    # Line 3, Eqs. (15) to (17): E minimises lam * ||E|| + mu / 2 * ||E - (X - XZ + Y1 / mu)||^2
     E, warm = problem.shrink_error(misfit + tau * Y1, tau * problem.lam, warm)
-    # 4. The multipliers
+
+    # Line 4, Eqs. (18) and (19)
     Y1 = Y1 + mu * (misfit - E)
     Y2 = Y2 + mu * (J - Z)
-    # 5. The penalty weight
+
+    # Line 5: mu = rho * mu, up to a ceiling that prevents overflow
     new_state = State(Z, J, E, Y1, Y2, grow(mu, problem.rho), warm)
 
-    return new_state, _record(problem, state, new_state, misfit)
-
-
-def _record(problem: Problem, old: State, new: State, misfit: Float[Array, "p n"]) -> History:
-    penalty, rank = problem.penalty_and_rank(new.J, new.warm)
-    return History(
+    penalty, rank = problem.penalty_and_rank(J, warm)
+    return new_state, History(
         objective=penalty + problem.lam * problem.loss(misfit),
-        data_residual=norm(misfit - new.E),
-        split_residual=norm(new.J - new.Z),
+        data_residual=norm(misfit - E),
+        split_residual=norm(J - Z),
         rank=rank,
-        mu=old.mu,
-        change=relative_change(new.Z, old.Z),
+        mu=mu,
+        change=relative_change(Z, state.Z),
     )
 
 
 def initial_state(problem: Problem, mu0: Float[Array, ""]) -> State:
-    """J = I, E = 0 and Y1 = Y2 = 0. In the row space, the identity is V^T."""
-    # Times zero, so that data which is not finite gives a state which the loop refuses.
-    J, E = problem.basis.T, 0 * problem.X
-    warm = joined(problem.penalty.warm_start(J), problem.loss.warm_start(E))
-    return State(J, J, E, E, 0 * J, mu0, warm)
+    """Return the start of Algorithm 1: J = I, E = 0 and Y1 = Y2 = 0.
 
-
-def kkt_residual(problem: Problem, state: State) -> Float[Array, ""]:
-    """The largest relative violation of X = XZ + E, Z = J and X^T Y1 + Y2 = 0.
-
-    The conditions on J and E need no test: an exact prox establishes them at every step.
+    The paper needs no first Z. Here it equals J, so that the first step can measure a change.
     """
-    problem, (Z, J, E, Y1, Y2, _, _) = jax.lax.stop_gradient((problem, state))
-    X, [pull] = problem.X, jax.linear_transpose(problem.reconstruct, Z)(Y1)
-    return jnp.stack(
-        [
-            divide(norm(X - problem.reconstruct(Z) - E), norm(X)),
-            norm(J - Z) / jnp.maximum(norm(Z), 1),
-            norm(pull + Y2) / jnp.maximum(jnp.maximum(norm(pull), norm(Y2)), 1),
-        ]
-    ).max()
+    J = problem.basis.T  # In the basis V, the identity matrix has the coordinates V^T.
+    E = 0 * problem.X  # This is NaN where X is not finite, so the loop reports a failure at once.
+    warm = pack_warm_starts(problem.penalty.warm_start(J), problem.loss.warm_start(E))
+    return State(Z=J, J=J, E=E, Y1=E, Y2=0 * J, mu=mu0, warm=warm)

@@ -13,9 +13,9 @@ pytestmark = pytest.mark.usefixtures("x64")
 rng = np.random.default_rng(0)
 X = np.hstack([rng.normal(size=(6, 2)) @ rng.normal(size=(2, 7)) for _ in range(2)])
 X += 0.05 * rng.normal(size=X.shape)
-PATIENT = {"mu0": 3.0, "rho": 1.0, "tol": 1e-9, "max_iter": 5000}
-HOLLOW = 1 - np.eye(14)
-SPARSE = penalties.from_prox(penalties.l1(), lambda A, tau: aj.prox_l1(A, tau) * HOLLOW)
+FIXED_MU = {"mu0": 3.0, "rho": 1.0, "tol": 1e-9, "max_iter": 5000}
+OFF_DIAGONAL = 1 - np.eye(14)
+SPARSE = penalties.from_prox(penalties.l1(), lambda A, tau: aj.prox_l1(A, tau) * OFF_DIAGONAL)
 
 
 def test_sparse_coefficients_with_a_zero_diagonal_solve_sscs_model():
@@ -23,7 +23,7 @@ def test_sparse_coefficients_with_a_zero_diagonal_solve_sscs_model():
     Z = cp.Variable((14, 14))
     objective = cp.sum(cp.abs(Z)) + 5 * cp.sum_squares(X - X @ Z)
     best = cp.Problem(cp.Minimize(objective), [cp.diag(Z) == 0]).solve(cp.CLARABEL)
-    solution = aj.solve(X, 5.0, "fro", penalty=SPARSE, **PATIENT)
+    solution = aj.solve(X, 5.0, "fro", penalty=SPARSE, **FIXED_MU)
     assert solution.objective == pytest.approx(best, rel=1e-5)
     assert not np.diag(solution.J).any() and np.mean(solution.J == 0) > 0.5
     assert int(solution.rank) == np.linalg.matrix_rank(solution.J) and solution.kkt_residual < 1e-6
@@ -35,12 +35,12 @@ def test_hubers_loss_agrees_with_a_convex_solver():
     objective = cp.normNuc(Z) + 2 * cp.sum(cp.huber(X - X @ Z, 0.05)) / 2
     best = cp.Problem(cp.Minimize(objective)).solve(cp.CLARABEL)
     nuclear = aj.surrogates.nuclear()
-    solution = aj.solve(X, 2.0, penalties.huber(0.05), surrogate=nuclear, **PATIENT)
+    solution = aj.solve(X, 2.0, penalties.huber(0.05), surrogate=nuclear, **FIXED_MU)
     assert solution.objective == pytest.approx(best, rel=1e-5)
 
 
 def test_a_ridge_penalty_stays_in_the_row_space_and_has_its_closed_form():
-    solution = aj.solve(X, 2.0, "fro", penalty=penalties.fro(), **PATIENT)
+    solution = aj.solve(X, 2.0, "fro", penalty=penalties.fro(), **FIXED_MU)
     assert solution.Z_reduced.shape == (6, 14)
     expected = np.linalg.solve(X.T @ X + np.eye(14) / 2, X.T @ X)
     np.testing.assert_allclose(solution.Z, expected, atol=1e-6)

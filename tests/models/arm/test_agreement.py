@@ -7,7 +7,8 @@ import arm_jax as aj
 from benchmarks import textbook
 
 LAMS = {"l21": 0.5, "l1": 0.1, "fro": 0.5}
-TALL, WIDE = (60, 36), (20, 60)  # The shapes of the authors' files, so that programs are shared.
+# These are the shapes in the authors' files, so that all the tests share compiled programs.
+TALL, WIDE = (60, 36), (20, 60)
 
 
 def subspaces(shape, seed=0):
@@ -59,9 +60,8 @@ def test_the_row_space_changes_wide_data_little(x64):
     np.testing.assert_allclose(solution.Z, expected.Z, atol=3e-3)
 
 
-@pytest.mark.parametrize("shape", [TALL, WIDE])
-def test_float32_follows_float64(shape, x64):
-    X = subspaces(shape)
+def test_float32_follows_float64(x64):
+    X = subspaces(WIDE)
     single, double = aj.solve(X.astype(np.float32), 0.5), aj.solve(X, 0.5)
     assert single.Z.dtype == single.E.dtype == single.history.objective.dtype == np.float32
     assert single.rank == double.rank

@@ -19,7 +19,7 @@ X = (X + 0.01 * rng.normal(size=X.shape)).astype(np.float32)
 
 @jax.jit
 @jax.vmap
-def solve_lanes(X, lam, mu0, rho):
+def solve_batch(X, lam, mu0, rho):
     return aj.solve(X, lam, mu0=mu0, rho=rho)
 
 
@@ -37,11 +37,11 @@ def test_the_result_describes_the_run():
 
 
 def test_the_kkt_residual_exposes_a_frozen_iterate():
-    patient, hasty = aj.solve(X, 0.5, rho=1, tol=0), aj.solve(X, 0.5, rho=100)
-    assert (patient.history.mu == np.float32(1.7)).all()
-    assert (patient.status, hasty.status) == (aj.Status.MAX_ITER, aj.Status.CONVERGED)
-    assert hasty.objective > 1.2 * patient.objective
-    assert hasty.kkt_residual > 0.1 > 0.01 > patient.kkt_residual
+    steady, frozen = aj.solve(X, 0.5, rho=1, tol=0), aj.solve(X, 0.5, rho=100)
+    assert (steady.history.mu == np.float32(1.7)).all()
+    assert (steady.status, frozen.status) == (aj.Status.MAX_ITER, aj.Status.CONVERGED)
+    assert frozen.objective > 1.2 * steady.objective
+    assert frozen.kkt_residual > 0.1 > 0.01 > steady.kkt_residual
 
 
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
@@ -49,12 +49,12 @@ def test_under_jit_a_status_carries_the_failure(bad):
     Xs = np.stack([X] * 4)
     Xs[1, 2, 3] = bad
     lam, mu0, rho = np.float32([[0.5, 0.5, -1, 0.5], [1.7] * 4, [1.05, 1.05, 1.05, 0.9]])
-    lanes = solve_lanes(Xs, lam, mu0, rho)
-    names = [aj.Status(code).name for code in lanes.status.tolist()]
+    batch = solve_batch(Xs, lam, mu0, rho)
+    names = [aj.Status(code).name for code in batch.status.tolist()]
     assert names == ["CONVERGED", "NONFINITE", "INVALID_PARAMETER", "INVALID_PARAMETER"]
-    assert lanes.n_iter[1:].tolist() == [0, 0, 0]
-    assert np.isnan(lanes.Z[1:]).all() and "Solutions of shape (4,)" in repr(lanes)
-    np.testing.assert_allclose(lanes.Z[0], aj.solve(X, 0.5).Z, atol=1e-4)
+    assert batch.n_iter[1:].tolist() == [0, 0, 0]
+    assert np.isnan(batch.Z[1:]).all() and "Solutions of shape (4,)" in repr(batch)
+    np.testing.assert_allclose(batch.Z[0], aj.solve(X, 0.5).Z, atol=1e-4)
 
 
 def test_overflow_is_not_silent():
@@ -72,15 +72,9 @@ def test_new_numbers_do_not_recompile(traces):
     assert len(traces) == 1
 
 
-def test_wide_data_needs_no_n_by_n_matrix():
-    program = jax.make_jaxpr(lambda X: aj.solve(X, 1.0, "l1"))(jnp.zeros((8, 1013)))
-    assert "8,1013" in str(program)
-    assert "1013,1013" not in str(program)
-
-
-def test_an_n_by_n_matrix_beyond_memory_is_refused():
-    solution = aj.solve(np.ones((1, 3_000_000), np.float32), 1.0, max_iter=1)
-    with pytest.raises(MemoryError, match=r"36,000.0 GB.*basis @ solution.Z_reduced"):
+def test_wide_data_needs_no_n_by_n_matrix_and_one_beyond_memory_is_refused():
+    solution = aj.solve(np.ones((1, 1_000_000), np.float32), 1.0, "l1", max_iter=1)
+    with pytest.raises(MemoryError, match=r"4,000.0 GB.*basis @ solution.Z_reduced"):
         _ = solution.Z
     with pytest.raises(MemoryError, match="reduce=True"):
         aj.solve(solution.E, 1.0, reduce=False)

@@ -19,7 +19,7 @@ def subspaces(seed, m, k, size):
 
 @pytest.fixture
 def sets(x64):
-    """Wide, tall and the largest; noisy enough that labels depend on the details."""
+    """A wide set, a tall one and a larger one, so noisy that any difference changes the labels."""
     return [subspaces(0, 9, 3, 8), subspaces(1, 21, 2, 7), subspaces(2, 12, 4, 8)]
 
 
@@ -92,6 +92,6 @@ found = aj.cluster_many([each.X for each in sequences], counts, preset="motion")
 errors = np.array([aj.clustering_error(a.labels, b.labels) for a, b in zip(sequences, found)])
 print(errors[counts == 2].mean(), errors[counts == 3].mean())
 """
-    monkeypatch.delenv("XLA_FLAGS", raising=False)  # Compiled as for users, and so faster to run.
+    monkeypatch.delenv("XLA_FLAGS", raising=False)  # The suite's flags turn optimisation off.
     means = subprocess.check_output([sys.executable, "-c", code], timeout=500).split()
     assert [float(mean) <= 0.0155 for mean in means] == [True, True]

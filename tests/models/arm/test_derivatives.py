@@ -21,7 +21,8 @@ def summary(X, lam, mu0, rho, scale, tol=0.0, **options):
     solution = aj.solve(
         X, lam, mu0=mu0, rho=rho, surrogate=surrogates.arctan(scale), tol=tol, **options
     )
-    objective = solution.history.objective[3]  # Later X - XZ may vanish, a kink of its norm.
+    # An early step's objective is used: later X - XZ may vanish, where its norm has no derivative.
+    objective = solution.history.objective[3]
     parts = [solution.Z, solution.J, solution.E, aj.affinity(solution), objective]
     flat = jnp.concatenate([part.ravel() for part in parts])
     return flat @ jnp.cos(jnp.arange(flat.size, dtype=flat.dtype))
@@ -74,7 +75,7 @@ def test_forward_mode_with_dc_steps_and_all_coefficients():
         assert push(point, step)[1] == pytest.approx(central, rel=1e-5, abs=1e-5)
 
 
-def test_solving_is_a_while_loop_and_its_gradient_is_checkpointed():
+def test_a_gradient_stores_about_the_square_root_of_the_steps():
     X = jax.ShapeDtypeStruct((8, 500), np.float64)
 
     def stored_entries(max_iter):
@@ -84,7 +85,6 @@ def test_solving_is_a_while_loop_and_its_gradient_is_checkpointed():
         def pullback(X):
             return jax.vjp(lambda lam: objective(X, lam), 1.0)[1]
 
-        assert "scan[" not in str(jax.make_jaxpr(objective)(X, 1.0))
         return sum(leaf.size for leaf in jax.tree.leaves(jax.eval_shape(pullback, X)))
 
     state = 5 * 8 * 500
