@@ -1,4 +1,4 @@
-"""Matrix completion: the same augmented Lagrangian scheme, with observed entries as constraints."""
+"""Matrix completion: the matrix of least surrogate rank that agrees with the observed entries."""
 
 import dataclasses
 from typing import Any, Literal, NamedTuple
@@ -23,8 +23,11 @@ from arm_jax._core import (
 )
 from arm_jax.models._noise import choose_noise, count_fits
 from arm_jax.models._observed import as_observed, warn_of_offset, with_gaps
-from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data, in_peaks
+from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data, divide_by_peak
 from arm_jax.models.exact._complete import complete_exactly
+from arm_jax.models.splitting._admm import State, admm_step, first_state
+from arm_jax.models.splitting._affine import Affine
+from arm_jax.models.splitting._term import Part
 from arm_jax.prox import ARCTAN, Matrix, Number, Scalar, Surrogate, as_graduated, log_det, spectral
 from arm_jax.solver import (
     Data,
@@ -42,18 +45,24 @@ from arm_jax.solver import (
     unless_failed,
 )
 
-_NORM = 10.0  # The Frobenius norm to which the whole matrix is scaled, as far as it is known.
-_TRIAL_HASTE = 3  # Trial fits grow mu by rho to this power: they only have to rank noise levels.
-_TRIAL_TOL = 1e-4  # For the same reason they stop here at the latest.
+_NORM = 10.0  # M is scaled to this Frobenius norm, as estimated from its observed entries.
 
+# The trial fits of noise="auto" only have to rank the noise levels, so they may be rough. Their mu
+# grows by rho to this power, which divides their steps by it, and their tol is at least this.
+_TRIAL_SPEEDUP, _TRIAL_TOL = 3, 1e-4
+
+# preset="graduated": the arguments of `surrogates.graduated`, and the options that the preset sets.
 _SCHEDULE = {"start": 100.0, "rate": 0.98}
 _GRADUATED = {"mu0": 0.01, "rho": 1.03}
-_GRADUATED_NORM = 100.0  # A surrogate is then ten times sharper, which only graduation can afford.
+# Against a matrix ten times larger, the surrogate is closer to the rank itself. Without graduation
+# the run would then end in a poor local minimum.
+_GRADUATED_NORM = 100.0
 
-# At this scale log_det is log(sigma) wherever the exact preset reads its slope.
+# preset="exact" evaluates the surrogate's slope only at 1 and above. There, log_det with this small
+# scale is practically log(sigma).
 _EXACT = {"surrogate": log_det(1e-3), "tol": 1e-13}
 
-CompletionHistory = RecoveryHistory  # The name in the pickles of version 0.1.
+CompletionHistory = RecoveryHistory  # Pickles of version 0.1 look for it under this name.
 
 
 class Completion(Result, Pytree):
@@ -61,8 +70,8 @@ class Completion(Result, Pytree):
 
     Attributes:
         matrix: The low-rank estimate of every entry; NaN after a failure.
-        low_rank: The same, under the name that it has in the other models' results.
-        rank: Its rank.
+        low_rank: The same matrix, under the name that it has in the other models' results.
+        rank: The rank of that matrix.
         n_iter: The number of steps taken.
         status: A `Status` code.
         history: Arrays `objective`, `residual`, `rank` and `change`, of length max_iter.
@@ -83,20 +92,18 @@ class Completion(Result, Pytree):
     def _subject(self) -> str:
         return " of {} x {}".format(*self.matrix.shape[-2:])
 
-    def __repr__(self) -> str:
-        text, ordinary = super().__repr__(), Status.MAX_ITER.message
-        return text.replace(ordinary, self._if_unconverged()) if ordinary in text else text
-
-    def _if_unconverged(self) -> str:
-        advice = " For an exactly low rank and few entries, try preset='exact'."
-        return Status.MAX_ITER.message + ("" if self.noise else advice)
+    def _status_message(self, status: Status) -> str:
+        if status == Status.MAX_ITER and not self.noise:
+            return f"{status.message} For an exactly low rank and few entries, try preset='exact'."
+        return status.message
 
 
 class ExactCompletion(Completion):
-    """A `Completion` for which MAX_ITER means that no low-rank matrix agrees with the entries."""
+    """The result of preset="exact", for which MAX_ITER is a failure and not an ordinary outcome."""
 
-    def _if_unconverged(self) -> str:
-        return "No matrix of exactly low rank was found that agrees with the observed entries."
+    def _status_message(self, status: Status) -> str:
+        not_found = "No matrix of exactly low rank was found that agrees with the observed entries."
+        return not_found if status == Status.MAX_ITER else status.message
 
 
 @takes_preset({"graduated": _GRADUATED, "exact": _EXACT})
@@ -124,16 +131,17 @@ def complete(
         M: The matrix. Unobserved entries may hold anything. Without a mask, those that a sparse
             matrix does not store are unobserved.
         observed: A Boolean mask of M's shape. By default, the entries that are not NaN.
-        preset: "graduated" recovers matrices from fewer entries. It graduates the surrogate,
-            scales M to a norm of 100, and sets `mu0` and `rho` unless you pass them. "exact" is for
-            matrices of exactly low rank, which it recovers to rounding, from still fewer entries
-            and far faster. It is reweighted least squares, has no use for `mu0` and `rho`, and
-            takes log-det and a `tol` of 1e-13 unless you pass others.
+        preset: "graduated" recovers matrices from fewer entries. It moves the surrogate gradually
+            from the nuclear norm to its own shape (see `surrogates.graduated`), scales M to a norm
+            of 100, and sets `mu0` and `rho` unless you pass them. "exact" is for matrices of
+            exactly low rank, which it recovers to rounding error, from still fewer entries and far
+            faster. Its method is iteratively reweighted least squares, which ignores `mu0` and
+            `rho`. Its default surrogate is log-det, and its default `tol` is 1e-13.
         rank: For preset="exact": an upper bound on the rank, needed under `jit`, `vmap` and
             `grad`. Without it, ranks up to 64 are tried.
         surrogate: The penalty on singular values, from `arm_jax.surrogates`.
         noise: The root mean square by which J may differ from the observed entries, in M's units.
-            "auto" takes the level that best predicts held-out entries; derivatives hold it fixed.
+            "auto" chooses the level by cross-validation. Derivatives treat it as a constant.
         mu0, rho: The first penalty weight, and its growth factor per step. A rho closer to 1,
             with a larger max_iter, is slower and recovers more matrices.
         tol: Stop once J's relative change and its relative misfit are both below this.
@@ -153,9 +161,7 @@ def complete(
     if preset == "exact":
         if mesh is not None:
             raise ValueError("preset='exact' runs on one device. Drop mesh.")
-        matrix, fit = complete_exactly(
-            M, observed, rank, surrogate, progress, max_iter, noise=noise, tol=tol
-        )
+        matrix, fit = complete_exactly(M, observed, rank, surrogate, noise, tol, max_iter, progress)
         found = jnp.sum(fit.sigma > 0, dtype=jnp.int32)
         stated = jnp.asarray(noise, fit.sigma.dtype)
         return ExactCompletion(matrix, found, fit.n_iter, fit.status, fit.history, stated)
@@ -169,58 +175,54 @@ def complete(
         raise ValueError(f"noise is {noise!r}. Pass 'auto', or the noise's standard deviation.")
     level: Any = 0.0 if isinstance(noise, str) else noise
     surrogate = as_graduated(surrogate, **_SCHEDULE) if preset else surrogate
-    model = Completer(
+    model = _Completer(
         spectral(surrogate).prepare(matrix.shape, matrix.dtype),
         **as_numbers(matrix.dtype, noise=level, mu0=mu0, rho=rho, tol=tol),
         norm=np.asarray(_GRADUATED_NORM if preset else _NORM, real_dtype(matrix.dtype)),  # type: ignore[arg-type]
         max_iter=as_count(max_iter, "max_iter"),
         mesh=as_flat_mesh(mesh, matrix),
     )
+    # `runs` counts the work in full-length runs. The more there is, the less padding is accepted.
     data, runs = as_data(matrix, mask), 1
     if isinstance(noise, str):
-        runs += count_fits(matrix.shape) // _TRIAL_HASTE
+        runs += count_fits(matrix.shape) // _TRIAL_SPEEDUP
         level = _best_level(model, data, progress=progress, runs=runs)
         model = dataclasses.replace(model, noise=level)
     return run_model(model, data, progress, runs)
 
 
 class _State(NamedTuple):
-    J: Matrix
-    E: Matrix  # Like Y, zero where unobserved.
-    Y: Matrix
-    mu: Scalar
-    warm: Any
+    J: Matrix  # The low-rank estimate, which is the last result of the prox.
+    admm: State  # Its x is J with the observed entries put back, up to the noise.
 
 
-class Completer(LowRankModel[Completion]):
-    norm: Scalar
+class _Completer(LowRankModel[Completion]):
+    """ADMM for one term, penalty(J), with the constraint that J agrees with the data."""
+
+    norm: Scalar  # The Frobenius norm to which M is scaled.
     name = "complete"
 
     def scale(self, M: Matrix, observed: Bool[Array, "m n"], shape: Array) -> Scaled:  # type: ignore[override]
         xp, count = namespace(M), observed.sum().astype(shape.dtype)
-        M, peak = in_peaks(M, observed)
+        M, peak = divide_by_peak(M, observed)
         size = norm(M) * xp.sqrt(divide(shape.prod(), count)) / self.norm
         radius = divide(divide(self.noise, peak) * xp.sqrt(count), size)
         return Scaled(divide(M, size), observed, shape, size * peak, radius)
 
     def start(self, scaled: Scaled) -> tuple[Scaled, _State]:
-        zero = 0 * scaled.M  # NaN if M is not finite, which the loop reports.
-        return scaled, _State(zero, zero, zero, self.mu0, self.penalty.warm_start(zero))
+        admm = first_state(self._parts(), scaled.M, self.mu0[None])
+        return scaled, _State(0 * scaled.M, admm)
 
     def step(self, problem: Scaled, state: _State) -> tuple[_State, RecoveryHistory]:
-        """One step for M = J + E on the observed entries, with ||E|| at most the radius."""
-        M, observed, (J, E, Y, mu, warm) = problem.M, problem.observed, state
-        J, warm = self.penalty.warm_prox(jnp.where(observed, M - E + Y / mu, J), 1 / mu, warm)
-        misfit = jnp.where(observed, M - J, 0)
-        E = problem.within_noise(misfit + Y / mu)
-        Y += mu * (misfit - E)
-
-        objective, rank = self.value_and_rank(problem, J, warm)
-        residual = divide(norm(misfit - E), norm(M))
+        admm, step = admm_step(self._parts(), state.admm, problem.project)
+        J = step.Z[0]
+        objective, rank = self.value_and_rank(problem, J, admm.warm[0])
+        residual = divide(norm(step.misfits[0]), norm(problem.M))
         change = jnp.maximum(relative_change(J, state.J), residual)
-        # The rounding of long sums, which in a large matrix can exceed the default tol.
+        # A change within rounding error counts as zero. For a large matrix in float32, that error
+        # can exceed the default tol, and the run would otherwise never converge.
         rounding = jnp.finfo(J.dtype).eps * jnp.sqrt(problem.shape.max()) / 3
-        return _State(J, E, Y, grow(mu, self.rho), warm), RecoveryHistory(
+        return _State(J, admm._replace(mu=grow(admm.mu, self.rho))), RecoveryHistory(
             objective=objective,
             residual=residual,
             rank=rank,
@@ -231,18 +233,22 @@ class Completer(LowRankModel[Completion]):
         matrix = unless_failed(run, run.state.J * problem.unit)
         return Completion(matrix, **outcome(run), noise=self.noise)
 
+    def _parts(self) -> list[Part]:
+        return [Part(self.penalty, Affine(lambda J: J), jnp.ones_like(self.mu0))]
+
 
 @on_host_or_compiled
-def _best_level(model: Completer, data: Data, progress: bool | None, runs: int) -> Scalar:
+def _best_level(model: _Completer, data: Data, progress: bool | None, runs: int) -> Scalar:
+    """Choose the noise level by cross-validation. No derivative passes through the choice."""
     model, data = without_derivative((model, data))
-    M, peak = in_peaks(data["M"], data["observed"])
+    M, peak = divide_by_peak(data["M"], data["observed"])
     tol = namespace(M).maximum(model.tol, _TRIAL_TOL)
-    hasty = dataclasses.replace(model, rho=model.rho**_TRIAL_HASTE, tol=tol)
+    rough = dataclasses.replace(model, rho=model.rho**_TRIAL_SPEEDUP, tol=tol)
     show = False if is_traced(M) else progress
     with progress_bar(count_fits(M.shape), "noise level", "fit", show) as bar:
 
         def fit(mask: Array, level: Scalar) -> Matrix:
-            trial = dataclasses.replace(hasty, noise=level)
+            trial = dataclasses.replace(rough, noise=level)
             result = run_model(trial, as_data(M, mask), False, runs)
             bar.update()
             return on_host(result.matrix)

@@ -1,4 +1,4 @@
-"""Which entries of a matrix are known, and whether they can say anything about the others."""
+"""Reading an array that has gaps, and warning when its known entries cannot determine the rest."""
 
 from collections.abc import Iterable
 from typing import Any
@@ -6,76 +6,45 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
-from arm_jax._core import (
-    as_matrix,
-    as_real,
-    check_fits,
-    in_order_of,
-    is_traced,
-    offset_swamps,
-    on_host,
-    warn,
-)
-from arm_jax.models._entries import place_of, stored_entries
+from arm_jax._core import as_mask, as_matrix, check_fits, is_traced, offset_swamps, on_host, warn
+from arm_jax.models._entries import stored_entries
 from arm_jax.prox import Matrix
 from arm_jax.solver import Work
 
-_LIVE_MATRICES = 12  # As many as a step of a completion holds at once.
-_SLOW = 30.0  # Seconds, as estimated for one fit of 500 steps.
+_LIVE_MATRICES = 12  # About how many dense matrices a step of a completion holds at once.
+_SLOW = 30.0  # A sparse input gets a warning if 500 dense steps would take more seconds than this.
 
 
-def with_gaps(M: Any, name: str = "M") -> np.ndarray:
-    """A sparse matrix as a dense one, with NaN where it stores nothing."""
+def with_gaps(M: Any, name: str = "M", *, warn_if_slow: bool = True) -> np.ndarray:
+    """Convert a SciPy sparse array to a dense one, with NaN wherever it stores no entry."""
     cure = "Use arm_jax.factorize, whose time and memory are linear in the stored entries."
     dtype = np.result_type(M.dtype, np.float32) if M.dtype.kind in "fc" else float
     check_fits(f"{name} as a dense matrix", M.shape, dtype, cure, _LIVE_MATRICES)
-    if M.ndim == 2 and Work.of_spectral_prox(500, *map(float, M.shape)).seconds > _SLOW:
+    is_slow = M.ndim == 2 and Work.of_spectral_prox(500, *map(float, M.shape)).seconds > _SLOW
+    if is_slow and warn_if_slow:
         warn(f"{name} is sparse, and in its dense form of {M.shape} will take minutes. {cure}")
-    listed, dense = stored_entries(M, name), np.full(M.shape, np.nan, dtype)
-    dense[listed.coords] = listed.data
+    stored, dense = stored_entries(M, name), np.full(M.shape, np.nan, dtype)
+    dense[stored.coords] = stored.data
     return dense
 
 
 def as_observed(M: ArrayLike, observed: ArrayLike | None, name: str = "M") -> tuple[Matrix, Any]:
-    """The user's matrix and a Boolean mask of its known entries: by default, all but NaN."""
+    """Return the user's matrix and a mask of its known entries, by default all that are not NaN.
+
+    A concrete mask gets a warning if it leaves a part of a low-rank matrix undetermined.
+    """
     matrix = as_matrix(M, name, finite=False, real=False)
-    mask = as_mask(matrix, in_order_of(observed, "observed", M, name), name)
+    mask = as_mask(observed, M, matrix, name)
     if not is_traced(mask):
-        _warn_if_undetermined(mask)
+        for axis, line in enumerate(("column", "row")):
+            if not (seen := mask.any(axis=axis)).all():
+                warn(f"No entry of {line} {seen.argmin()} is observed, so it is set to zero.")
+        warn_if_unconnected(mask)
     return matrix, mask
 
 
-def as_mask(matrix: Any, observed: ArrayLike | None, name: str) -> Any:
-    """Which entries of an array, of any number of axes, are known.
-
-    It goes by position, so a user's mask must have been through `in_order_of`.
-    """
-    values = on_host(matrix)
-    marks = values == values if observed is None else as_real(on_host(observed), "observed")
-    if marks.shape != matrix.shape:
-        raise ValueError(
-            f"observed has shape {marks.shape}, and {name} has {matrix.shape}. Pass one "
-            "Boolean an entry."
-        )
-    if is_traced(marks):
-        return marks.astype(bool)
-    mask = np.asarray(marks) != 0
-    if (mask != np.asarray(marks)).any():
-        raise ValueError("observed holds values other than True and False. Pass a Boolean mask.")
-    if not mask.any():
-        raise ValueError(
-            f"No entry of {name} is observed. Mark the known ones with True in observed."
-        )
-    if not is_traced(values) and (bad := np.argwhere(mask & ~np.isfinite(values))).size:
-        place = place_of(bad[0])
-        raise ValueError(
-            f"{name} holds NaN or inf as {matrix.dtype} at {place}, which counts as observed. "
-            "Mark that entry with False in observed."
-        )
-    return mask
-
-
 def warn_of_empty_slices(mask: Any, axes: Iterable[int]) -> None:
+    """Warn if some index along one of these axes has no observed entry. A traced mask passes."""
     for axis in () if is_traced(mask) else axes:
         if not (seen := np.moveaxis(mask, axis, 0).reshape(mask.shape[axis], -1).any(1)).all():
             warn(
@@ -85,7 +54,11 @@ def warn_of_empty_slices(mask: Any, axes: Iterable[int]) -> None:
 
 
 def warn_of_offset(values: Any, mask: Any, name: str) -> None:
-    """For a model whose tol is relative to the entries' size, in any precision."""
+    """Warn if the observed values agree in their first several digits.
+
+    A model whose tol is relative to the size of the entries would then stop as soon as it has
+    fitted their common offset. That happens in float64 too.
+    """
     values, mask = on_host((values, mask))
     if isinstance(values, np.ndarray) and offset_swamps(np.where(mask, values, 0)):
         warn(
@@ -94,14 +67,8 @@ def warn_of_offset(values: Any, mask: Any, name: str) -> None:
         )
 
 
-def _warn_if_undetermined(mask: Bool[np.ndarray, "m n"]) -> None:
-    for axis, line in enumerate(("column", "row")):
-        if not (seen := mask.any(axis=axis)).all():
-            warn(f"No entry of {line} {seen.argmin()} is observed, so it is set to zero.")
-    warn_if_unconnected(mask)
-
-
 def warn_if_unconnected(mask: Bool[np.ndarray, "m n"]) -> None:
+    """Warn if the observed entries split into blocks that share no row and no column."""
     first = int(mask.any(axis=1).argmax())
     if (apart := mask.any(axis=1) & ~_linked_rows(mask, first)).any():
         warn(
@@ -112,7 +79,11 @@ def warn_if_unconnected(mask: Bool[np.ndarray, "m n"]) -> None:
 
 
 def _linked_rows(mask: Bool[np.ndarray, "m n"], start: int) -> Bool[np.ndarray, " m"]:
-    """A breadth-first search, which reads each row and each column once."""
+    """Mark the rows that a chain of shared observed columns connects to the row `start`.
+
+    This breadth-first search reads each row and each column of the mask once. SciPy's
+    `connected_components` would first need the dense mask converted to a sparse graph.
+    """
     rows, columns = np.zeros(mask.shape[0], bool), np.zeros(mask.shape[1], bool)
     new_rows = np.arange(len(mask)) == start
     while new_rows.any():

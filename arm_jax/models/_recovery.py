@@ -1,4 +1,8 @@
-"""What the recovery models share: a low-rank matrix J is sought behind observed entries."""
+"""What `complete`, `complete_tensor` and `robust_pca` have in common.
+
+Each seeks a low-rank array that explains the observed entries of the data M, up to dense noise E of
+bounded norm. Each first divides M by a unit of its own, so that its defaults suit any data.
+"""
 
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,29 +18,49 @@ R = TypeVar("R")
 
 
 class Scaled(NamedTuple):
-    M: Matrix  # In the unit, and zero where unobserved.
+    """The data after a model's `scale`. Its arrays may then be padded with unobserved zeros."""
+
+    M: Matrix  # The data divided by `unit`, and zero where it is not observed.
     observed: Bool[Array, "m n"]
-    shape: Float[Array, " 2"]  # It does not count the padding.
+    shape: Float[Array, " axes"]  # The shape of the data before padding.
     unit: Scalar
-    radius: Scalar  # The largest norm of the dense error E.
-    centre: Any = None  # Of the entries, if the model starts there.
+    radius: Scalar  # The largest norm that the noise E may have, divided by `unit`.
+    centre: Any = None  # The median or the mean of the observed entries of M, if the model uses it.
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
         return self.observed.any()
 
     def within_noise(self, E: Matrix) -> Matrix:
-        """The nearest matrix whose norm is at most the radius."""
+        """Project E onto the ball of the allowed noise, by scaling it down if it is too large."""
         return E * jnp.minimum(divide(self.radius, norm(E), 1), 1)
+
+    def project(self, x: Matrix) -> Matrix:
+        """Return the array nearest to x that agrees with the observed entries, up to the noise."""
+        E = self.within_noise(jnp.where(self.observed, self.M - x, 0))
+        return jnp.where(self.observed, self.M - E, x)
+
+    def constant_start(self) -> Matrix:
+        """Return an array filled with `centre`, as a first estimate.
+
+        Slices without any observed entry, which include the padding, are left at zero. A constant
+        there would never be corrected.
+        """
+        start = self.centre + 0 * self.M  # This is NaN where M is not finite, for the status.
+        for axis in range(start.ndim):
+            others = [k for k in range(start.ndim) if k != axis]
+            start = jnp.where(self.observed.any(others, keepdims=True), start, 0)
+        return start
 
 
 class RecoveryHistory(NamedTuple):
-    """Measurements after each step, NaN after the stop."""
+    """Measurements after each step. The entries after the last step are NaN."""
 
-    objective: Float[Array, "..."]  # For the scaled matrix
-    residual: Float[Array, "..."]  # The relative misfit on observed entries, beyond the noise
+    objective: Float[Array, "..."]  # The objective of the scaled problem.
+    residual: Float[Array, "..."]  # The relative misfit of the data that the noise does not cover.
     rank: Float[Array, "..."]
-    change: Float[Array, "..."]  # The larger of that and J's relative change; tested against tol
+    # The larger of `residual` and the estimate's relative change. The loop stops below tol.
+    change: Float[Array, "..."]
 
 
 class LowRankExecution(Execution):
@@ -52,6 +76,8 @@ class LowRankExecution(Execution):
 
 
 class LowRankModel(Model[R]):
+    """A spectral penalty, a noise level, and a weight mu that starts at mu0 and grows by rho."""
+
     penalty: Penalty
     noise: Scalar
     mu0: Scalar
@@ -59,18 +85,26 @@ class LowRankModel(Model[R]):
     execution = property(LowRankExecution)
 
     def value_and_rank(self, problem: Scaled, J: Matrix, warm: Any) -> tuple[Scalar, Scalar]:
+        """The penalty and the rank of the prox's last result J, not counting any padding."""
         side = problem.shape.min()
         value, rank = self.penalty.value_and_rank(J, warm, side.astype(jnp.int32))
-        return value, jnp.minimum(rank, side)  # A tiny threshold passes the padding's rounding.
+        # Under a tiny threshold, rounding errors in the padding could count as singular values.
+        return value, jnp.minimum(rank, side)
 
 
 def as_data(M: Matrix, observed: Bool[Array, "m n"]) -> Data:
-    """The shape goes along, since on a mesh the matrices are padded before they are scaled."""
+    """Bundle the arguments of a model's `scale`.
+
+    The shape is passed as data, because on a mesh M is already padded when `scale` sees it.
+    """
     return {"M": M, "observed": observed, "shape": np.array(M.shape, real_dtype(M.dtype))}
 
 
-def in_peaks(M: Matrix, observed: Bool[Array, "..."]) -> tuple[Matrix, Scalar]:
-    """M over its largest entry, so that squares can neither overflow nor vanish, and that entry."""
+def divide_by_peak(M: Matrix, observed: Bool[Array, "..."]) -> tuple[Matrix, Scalar]:
+    """Return M divided by its largest observed modulus, with zeros in the gaps, and that modulus.
+
+    Norms of the result neither overflow nor underflow, whatever the units of M.
+    """
     M = namespace(M).where(observed, M, 0)
     peak = without_derivative(abs(M).max())
     return divide(M, peak), peak

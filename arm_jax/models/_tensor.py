@@ -1,4 +1,7 @@
-"""Tensor completion: every unfolding of the tensor is asked to have a low rank."""
+"""Tensor completion: the tensor whose unfoldings have a low rank and that agrees with the data.
+
+The unfolding along an axis is the matrix with one row for each index of that axis.
+"""
 
 import dataclasses
 import math
@@ -10,18 +13,19 @@ from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact, Int
 
 from arm_jax._core import (
+    STATIC,
     Pytree,
     as_count,
     as_inexact,
+    as_mask,
     check_fits,
     divide,
-    in_order_of,
     is_sparse,
     namespace,
     norm,
 )
-from arm_jax.models._observed import as_mask, warn_of_empty_slices, with_gaps
-from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data, in_peaks
+from arm_jax.models._observed import warn_of_empty_slices, with_gaps
+from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data, divide_by_peak
 from arm_jax.models.splitting._admm import State, admm_step, first_state
 from arm_jax.models.splitting._affine import Affine
 from arm_jax.models.splitting._term import Part
@@ -44,9 +48,9 @@ from arm_jax.views import unfolding
 
 Tensor = Inexact[Array, "..."]
 
-_NORM = 100.0  # To which the entries' variation about their mean is scaled.
-_SCHEDULE = {"start": 100.0, "rate": 0.93}
-_LIVE_TENSORS = 5  # A run holds so many copies for each axis.
+_NORM = 100.0  # The tensor is scaled so that, minus its mean, it has about this Frobenius norm.
+_SCHEDULE = {"start": 100.0, "rate": 0.93}  # The arguments of `surrogates.graduated`.
+_LIVE_TENSORS = 5  # For each axis, a run holds about this many arrays of the tensor's size.
 
 
 class TensorCompletion(Result, Pytree):
@@ -55,7 +59,7 @@ class TensorCompletion(Result, Pytree):
     Attributes:
         low_rank: The estimate of every entry; NaN after a failure.
         ranks: The rank found for the unfolding along each axis.
-        rank: The largest of them.
+        rank: The largest of those ranks.
         n_iter: The number of steps taken.
         status: A `Status` code.
         history: Arrays `objective`, `residual`, `rank` and `change`, of length max_iter.
@@ -94,8 +98,9 @@ def complete_tensor(
         T: An array with three or more axes, real or complex. Without a mask, the entries that a
             sparse array does not store are unobserved.
         observed: A Boolean mask of T's shape. By default, the entries that are not NaN.
-        surrogate: The penalty on singular values. It is graduated from 100 by 0.93 a step, unless
-            it has a schedule already, and sees T scaled until its variation has a norm of 100.
+        surrogate: The penalty on singular values. Unless it is graduated already, it is wrapped in
+            `surrogates.graduated(start=100, rate=0.93)`. It is applied after T has been scaled so
+            that T minus its mean has a Frobenius norm of 100.
         noise: The root mean square by which the result may differ from the observed entries.
         mu0, rho: The first penalty weight, and its growth factor per step.
         tol: Stop once the relative change and the relative misfit are both below this.
@@ -110,9 +115,10 @@ def complete_tensor(
         Liu, Musialski, Wonka and Ye, "Tensor Completion for Estimating Missing Values in Visual
         Data", 2013.
 
-    >>> T = np.einsum("i,j,k->ijk", *[[1.0, 2.0, 3.0]] * 3)
-    >>> print(complete_tensor(T, T != 8).low_rank[1, 1, 1].round(2))
-    8.0
+    >>> T = np.einsum("i,j,k->ijk", np.arange(12.0), np.arange(10.0), np.arange(10.0))
+    >>> T[2, 3, 4] = np.nan
+    >>> print(complete_tensor(T).low_rank[2, 3, 4].round())
+    24.0
     """
     tensor = as_inexact(with_gaps(T, "T") if is_sparse(T) and observed is None else T, "T")
     if tensor.ndim < 3 or not tensor.size:
@@ -124,7 +130,7 @@ def complete_tensor(
     check_fits(
         "The run", tensor.shape, tensor.dtype, cure, _LIVE_TENSORS * tensor.ndim, on_device=True
     )
-    mask = as_mask(tensor, in_order_of(observed, "observed", T, "T"), "T")
+    mask = as_mask(observed, T, tensor, "T")
     warn_of_empty_slices(mask, range(mask.ndim))
     model = _TensorCompleter(
         spectral(as_graduated(surrogate, **_SCHEDULE)).prepare(tensor.shape[-2:], tensor.dtype),
@@ -142,7 +148,8 @@ class _TensorExecution(Execution):
         return dict.fromkeys(("M", "observed", "x", "low_rank"), self.model.axes)
 
     def may_pad(self, sizes: Sizes) -> bool:
-        # Only a mesh needs padding. For sharing programs, the waste would multiply over the axes.
+        # A tensor is padded only to divide evenly among devices. Padding every axis, so that more
+        # shapes share a compiled program, would multiply the wasted work.
         return self.model.mesh is not None
 
     def work(self, sizes: Sizes) -> Work:
@@ -153,40 +160,29 @@ class _TensorExecution(Execution):
 
 
 class _TensorCompleter(LowRankModel[TensorCompletion]):
-    axes: str = dataclasses.field(metadata={"static": True})  # It has a letter for each axis.
+    """ADMM with one term for each unfolding, and the constraint that x agrees with the data."""
+
+    axes: str = dataclasses.field(metadata=STATIC)  # A letter for each axis, such as "abc".
     name = "complete_tensor"
     execution = property(_TensorExecution)
 
     def scale(self, M: Tensor, observed: Bool[Array, "..."], shape: Array) -> Scaled:  # type: ignore[override]
         xp, count = namespace(M), observed.sum().astype(shape.dtype)
-        M, peak = in_peaks(M, observed)
+        M, peak = divide_by_peak(M, observed)
         mean = divide(M.sum(), count.astype(M.dtype))
         variation = norm(xp.where(observed, M - mean, 0))
-        # Variation at the level of rounding is none, and would set no usable unit.
+        # A constant tensor varies only by rounding errors, which must not be scaled up to _NORM.
         variation = xp.maximum(variation, 1e3 * np.finfo(shape.dtype).eps * norm(M))
         size = variation * xp.sqrt(divide(shape.prod(), count)) / _NORM
         radius = divide(divide(self.noise, peak) * xp.sqrt(count), size)
         return Scaled(divide(M, size), observed, shape, size * peak, radius, divide(mean, size))
 
     def start(self, scaled: Scaled) -> tuple[Scaled, State]:
-        """The gaps start at the mean, but stay zero in slices that are padding or hold nothing."""
-        observed, axes = scaled.observed, range(scaled.M.ndim)
-        centre = scaled.centre + 0 * scaled.M
-        for axis in axes:
-            centre = jnp.where(
-                observed.any([k for k in axes if k != axis], keepdims=True), centre, 0
-            )
-        J = jnp.where(observed, scaled.M, centre)
+        J = jnp.where(scaled.observed, scaled.M, scaled.constant_start())
         return scaled, first_state(self._parts(J), J, jnp.full(J.ndim, self.mu0))
 
     def step(self, problem: Scaled, state: State) -> tuple[State, RecoveryHistory]:
-        def update_x(state: State, slope: Tensor) -> Tensor:
-            """Unfoldings only reorder entries, so the exact step is a projection onto the data."""
-            mean = state.x - slope / state.mu.sum()
-            E = problem.within_noise(jnp.where(problem.observed, problem.M - mean, 0))
-            return jnp.where(problem.observed, problem.M - E, mean)
-
-        later, step = admm_step(self._parts(state.x), state, update_x)
+        later, step = admm_step(self._parts(state.x), state, problem.project)
         values, ranks = self._values_and_ranks(problem, later)
         residual = divide(jnp.stack(list(map(norm, step.misfits))).max(), norm(later.x))
         return later._replace(mu=grow(state.mu, self.rho)), RecoveryHistory(
@@ -207,8 +203,9 @@ class _TensorCompleter(LowRankModel[TensorCompletion]):
         return [Part(self.penalty, Affine(unfolding(axis)), weight) for axis in range(like.ndim)]
 
     def _values_and_ranks(self, problem: Scaled, state: State) -> Float[Array, "2 axes"]:
-        """Of each unfolding's last prox. Singular values of the padding do not count."""
+        """The penalty and the rank of each unfolding after its last prox, not counting padding."""
         sides = jnp.minimum(problem.shape, problem.shape.prod() / problem.shape).astype(jnp.int32)
-        # A spectral penalty reads both from its warm start, and takes only the shape from Y.
+        # A spectral penalty finds the singular values in its warm start, and uses only the shape of
+        # the matrix. So the multipliers Y can stand in for the prox's results, which are not kept.
         figures = map(self.penalty.value_and_rank, state.Y, state.warm, sides)
         return jnp.array(list(figures)).T

@@ -1,8 +1,13 @@
+"""`complete` with its default method."""
+
 import jax
 import numpy as np
 import pytest
 
 import arm_jax as aj
+
+# The `dtype` fixture enables float64. With the same setting, the other tests reuse its programs.
+pytestmark = pytest.mark.usefixtures("x64")
 
 
 def problem(shape=(100, 100), spectrum=(1,) * 5, fraction=0.4, dtype=np.float32):
@@ -94,8 +99,6 @@ def test_bad_arguments(changes, message):
         aj.complete(**{"M": np.ones((2, 2)), **changes})
 
 
-def test_masked_entries_are_missing():
-    M = np.ma.masked_equal([[1, 2, 3], [2, 4, 6], [3, 6, 999]], 999)
-    assert float(aj.complete(M).matrix[2, 2]) == pytest.approx(9, abs=0.01)
-    with pytest.raises(ValueError, match="row 2, column 2"):
-        aj.solve(M, 1.0)
+def test_a_run_that_does_not_converge_names_the_exact_preset():
+    result = aj.complete(*problem(), rho=1.0, tol=0)
+    assert result.status == aj.Status.MAX_ITER and "preset='exact'" in repr(result)

@@ -1,10 +1,12 @@
+"""`complete_tensor` on a tensor of known rank, and on real sensor data."""
+
 import numpy as np
 import pytest
 
 import arm_jax as aj
 
 rng = np.random.default_rng(0)
-T = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(side, 2)) for side in (12, 14, 10)))
+T = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(side, 2)) for side in (12, 10, 10)))
 SEEN = rng.random(T.shape) < 0.4
 
 
@@ -14,7 +16,7 @@ def test_scattered_gaps_and_whole_fibres_are_filled(unit):
     seen[3, 4] = seen[7, 1] = False
     result = aj.complete_tensor(np.where(seen, unit * T, np.nan))
     np.testing.assert_allclose(result.low_rank / unit, T, atol=0.01)
-    assert result.ranks.tolist() == [2, 2, 2] and "12 x 14 x 10" in repr(result)
+    assert result.ranks.tolist() == [2, 2, 2] and "12 x 10 x 10" in repr(result)
 
 
 def test_noise_is_left_out():
@@ -25,7 +27,7 @@ def test_noise_is_left_out():
 
 def test_an_empty_slice_and_a_matrix_are_named():
     with pytest.warns(RuntimeWarning, match="Slice 5 along axis 1 has no observed"):
-        aj.complete_tensor(T, SEEN & (np.arange(14) != 5)[:, None])
+        aj.complete_tensor(T, SEEN & (np.arange(10) != 5)[:, None])
     with pytest.raises(ValueError, match="use complete"):
         aj.complete_tensor(T[0])
 

@@ -7,13 +7,13 @@ from hypothesis import example, given
 
 import arm_jax as aj
 
-SHAPE = 30, 20
+SHAPE, AS_TENSOR = (30, 40), (12, 10, 10)  # Other tests compile programs for these shapes too.
 rng = np.random.default_rng(0)
 PATTERN, SEEN = np.outer(*map(rng.standard_normal, SHAPE)), rng.random(SHAPE) < 0.8
 ALL = np.indices(SHAPE)
 
 LEVELS = st.sampled_from([7.0, -3e-20, 1e20, 0.1])
-VARIATIONS = st.sampled_from([0, 1e-7, 1e-5, 1e-3, 1])  # As shares of the level.
+VARIATIONS = st.sampled_from([0, 1e-7, 1e-5, 1e-3, 1])  # The pattern's size relative to the level.
 
 
 def represented(M):
@@ -34,7 +34,7 @@ MODELS = {
     "complete": lambda M: recovered(aj.complete(M, SEEN)),
     "robust_pca": lambda M: recovered(aj.robust_pca(M)),
     "complete_tensor": lambda M: recovered(
-        aj.complete_tensor(M.reshape(30, 4, 5), SEEN.reshape(30, 4, 5))
+        aj.complete_tensor(M.reshape(AS_TENSOR), SEEN.reshape(AS_TENSOR))
     ),
     "factorize": factorized,
     "solve": lambda M: represented(M / abs(M).max()),  # Its lam depends on the units.

@@ -1,4 +1,4 @@
-"""inpaint, and the view of similar patches."""
+"""`inpaint`, and the view of similar patches."""
 
 import jax
 import numpy as np
@@ -36,7 +36,7 @@ def test_one_observed_colour_informs_the_others():
     seen = rng.integers(0, 3, row.shape)[..., None] == np.arange(3)
     found = aj.inpaint(noise.astype(np.uint16), seen).x
     assert found.dtype == np.uint16
-    # Colour by colour, white noise could not be filled to better than 0.8 of its deviation.
+    # From its own colour alone, white noise cannot be filled to better than 0.8 of its deviation.
     assert np.std(np.asarray(found) - noise) < 0.4 * noise.std()
 
 
@@ -84,7 +84,7 @@ def test_groups_hold_the_nearest_patches_and_cover_the_picture():
 def test_a_real_picture_beats_biharmonic_filling(data_dir):
     file = np.load(data_dir / "views" / "pictures.npz")
     picture = file["pictures"][1]
-    assert psnr(aj.inpaint(picture, file[MASKS[1]]).x, picture) > 35  # Biharmonic filling has 28.
+    assert psnr(aj.inpaint(picture, file[MASKS[1]]).x, picture) > 35  # Biharmonic gives 28 dB.
 
 
 @pytest.mark.parametrize("top", [np.int32(2**31 - 1), np.int64(3 * 10**9)])

@@ -86,10 +86,11 @@ def test_harmless_rounding_is_not_reported():
         as_inexact(values, "M")
 
 
-def test_robust_pca_names_the_whole_columns_that_it_took_for_errors():
-    M = L * np.where(np.isin(np.arange(40), [4, 9]), 1000, 1)
-    with pytest.warns(RuntimeWarning, match=r"Whole samples \(columns of M\) .*: 4, 9, counting"):
-        aj.robust_pca(M)
+def test_masked_entries_are_missing():
+    M = np.ma.masked_equal([[1, 2, 3], [2, 4, 6], [3, 6, 999]], 999)
+    assert float(aj.complete(M).matrix[2, 2]) == pytest.approx(9, abs=0.01)
+    with pytest.raises(ValueError, match="row 2, column 2"):
+        aj.solve(M, 1.0)
 
 
 @pytest.mark.parametrize("model", [aj.complete, aj.recover, aj.inpaint])

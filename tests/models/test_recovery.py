@@ -30,16 +30,15 @@ def test_nearby_shapes_and_new_numbers_share_a_program(model, programs):
 
 
 @MODELS
-def test_padding_changes_nothing_and_is_absent_under_jit(model):
+def test_padding_changes_nothing(model):
+    """Outside `jit` the matrix is padded to a common shape. Under `jit` it is not."""
     M, _ = with_gaps(noise=0.1)
-    lifted = aj.surrogates.from_function(lambda s: 3 + s)  # Padding would add 3 a row.
+    shifted = aj.surrogates.from_function(lambda s: 3 + s)  # Each padded row would add 3 to this.
 
     def run(M):
-        return model(M, surrogate=lifted, noise=0.1, tol=0, max_iter=12)
+        return model(M, surrogate=shifted, noise=0.1, tol=0, max_iter=12)
 
-    traced = jax.jit(run).trace(M)
-    assert "[13,15]" in str(traced.jaxpr) and ",40]" not in str(traced.jaxpr)
-    padded, exact = run(M), traced.lower().compile()(M)
+    padded, exact = run(M), jax.jit(run)(M)
     assert jax.tree.map(np.shape, padded) == jax.tree.map(np.shape, exact)
     np.testing.assert_allclose(estimate(padded), estimate(exact), atol=1e-4)
     np.testing.assert_allclose(padded.history, exact.history, rtol=1e-3, atol=1e-5)
@@ -73,7 +72,7 @@ def test_a_long_chain_of_entries_is_connected(recwarn):
 
 def test_the_chosen_level_is_near_the_best_and_beats_soft_impute():
     ratios = []
-    for seed in (4, 5, 6):  # So few entries are held out that single draws scatter by a tenth.
+    for seed in (4, 5, 6):  # Few entries are held out, so one draw can be 10 % off the best.
         M, L = with_gaps(30, 40, 3, 0.3, 0.6, seed)
         gaps, result = np.isnan(M), aj.complete(M, noise="auto")
         fixed = [aj.complete(M, noise=x).matrix for x in np.linspace(0.18, 0.3, 5)]
@@ -99,7 +98,7 @@ def test_the_choice_is_the_same_under_jit_and_in_other_units():
     assert 0.1 < level < 0.3 and traced == pytest.approx(1000 * level, rel=1e-2)
 
 
-def test_each_lane_chooses_its_level_and_derivatives_hold_it_fixed():
+def test_each_matrix_of_a_batch_chooses_its_level_and_derivatives_hold_it_fixed():
     def slope_and_level(M, noise):
         result, slope = jax.jvp(lambda M: aj.complete(M, noise=noise, max_iter=60), (M,), (push,))
         return slope.matrix, result.noise

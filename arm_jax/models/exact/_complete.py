@@ -1,6 +1,8 @@
-"""`complete(preset="exact")`: the entries, the search for a rank, and the derivative."""
+"""`complete(preset="exact")`: reading the entries, searching for the rank, and the derivative.
 
-import dataclasses
+The iteration itself is in `_model.py`.
+"""
+
 import math
 from typing import Any
 
@@ -12,6 +14,7 @@ from jax.scipy.sparse.linalg import cg
 from arm_jax._core import (
     adjoint,
     as_count,
+    as_inexact,
     check_fits,
     full_precision,
     is_abstract,
@@ -24,17 +27,20 @@ from arm_jax._core import (
     warn,
     without_derivative,
 )
-from arm_jax.models._entries import as_entries
-from arm_jax.models._observed import as_observed
+from arm_jax.models._entries import stored_entries
+from arm_jax.models._observed import as_observed, warn_of_offset, with_gaps
 from arm_jax.models.exact._model import Fit, Reweighting
 from arm_jax.models.exact._sampling import Listed, Masked, Sampling, TangentSpace, Values, listed
-from arm_jax.prox import Matrix, Surrogate, spectral
+from arm_jax.prox import Matrix, Number, Surrogate, as_surrogate
 from arm_jax.solver import as_numbers, has_failed, run_model
 
-# Without a rank, these bounds on it are tried in turn, since a step's cost grows with the bound.
+# The factors have a fixed number of columns, their capacity, and a step's cost grows with it. If
+# the user gives no rank, these capacities are tried in turn.
 _CAPACITIES = (8, 24, 64)
-_DENSE_SHARE = 0.05  # With more of the matrix observed, dense products are the faster.
-_CHECKED = np.geomspace(1, 1e6, 49)  # A surrogate's slope must not rise along these.
+# If more than this share of the matrix is observed, dense products are faster than a list of
+# entries.
+_DENSE_SHARE = 0.05
+_SLOPE_POINTS = np.geomspace(1, 1e6, 49)  # Where a surrogate is checked for being concave.
 
 
 def complete_exactly(
@@ -42,27 +48,22 @@ def complete_exactly(
     observed: Any,
     rank: Any,
     surrogate: Surrogate,
-    progress: bool | None,
+    noise: Number | str,
+    tol: Number,
     max_iter: int,
-    **numbers: Any,
+    progress: bool | None,
 ) -> tuple[Matrix, Fit]:
-    """The completed matrix, and the last run. `numbers` are the noise and the tolerance."""
-    if isinstance(numbers["noise"], str):
+    """Return the completed matrix, and the factors and the history of the last run."""
+    if isinstance(noise, str):
         raise ValueError("preset='exact' cannot choose the noise. Pass its standard deviation.")
     sampling, y = _as_sampled(M, observed)
-    model = Reweighting(
-        spectral(surrogate).prepare(sampling.shape, y.dtype),
-        **as_numbers(y.dtype, **numbers),
-        highest_rank=np.int32(1),  # type: ignore[arg-type]
-        capacity=1,
-        max_iter=as_count(max_iter, "max_iter"),
-        min_iter=4,  # The iterate can rest in the first steps, while the rank has yet to grow.
-    )
+    warn_of_offset(y, sampling.observed, "M")
+    prepared = as_surrogate(surrogate, y.dtype)
     _check_slope(surrogate)
     if rank is not None:
         highest = min(as_count(rank, "rank"), *sampling.shape)
         capacities = [highest]
-    elif is_abstract(model, sampling, y):
+    elif is_abstract(prepared, noise, tol, sampling, y):
         raise TypeError(
             "Under jit, vmap or grad, preset='exact' needs rank=, which fixes the factors' shapes. "
             "An upper bound will do."
@@ -73,27 +74,35 @@ def complete_exactly(
 
     for capacity in capacities:
         bound: Any = np.int32(min(capacity, highest))
-        model = dataclasses.replace(model, capacity=capacity, highest_rank=bound)
+        model = Reweighting(
+            prepared,
+            highest_rank=bound,
+            capacity=capacity,
+            **as_numbers(y.dtype, noise=noise, tol=tol),
+            max_iter=as_count(max_iter, "max_iter"),
+            min_iter=4,  # The iterate can rest in the first steps, while the rank has yet to grow.
+        )
         with one_blas_thread():
-            fixed, data = without_derivative((model, {"sampling": sampling, "y": y}))
-            fit = run_model(fixed, data, progress)
+            # Derivatives do not go through the iteration. `_as_matrix` supplies them at its end.
+            fit = run_model(*without_derivative((model, {"sampling": sampling, "y": y})), progress)
+        # A larger capacity can help only if the rank reached this one and the fit is still inexact.
         if bound == highest or fit.agrees or np.count_nonzero(fit.sigma) < bound:
             break
     if not is_traced((fit, sampling)):
-        _warn_if_doubtful(on_host(fit), on_host(sampling))
+        _warn_if_unreliable(on_host(fit), on_host(sampling))
     return _as_matrix(fit, sampling, y), fit
 
 
 def _as_sampled(M: Any, observed: Any) -> tuple[Sampling, Values]:
+    """Return the positions of the observed entries, as a mask or a list, and their values."""
     if is_sparse(M) and observed is None:
-        rows, cols, y, shape = as_entries(M.real)
-        y = y + 1j * as_entries(M.imag).values if M.dtype.kind == "c" else y
+        stored = stored_entries(M)
+        y = as_inexact(stored.data, "M")
         cure = "Use arm_jax.factorize, which returns factors."
-        check_fits("The completed matrix", shape, y.dtype, cure, copies=2, on_device=True)
-        if len(y) <= _DENSE_SHARE * math.prod(shape):
-            return listed(rows, cols, y, shape)
-        M = np.full(shape, np.nan, y.dtype)
-        M[rows, cols] = y
+        check_fits("The completed matrix", M.shape, y.dtype, cure, copies=2, on_device=True)
+        if M.ndim == 2 and 0 < len(y) <= _DENSE_SHARE * math.prod(M.shape) and np.isfinite(y).all():
+            return listed(stored.row, stored.col, y, M.shape)
+        M = with_gaps(M, warn_if_slow=False)  # Faulty input goes this way too, to get its error.
     matrix, mask = as_observed(M, observed)
     if is_traced(mask) or mask.mean() > _DENSE_SHARE:
         return Masked(mask), matrix
@@ -102,12 +111,13 @@ def _as_sampled(M: Any, observed: Any) -> tuple[Sampling, Values]:
 
 
 def _check_slope(surrogate: Surrogate) -> None:
+    """Refuse a surrogate whose slope cannot serve as weights: it must be positive and not rise."""
     if surrogate.by_position:
         raise ValueError(
             f"surrogate is {surrogate!r}, which weighs singular values by their order, but "
             "preset='exact' needs a slope for each size. Pass another, such as log_det()."
         )
-    if is_traced(slopes := on_host(surrogate.slope(_CHECKED))):
+    if is_traced(slopes := on_host(surrogate.slope(_SLOPE_POINTS))):
         return
     if not (0 < slopes[0] < np.inf and (np.diff(slopes) <= 1e-5 * slopes[0]).all()):
         raise ValueError(
@@ -118,7 +128,7 @@ def _check_slope(surrogate: Surrogate) -> None:
 
 
 def _highest_determined_rank(sampling: Sampling) -> int:
-    """A matrix of rank r has r (m + n - r) degrees of freedom, and needs more entries than that."""
+    """The highest rank r whose r (m + n - r) degrees of freedom are fewer than the entries."""
     ranks = np.arange(1, min(sampling.shape) + 1)
     return max(int(np.sum(ranks * (sum(sampling.shape) - ranks) < np.sum(sampling.observed))), 1)
 
@@ -132,8 +142,9 @@ def _counts(sampling: Sampling) -> list[np.ndarray]:
     return [observed.sum(axis=1), observed.sum(axis=0)]
 
 
-def _warn_if_doubtful(fit: Fit, sampling: Sampling) -> None:
-    if has_failed(fit.status):
+def _warn_if_unreliable(fit: Fit, sampling: Sampling) -> None:
+    """Warn if the fit misses the entries, or a row or a column has fewer of them than the rank."""
+    if has_failed(fit.status):  # `run_model` has warned of that already.
         return
     rank = np.count_nonzero(fit.sigma)
     if not fit.agrees:
@@ -158,20 +169,23 @@ def _warn_if_doubtful(fit: Fit, sampling: Sampling) -> None:
 @full_precision
 @jax.numpy_dtype_promotion("standard")
 def _as_matrix(fit: Fit, sampling: Sampling, y: Values) -> Matrix:
-    """The product of the factors, with the derivative that it has as a least-squares fit to y.
+    """Multiply the factors, and give the product the derivative of a least-squares fit to y.
 
-    A change in y moves the matrix along its tangent space, by the least-squares solution there.
-    Here that change is zero in value, so the solve costs nothing until a derivative is asked for.
+    To first order, a change dy of the entries moves the matrix within its tangent space, by the
+    least-squares fit to dy there. The expression y - stop_gradient(y) is zero but has the
+    derivative dy, so that solve ends at once unless a derivative is taken. It needs JAX's `cg`,
+    which differentiates the solution. Differentiating the iterations from a zero residual would
+    give zero.
     """
-    sound = ~has_failed(fit.status)
-    U, sigma, V = (jnp.where(sound, x, 0) for x in (fit.U, fit.sigma, fit.V))
+    succeeded = ~has_failed(fit.status)
+    U, sigma, V = (jnp.where(succeeded, x, 0) for x in (fit.U, fit.sigma, fit.V))
     space = TangentSpace(U, V)
-    y = jnp.where(sampling.observed & sound, y, 0)
+    y = jnp.where(sampling.observed & succeeded, y, 0)
     move, _ = cg(
         lambda g: space.project(sampling, space.sample(sampling, g)),
         space.project(sampling, y - jax.lax.stop_gradient(y)),
         tol=float(jnp.finfo(y.dtype).eps) ** 0.7,
         maxiter=2000,
     )
-    A, B = space.halves(move)
-    return nan_unless(sound, (U * sigma[None] + A) @ adjoint(V) + U @ adjoint(B))
+    A, B = space.factors(move)
+    return nan_unless(succeeded, (U * sigma[None] + A) @ adjoint(V) + U @ adjoint(B))

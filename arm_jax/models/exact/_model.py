@@ -1,9 +1,12 @@
-"""Completion by iteratively reweighted least squares, with weights from a surrogate's slope.
+"""Completion by iteratively reweighted least squares (IRLS), with a surrogate's slope as weights.
 
 Each step finds the matrix of least weighted norm that agrees with the observed entries. The weights
 are small along the iterate's leading singular vectors, and 1 elsewhere. For log-det this is
 MatrixIRLS (Kümmerle and Mayrink Verdun, "A Scalable Second Order Method for Ill-Conditioned Matrix
 Completion from Few Samples", 2021), which near the solution converges like Newton's method.
+
+The iterate is never formed. It is a product of thin factors plus a matrix that is zero outside the
+observed entries.
 """
 
 import dataclasses
@@ -15,25 +18,30 @@ from jax.scipy.sparse.linalg import cg
 from jaxtyping import Array, Bool, Float, Int
 
 from arm_jax._core import STATIC, adjoint, divide, norm, plus, svd
-from arm_jax.models._recovery import RecoveryHistory, in_peaks
+from arm_jax.models._recovery import RecoveryHistory, divide_by_peak
 from arm_jax.models.exact._sampling import Factor, Sampling, Tangent, TangentSpace, Values
-from arm_jax.prox import Penalty, Scalar
-from arm_jax.solver import Model, Run, Status
+from arm_jax.prox import Scalar, Surrogate
+from arm_jax.solver import Model, Run, Status, last
 
-_CG_REDUCTION, _CG_STEPS = 1e-2, 200  # Conjugate gradients stop at this residual, or this count.
-_POWER_STEPS, _SPARE_VECTORS = 4, 2  # Of the subspace iteration for the singular triplets.
-_STALLED = 0.995  # If neither the smoothing nor the misfit falls to this share, the rank is raised.
-_SETTLED = 1e-3  # The residual's relative change at which a fit that is not exact is final.
-_ROUNDING = 16  # In eps: the relative residual that counts as zero.
+# Conjugate gradients stop once the residual has fallen to this share, or after this many steps.
+_CG_REDUCTION, _CG_STEPS = 1e-2, 200
+# The subspace iteration for the singular triplets takes this many steps, and carries this many
+# vectors beyond the capacity.
+_POWER_STEPS, _SPARE_VECTORS = 4, 2
+# If a step lowers neither the smoothing parameter nor the misfit to this share, the rank is raised.
+_STALLED = 0.995
+# Once the rank cannot be raised, the run stops when the misfit changes by less than this share.
+_SETTLED = 1e-3
+_ROUNDING = 16  # A relative misfit below this multiple of the machine epsilon counts as zero.
 
 
 class Fit(NamedTuple):
     """The low-rank estimate U diag(sigma) V^H, and how the run ended."""
 
     U: Factor
-    sigma: Float[Array, " capacity"]  # Zero beyond the rank.
+    sigma: Float[Array, " capacity"]  # The entries beyond the rank that was found are zero.
     V: Factor
-    agrees: Bool[Array, ""]  # With the observed entries, up to the noise.
+    agrees: Bool[Array, ""]  # Whether it matches the observed entries, up to the noise.
     n_iter: Int[Array, ""]
     status: Int[Array, ""]
     history: RecoveryHistory
@@ -41,9 +49,9 @@ class Fit(NamedTuple):
 
 class _Problem(NamedTuple):
     sampling: Sampling
-    y: Values  # The observed entries over `unit`.
+    y: Values  # The observed entries, divided by `unit`.
     unit: Scalar
-    radius: Scalar  # The norm of the noise.
+    radius: Scalar  # The largest norm that the noise in y may have.
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
@@ -51,7 +59,7 @@ class _Problem(NamedTuple):
 
 
 class _State(NamedTuple):
-    """The iterate's leading singular triplets. The rest of it is not needed again."""
+    """The iterate's leading singular triplets, which are all that the next step needs of it."""
 
     U: Factor
     sigma: Float[Array, " block"]
@@ -64,24 +72,26 @@ class _State(NamedTuple):
 
 
 class Reweighting(Model[Fit]):
-    penalty: Penalty  # A spectral one.
+    """IRLS that starts at rank 1, and raises the rank by one whenever progress stalls."""
+
+    surrogate: Surrogate
     noise: Scalar
     highest_rank: Int[Array, ""]
-    capacity: int = dataclasses.field(metadata=STATIC)  # Factors have room for this rank.
+    capacity: int = dataclasses.field(metadata=STATIC)  # The number of columns of each factor.
     name = "complete"
 
     @jax.numpy_dtype_promotion("standard")
     def start(self, scaled: dict[str, Any]) -> tuple[_Problem, _State]:
         sampling = scaled["sampling"]
-        y, unit = in_peaks(scaled["y"], sampling.observed)
+        y, unit = divide_by_peak(scaled["y"], sampling.observed)
         radius = divide(self.noise, unit) * jnp.sqrt(sampling.observed.sum(dtype=unit.dtype))
         (m, n), block = sampling.shape, min(self.capacity + _SPARE_VECTORS, *sampling.shape)
         V = jax.random.normal(jax.random.key(0), (n, block), y.dtype)
-        U, sigma, V = _leading_triplets(sampling, (jnp.zeros_like(y, shape=(m, 1)), V[:, :1]), y, V)
-        rank = jnp.int32(1)
-        return _Problem(sampling, y, unit, radius), _State(
-            U, sigma, V, rank, _after(rank, sigma), y
-        )
+        # The first iterate is y itself, with zeros in the gaps, so its low-rank part is zero.
+        zero_factors = jnp.zeros_like(y, shape=(m, 1)), V[:, :1]
+        U, sigma, V = _leading_triplets(sampling, zero_factors, y, V)
+        state = _State(U, sigma, V, jnp.int32(1), smoothing=_next_sigma(1, sigma), misfit=y)
+        return _Problem(sampling, y, unit, radius), state
 
     @jax.numpy_dtype_promotion("standard")
     def step(self, problem: _Problem, state: _State) -> tuple[_State, RecoveryHistory]:
@@ -93,20 +103,20 @@ class Reweighting(Model[Fit]):
         space, sigma = self._truncated(later)
         misfit = y - sampling.sample(space.U * sigma[None], space.V)
 
-        size, before = norm(misfit), norm(state.misfit)
+        # Raise the rank if the fit has stalled while it still misses the entries.
+        size = norm(misfit)
         relative = divide(size, norm(y))
         residual = divide(jnp.maximum(size - problem.radius, 0), norm(y))
-        stalled = (_after(state.rank, values) > _STALLED * state.smoothing) & (
-            size > _STALLED * before
-        )
+        no_better_fit = size > _STALLED * norm(state.misfit)
+        stalled = no_better_fit & (_next_sigma(state.rank, values) > _STALLED * state.smoothing)
         may_grow = (residual > self._negligible) & (state.rank < self.highest_rank)
         rank = state.rank + (stalled & may_grow)
-        smoothing = jnp.minimum(state.smoothing, _after(rank, values))
+        smoothing = jnp.minimum(state.smoothing, _next_sigma(rank, values))
 
         settled = ~may_grow & (norm(misfit - state.misfit) <= _SETTLED * size)
-        at_rounding = (relative <= self._negligible) & (size > _STALLED * before)
+        at_rounding = (relative <= self._negligible) & no_better_fit
         record = RecoveryHistory(
-            objective=self.penalty.surrogate(divide(sigma, smoothing)).sum(),  # type: ignore[attr-defined]
+            objective=self.surrogate(divide(sigma, smoothing)).sum(),
             residual=residual,
             rank=jnp.sum(sigma > 0, dtype=sigma.dtype),
             # The loop stops once `change` is below tol, so zero ends the run.
@@ -117,44 +127,48 @@ class Reweighting(Model[Fit]):
     @jax.numpy_dtype_promotion("standard")
     def finish(self, problem: _Problem, run: Run) -> Fit:
         (U, V), sigma = self._truncated(run.state)
-        agrees = run.history.residual[run.n_iter - 1] <= self._negligible
-        # Coming to rest at a matrix that misses the entries is not convergence.
-        in_vain = (run.status == Status.CONVERGED.value) & ~agrees
-        status = jnp.where(in_vain, Status.MAX_ITER.value, run.status)
+        agrees = last(run, "residual") <= self._negligible
+        # A run that stopped at a matrix which misses the entries must not report CONVERGED.
+        stuck = (run.status == Status.CONVERGED.value) & ~agrees
+        status = jnp.where(stuck, Status.MAX_ITER.value, run.status)
         return Fit(U, sigma * problem.unit, V, agrees, run.n_iter, status, run.history)
 
     @property
     def _negligible(self) -> Scalar:
+        """The relative size below which a misfit or a singular value counts as zero."""
         return jnp.maximum(self.tol, _ROUNDING * jnp.finfo(self.tol.dtype).eps)
 
     def _truncated(self, state: _State) -> tuple[TangentSpace, Float[Array, " capacity"]]:
+        """The state's singular vectors and values, with zeros for those beyond its rank."""
         U, sigma, V = (x[..., : self.capacity] for x in (state.U, state.sigma, state.V))
         kept = (jnp.arange(self.capacity) < state.rank) & (sigma > self._negligible * sigma[0])
         return TangentSpace(U * kept[None], V * kept[None]), sigma * kept
 
     def _weights(self, sigma: Float[Array, " rank"], smoothing: Scalar) -> Float[Array, " rank"]:
-        """A weight for each singular vector, which is 1 where sigma is down to the smoothing.
+        """Return a weight for each singular vector: 1 up to the smoothing, and smaller above it.
 
-        The quadratic that touches the surrogate f at s has the curvature f'(s) / s. A left and a
-        right vector share that, so each gets its square root.
+        IRLS replaces the surrogate f by the quadratic that touches it at s = sigma / smoothing.
+        That has the curvature f'(s) / s, taken here relative to its value at s = 1. The weight
+        applies on the left and on the right, so each side gets the square root.
         """
-        slope = self.penalty.surrogate.slope  # type: ignore[attr-defined]
         s = jnp.maximum(divide(sigma, jnp.maximum(smoothing, self._negligible * sigma[0])), 1)
-        return jnp.sqrt(slope(s) / slope(jnp.ones_like(s)) / s)
+        return jnp.sqrt(self.surrogate.slope(s) / self.surrogate.slope(jnp.ones_like(s)) / s)
 
 
-def _after(rank: Int[Array, ""], sigma: Float[Array, " block"]) -> Scalar:
-    """The largest singular value beyond that rank."""
+def _next_sigma(rank: Int[Array, ""] | int, sigma: Float[Array, " block"]) -> Scalar:
+    """The singular value that follows the first `rank` ones, or zero if there is none."""
     return jnp.append(sigma, jnp.zeros_like(sigma[:1]))[rank]
 
 
 def _least_weighted_norm(
     problem: _Problem, space: TangentSpace, sigma: Float[Array, " rank"], w: Float[Array, " rank"]
 ) -> tuple[Factor, Factor]:
-    """The low-rank part of the next iterate. Its misfit on the observed entries is the rest.
+    """Solve the weighted least-squares problem, and return the factors of its low-rank part.
 
-    With the weights W on the tangent space P and the sampling S, Woodbury's identity leaves
-    (W / (1 - W) + P^H S^H S P) g = P^H S^H y. It is solved for a correction to the present iterate.
+    The next iterate is that part, plus its misfit on the observed entries. Let P turn coordinates g
+    in the tangent space into a matrix, let S pick the observed entries, and let W be the weights,
+    which differ from 1 only in the tangent space. By Woodbury's identity, the problem reduces to
+    (W / (1 - W) + P^H S^H S P) g = P^H S^H y. Conjugate gradients start from the present iterate.
     """
     sampling = problem.sampling
     weights = Tangent(w[:, None] * w[None], w[None], w[None])
@@ -180,7 +194,7 @@ def _least_weighted_norm(
         tol=_CG_REDUCTION,
         maxiter=_CG_STEPS,
     )
-    A, B = space.halves(_times(scales, plus(first, 1, correction)))
+    A, B = space.factors(_times(scales, plus(first, 1, correction)))
     return jnp.hstack([A, space.U]), jnp.hstack([space.V, B])
 
 
@@ -194,15 +208,14 @@ def _leading_triplets(
     """The leading singular triplets of left @ right^H + sparse, by subspace iteration from V."""
     left, right = factors
 
-    def power_step(
-        step: int, carry: tuple[Factor, Factor, Factor]
-    ) -> tuple[Factor, Factor, Factor]:
+    def power_step(_step: int, carry: tuple[Factor, ...]) -> tuple[Factor, ...]:
         V = carry[-1]
         U, _ = jnp.linalg.qr(left @ (adjoint(right) @ V) + sampling.times(sparse, V))
         V, triangle = jnp.linalg.qr(right @ (adjoint(left) @ U) + sampling.adjoint_times(sparse, U))
         return U, adjoint(triangle), V
 
+    # After a step the matrix is about U @ core @ V^H. The first U and core only fix the shapes.
     first = jnp.zeros_like(V, shape=(len(left), V.shape[1])), 0 * V[: V.shape[1]], V
     U, core, V = jax.lax.fori_loop(0, _POWER_STEPS, power_step, first)
-    turn_left, sigma, turn_right = svd(core)
-    return U @ turn_left, sigma, V @ adjoint(turn_right)
+    core_U, sigma, core_Vh = svd(core)
+    return U @ core_U, sigma, V @ adjoint(core_Vh)

@@ -1,1 +1,4 @@
-"""A sum of penalties on affine views of the unknown, and the models that are such sums."""
+"""ADMM for any sum of penalties on affine functions of the unknown: `minimize` and `recover`.
+
+`_admm.py` holds the step, which `complete` and `complete_tensor` take too.
+"""

@@ -1,6 +1,8 @@
 """One step of the alternating direction method of multipliers (ADMM), for any sum of terms.
 
-The problem is to minimise sum_i w_i f_i(Z_i) subject to Z_i = A_i x + b_i. Its augmented Lagrangian
+The problem is to minimise sum_i w_i f_i(Z_i) subject to Z_i = A_i x + b_i. Here f_i is a
+term's penalty, w_i its weight, x -> A_i x + b_i its view, and Z_i a copy of that view's value. The
+augmented Lagrangian
 
     sum_i  w_i f_i(Z_i) + <Y_i, A_i x + b_i - Z_i> + mu_i / 2 ||A_i x + b_i - Z_i||^2
 
@@ -21,39 +23,43 @@ from arm_jax._core import conjugate_gradients, plus
 from arm_jax.models.splitting._affine import Affine
 from arm_jax.models.splitting._term import Part
 
-_CG_STEPS, _CG_REDUCTION = 10, 1e-2  # The step for x ends at this count or this residual.
+# Conjugate gradients for x stop after this many steps, or once the residual has fallen to this
+# share.
+_CG_STEPS, _CG_REDUCTION = 10, 1e-2
 
 
 class State(NamedTuple):
     x: Any
-    Y: list[Array]  # Like `mu` and `warm`, it has an entry for each term.
+    Y: list[Array]  # The multipliers. Like `mu` and `warm`, this has one entry for each term.
     mu: Float[Array, " terms"]
-    warm: list[Any]  # What each prox keeps for its next call, such as singular vectors.
+    warm: list[Any]  # The warm start of each prox, such as its last singular vectors.
 
 
 class Step(NamedTuple):
-    """What a step found on its way, from which a model measures its progress."""
+    """The intermediate results of a step, from which a model measures its progress."""
 
     Z: list[Array]
-    subgradients: list[Array]  # Of w_i f_i at Z_i.
+    subgradients: list[Array]  # A subgradient of w_i f_i at Z_i, which the prox yields for free.
     slope: Any  # sum_i A_i^H subgradient_i, which is zero at a solution: the dual residual.
     misfits: list[Array]  # A_i x + b_i - Z_i at the new x: the primal residuals.
 
 
 def first_state(parts: Sequence[Part], x: Any, mu: Float[Array, " terms"]) -> State:
+    """Return the state at x with zero multipliers. They are NaN where a view of x is not finite."""
     images = [part.view(x) for part in parts]
     warm = [part.penalty.warm_start(image) for part, image in zip(parts, images, strict=True)]
-    return State(x, [0 * image for image in images], mu, warm)  # 0 * NaN is NaN, for the status.
+    return State(x, [0 * image for image in images], mu, warm)
 
 
 @jax.numpy_dtype_promotion("standard")
 def admm_step(
-    parts: Sequence[Part], state: State, update_x: Callable[[State, Any], Any] | None = None
+    parts: Sequence[Part], state: State, project: Callable[[Any], Any] | None = None
 ) -> tuple[State, Step]:
-    """The next state.
+    """Take one step, and return the next state with the step's intermediate results.
 
-    A model that can minimise the Lagrangian over x in closed form passes `update_x(state, slope)`,
-    where `slope` is the Lagrangian's gradient at state.x.
+    By default x is free, and conjugate gradients minimise the Lagrangian over it. If every view
+    only reorders the entries of x, that minimum has a closed form, even with x confined to a set. A
+    model asks for this by passing `project`, the projection onto the set.
     """
     views = [part.view for part in parts]
     Zs, warms, subgradients = [], [], []
@@ -65,10 +71,11 @@ def admm_step(
         subgradients.append(mu * (target - Z))
     slope = _sum_of_adjoints(views, subgradients, state.x)
 
-    if update_x is None:
+    # `slope` is the Lagrangian's gradient in x, and the Lagrangian is quadratic in x.
+    if project is None:
         x = plus(state.x, -1, newton_step(views, state.mu, slope))
     else:
-        x = update_x(state, slope)
+        x = project(state.x - slope / state.mu.sum())
 
     misfits = [part.view(x) - Z for part, Z in zip(parts, Zs, strict=True)]
     Ys = [Y + mu * misfit for Y, mu, misfit in zip(state.Y, state.mu, misfits, strict=True)]
@@ -76,7 +83,7 @@ def admm_step(
 
 
 def newton_step(views: Sequence[Affine], mu: Any, slope: Any) -> Any:
-    """H^-1 slope, by conjugate gradients, for the Lagrangian's Hessian H = sum_i mu_i A_i^H A_i."""
+    """Solve H d = slope by conjugate gradients, for the Hessian H = sum_i mu_i A_i^H A_i."""
 
     def hessian(v: Any) -> Any:
         images = [weight * view.linear(v) for view, weight in zip(views, mu, strict=True)]
@@ -86,7 +93,11 @@ def newton_step(views: Sequence[Affine], mu: Any, slope: Any) -> Any:
 
 
 def values_and_ranks(parts: Sequence[Part], state: State, step: Step) -> Float[Array, "2 terms"]:
-    """Each term's value and, if it is spectral, its rank, at its copy. This costs no SVD."""
+    """Return each term's weighted value at its copy Z, and the rank of Z (-1 unless spectral).
+
+    This costs no SVD, since the warm starts hold the singular values. A term of weight zero has the
+    value zero, even if its penalty is infinite.
+    """
     columns = []
     for part, Z, warm in zip(parts, step.Z, state.warm, strict=True):
         value, rank = part.penalty.value_and_rank(Z, warm)
@@ -95,5 +106,6 @@ def values_and_ranks(parts: Sequence[Part], state: State, step: Step) -> Float[A
 
 
 def _sum_of_adjoints(views: Sequence[Affine], images: Sequence[Array], like: Any) -> Any:
+    """Return sum_i A_i^H image_i, with the pytree structure of `like`."""
     each = [view.adjoint(image, like) for view, image in zip(views, images, strict=True)]
     return functools.reduce(lambda total, term: jax.tree.map(jnp.add, total, term), each)

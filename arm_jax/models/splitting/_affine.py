@@ -1,4 +1,8 @@
-"""A user's view as an affine operator: its linear part, its adjoint and its gain, all from JAX."""
+"""A user's view as an affine operator, whose linear part and adjoint come from JAX's derivatives.
+
+A view is a function x -> A x + b from the unknown to one array, which is called its image. The
+view's gain is the factor by which A typically lengthens a vector.
+"""
 
 import dataclasses
 from typing import Any
@@ -25,32 +29,33 @@ from arm_jax.views import View
 
 Image = Inexact[Array, "..."]
 
-# A view is tested for being affine at random points of these sizes. They are far enough apart to
-# meet a kink or a curve in any ordinary units.
+# A view is tested for being affine at random points of these magnitudes and of both signs. The
+# range is wide so that a kink, such as that of `clip`, is found whatever the units of the data.
 _PROBE_SIZES = np.outer([1, -1], [2.0**-20, 1.0, 2.0**20, 2.0**40]).ravel()
 
 
 class Affine(Pytree):
     """The function x -> A x + b."""
 
-    function: View  # To be an argument of a compiled function, it must be a `Recorded`.
+    # To pass an `Affine` into a compiled function, this must be a pytree, as `as_affine` makes it.
+    function: View
     image: Any = dataclasses.field(default=None, metadata=STATIC)  # The result's shape and dtype.
-    units: Any = None  # A factor for each leaf of x, applied first. See `leaf_units`.
+    units: Any = None  # If given, each leaf of x is first multiplied by its factor in this pytree.
 
     def __call__(self, x: Any) -> Image:
         return self.function(x if self.units is None else jax.tree.map(scaled, self.units, x))
 
     def linear(self, x: Any) -> Image:
-        """A x. Subtracting b from the view instead would lose the digits of a small x."""
+        """Return A x. Computing it as view(x) - b would lose the digits of an x far below b."""
         return jax.jvp(self.__call__, (_zeros_like(x),), (x,))[1]
 
     def adjoint(self, y: Image, like: Any) -> Any:
-        """A^H y, with the structure of `like`. JAX's transpose does not conjugate."""
+        """Return A^H y, with the structure of `like`. JAX's `vjp` gives A^T, so conjugate twice."""
         _, transpose = jax.vjp(self.__call__, _zeros_like(like))
         return jax.tree.map(jnp.conj, transpose(y.conj())[0])
 
     def gain(self, like: Any) -> Scalar:
-        """||A v|| / ||v|| for a random v, or 1 if A is zero."""
+        """Return ||A v|| / ||v|| for a random v with the structure of `like`, or 1 if A is zero."""
         probe = random_like(like)
         gain = length(self.linear(probe)) / length(probe)
         return jnp.where(gain > 0, gain, 1)
@@ -68,7 +73,7 @@ class Affine(Pytree):
 
 
 def as_affine(view: View | None, x: Any) -> Affine:
-    """The user's view, for arguments like x and with results in the precision of x."""
+    """Check and trace the user's view for arguments like x. Its image gets the precision of x."""
     if not (view is None or callable(view)):
         raise TypeError(f"the view is {view!r:.60}. Pass a function of x, or None for x itself.")
 
@@ -92,11 +97,12 @@ def as_affine(view: View | None, x: Any) -> Affine:
 
 
 def leaf_units(views: list[Affine], x: Any) -> Any:
-    """For each leaf of x a power of two, in which units every view responds to its leaves alike.
+    """Return a unit for each leaf of x, so that each view has a similar gain on all its leaves.
 
-    In the constraint X = X Z + E, for example, E has the units of X while Z has none. One norm
-    over both would be dominated by either. The exponents are fitted by least squares, so that the
-    logarithms of each view's gains on its leaves differ as little as they can.
+    In the constraint X = X Z + E, for example, E has the units of X while Z has none. One norm over
+    both would be dominated by one of them, and the solver would neglect the other. The units are
+    powers of two, so dividing by them is exact. Their exponents are fitted by least squares, to
+    make the logarithms of each view's gains on its leaves as equal as they can be.
     """
     probes, structure = jax.tree.flatten(random_like(x))
 
@@ -117,13 +123,14 @@ def leaf_units(views: list[Affine], x: Any) -> Any:
 
 
 def precision_of(x: Any) -> np.dtype:
+    """The widest real dtype among the leaves of x, where complex64 counts as float32."""
     return np.result_type(*(real_dtype(leaf.dtype) for leaf in jax.tree.leaves(x)))
 
 
 def random_like(x: Any) -> Any:
-    """Entries from -1 to 1 in the structure of x. They are the same in every run."""
+    """Return a pytree like x, with uniform entries from -1 to 1 that are the same in every run."""
     leaves, structure = jax.tree.flatten(x)
-    draws, key = [], jax.random.key(0, impl="unsafe_rbg")  # JAX's default is slow on a CPU.
+    draws, key = [], jax.random.key(0, impl="unsafe_rbg")  # The default is slower on a CPU.
     for index, leaf in enumerate(leaves):
         shape, dtype = (1 + is_complex(leaf), *leaf.shape), real_dtype(leaf.dtype)
         parts = jax.random.uniform(jax.random.fold_in(key, index), shape, dtype, -1, 1)

@@ -1,8 +1,9 @@
-"""The model behind `recover`: ADMM in which one rule lowers every view's threshold step by step.
+"""The iteration of `recover`: ADMM with continuation, that is, with thresholds that fall.
 
-It seeks the x of least surrogate rank in all views that agrees with the data. A view's threshold
-starts near its largest singular value, so that the strongest components enter first, and falls
-geometrically. As in the paper, that is done by raising the penalty weight mu.
+The model seeks the x that agrees with the data and has the least surrogate rank, summed over its
+views. A view's prox shrinks singular values by a threshold. That starts near the view's largest
+singular value, so that the strongest components enter first, and falls geometrically. As in the
+paper, the threshold is lowered by raising the penalty weight mu.
 """
 
 from typing import Any, NamedTuple
@@ -29,13 +30,13 @@ from arm_jax.models.splitting._admm import (
     values_and_ranks,
 )
 from arm_jax.models.splitting._affine import Affine, Image, random_like
-from arm_jax.models.splitting._term import Part, work_of
+from arm_jax.models.splitting._term import Part, PartsExecution
 from arm_jax.prox import Penalty, Scalar, ball, spectral, stretched
-from arm_jax.solver import Execution, Model, Result, Run, Sizes, Work, as_one_lane, unless_failed
+from arm_jax.solver import Model, Result, Run, as_one_lane, unless_failed
 
 # A view's first and last threshold, as shares of its largest singular value at the start.
 _FIRST, _LAST = 0.5, 1e-4
-_POWER_STEPS = 8  # They estimate a largest singular value well enough for a first threshold.
+_POWER_STEPS = 8  # This many power iterations estimate that singular value well enough.
 
 
 class Recovery(Result, Pytree):
@@ -43,9 +44,9 @@ class Recovery(Result, Pytree):
 
     Attributes:
         x: The estimate of every entry; NaN after a failure.
-        sharpness: The one that was given or chosen. Pass it to save the search on similar data.
+        sharpness: The sharpness as given or chosen. Pass it to skip the search on similar data.
         n_iter: The number of steps taken.
-        status: A `Status` code. Measured data usually takes every step, and ends at MAX_ITER.
+        status: A `Status` code. On real data the run usually ends at MAX_ITER, which is normal.
         history: Arrays of length max_iter: `residual`, `change` and, from `recover`, `objective`
             and `rank`.
     """
@@ -64,28 +65,24 @@ class _Problem(NamedTuple):
     y: Image  # Zero where it is not observed.
     observed: Bool[Array, "..."]
     noise: Float[Array, "..."]
-    weights: Float[Array, " views"]
-    gains: Float[Array, " terms"]  # The typical factor by which each view lengthens x.
+    weights: Float[Array, " views"]  # A view's threshold is its weight divided by its mu.
+    gains: Float[Array, " terms"]  # The factor by which each term's view typically lengthens x.
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
         return self.observed.any() & NON_NEGATIVE.holds(self.noise).all()
 
 
-class _ContinuationExecution(Execution):
-    def work(self, sizes: Sizes) -> Work:
-        return work_of(self.model.views, self.model.max_iter)
-
-
 class Continuation(Model[Recovery]):
-    views: list[Part]  # Spectral terms, each weighted so that its slope at zero is 1.
+    parts: list[Part]  # A spectral term for each view, weighted so that its slope at zero is 1.
     measure: Part | None  # None if y holds entries of x.
     bounds: Penalty | None
     sharpness: Scalar
     name = "recover"
-    execution = property(_ContinuationExecution)
+    execution = property(PartsExecution)
 
     def measured(self, x: Image) -> Image:
+        """The data y that x would give."""
         return x if self.measure is None else self.measure.view(x)
 
     @jax.numpy_dtype_promotion("standard")
@@ -93,13 +90,14 @@ class Continuation(Model[Recovery]):
         observed, x, noise = scaled["observed"], scaled["x"], scaled["noise"]
         y = jnp.where(observed, scaled["y"], 0)
         noise = jnp.where(observed, noise, 0) if noise.ndim else noise
-        # The thresholds are read from the start, so first move it until it fits the data.
+        # The first thresholds come from the singular values of the start, which may be all zeros.
+        # So first move x to a least-squares fit of the data.
         misfit = self._misfit(y, observed)
         # Without `as_one_lane`, JAX could not take `grad` of `vmap` of conjugate gradients.
         fit = as_one_lane(lambda slope: newton_step([misfit], [1], slope))
         x = x - fit(misfit.adjoint(misfit(x), x))
 
-        views = [part.view for part in self.views]
+        views = [part.view for part in self.parts]
         gains = jnp.stack([view.gain(x) for view in views])
         # An offset would dwarf the other singular values, so the thresholds ignore it.
         sigma = jnp.stack([_largest_singular_value(view(x - x.mean())) for view in views])
@@ -107,20 +105,22 @@ class Continuation(Model[Recovery]):
         sigma = jnp.maximum(sigma, 1e3 * jnp.finfo(gains.dtype).eps * gains * length(x))
         sigma = jnp.where(sigma > 0, sigma, 1)
         # A term's weight is its threshold times its mu, and its gradient in x is about that weight
-        # times its view's gain. These shares of mu make all those gradients equally large.
+        # times its view's gain. Each view gets the share of mu that makes those gradients equal, so
+        # that no view dominates because of its units.
         size = (sigma / gains).max()
         shares = size * gains / sigma
         shares = shares / shares.mean()
 
+        # The terms for the data and for the bounds each get the views' mean share, which is 1.
         others = [misfit.gain(x)] + [1] * (self.bounds is not None)
         gains = jnp.append(gains, jnp.array(others))
         mu = jnp.append(shares, jnp.ones_like(gains, shape=len(others))) / gains**2 / size
         problem = _Problem(y, observed, noise, _FIRST * sigma * mu[: len(views)], gains)
-        return problem, first_state(self._parts(problem, mu), x, mu)
+        return problem, first_state(self._all_parts(problem, mu), x, mu)
 
     @jax.numpy_dtype_promotion("standard")
     def step(self, problem: _Problem, state: State) -> tuple[State, RecoveryHistory]:
-        parts = self._parts(problem, state.mu)
+        parts = self._all_parts(problem, state.mu)
         later, step = admm_step(parts, state)
         values, ranks = values_and_ranks(parts, later, step)
         misfits = jnp.stack([length(misfit) for misfit in step.misfits]) / problem.gains
@@ -131,7 +131,7 @@ class Continuation(Model[Recovery]):
 
     @jax.numpy_dtype_promotion("standard")
     def finish(self, problem: _Problem, run: Run) -> Recovery:
-        """ADMM meets constraints only in the limit, so those on single entries are imposed here."""
+        """Restore the exact entries and clip to the bounds, which ADMM meets only in the limit."""
         x = run.state.x
         if self.measure is None:
             x = jnp.where(problem.observed & (problem.noise == 0), problem.y, x)
@@ -140,17 +140,20 @@ class Continuation(Model[Recovery]):
         return Recovery(unless_failed(run, x), self.sharpness, run.n_iter, run.status, run.history)
 
     def _misfit(self, y: Image, observed: Bool[Array, "..."]) -> Affine:
+        """The function from x to its misfit on the observed data."""
         return Affine(lambda x: jnp.where(observed, self.measured(x) - y, 0))
 
-    def _parts(self, problem: _Problem, mu: Float[Array, " terms"]) -> list[Part]:
-        """A term for each view, then the agreement with the data, then any bounds."""
+    def _all_parts(self, problem: _Problem, mu: Float[Array, " terms"]) -> list[Part]:
+        """Return this step's terms: one for each view, one for the data, and one for any bounds."""
         parts, one = [], jnp.ones_like(self.sharpness)
-        for index, part in enumerate(self.views):
+        for index, part in enumerate(self.parts):
             weight = problem.weights[index]
-            # The surrogate bends at a fixed multiple of the threshold, and so sharpens with it.
-            bend = weight / mu[index] / self.sharpness
-            penalty = spectral(stretched(part.penalty.surrogate, bend))  # type: ignore[attr-defined]
+            # The surrogate f becomes c * f(sigma / c), with c in proportion to the threshold. So as
+            # the threshold falls, the penalty moves from the nuclear norm towards the rank.
+            c = weight / mu[index] / self.sharpness
+            penalty = spectral(stretched(part.penalty.surrogate, c))  # type: ignore[attr-defined]
             parts.append(Part(penalty, part.view, weight * part.weight))
+        # Measured in each entry's noise level, the misfit may have a root mean square of 1.
         noisy = jnp.sum(problem.observed & (problem.noise > 0), dtype=one.dtype)
         misfit = self._misfit(problem.y, problem.observed)
         parts.append(Part(ball(problem.noise * jnp.sqrt(noisy)), misfit, one))
@@ -160,7 +163,7 @@ class Continuation(Model[Recovery]):
 
 
 def _largest_singular_value(stack: Inexact[Array, "*batch m n"]) -> Scalar:
-    """By power iteration. For a stack, the root mean square over its matrices."""
+    """Estimate a matrix's spectral norm, or for a stack the root mean square of those norms."""
     unit = power_of_two_near(peak(stack))
     stack = stack / unit
 

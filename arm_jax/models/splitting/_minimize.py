@@ -1,4 +1,4 @@
-"""The paper's Eq. (1) in general: any sum of penalties on affine views, minimised by ADMM."""
+"""The paper's Eq. (1) in general: any sum of penalties on affine functions of x, by ADMM."""
 
 import dataclasses
 import functools
@@ -11,24 +11,16 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from arm_jax._core import Pytree, as_count, as_real, check_range, length, plus, scaled
-from arm_jax.models.splitting._admm import (
-    State,
-    admm_step,
-    first_state,
-    values_and_ranks,
-)
+from arm_jax.models.splitting._admm import State, admm_step, first_state, values_and_ranks
 from arm_jax.models.splitting._affine import leaf_units, precision_of, random_like
 from arm_jax.models.splitting._residuals import PerTerm, residuals
-from arm_jax.models.splitting._term import Part, Term, as_parts, as_unknown, work_of
+from arm_jax.models.splitting._term import Part, PartsExecution, Term, as_list, as_parts, as_unknown
 from arm_jax.prox import Number, Scalar
 from arm_jax.solver import (
     RANGES,
-    Execution,
     Model,
     Result,
     Run,
-    Sizes,
-    Work,
     as_numbers,
     last,
     run_model,
@@ -42,12 +34,12 @@ _NEARLY_SOLVED = 1e-2
 
 
 class MinimizationHistory(NamedTuple):
-    """Measurements after each step, NaN after the stop."""
+    """Measurements after each step. The entries after the last step are NaN."""
 
     objective: Float[Array, "..."]
     primal_residual: Float[Array, "..."]
     dual_residual: Float[Array, "..."]
-    change: Float[Array, "..."]  # The larger residual, which is tested against tol.
+    change: Float[Array, "..."]  # The larger residual. The loop stops once this is below tol.
 
 
 class Minimization(Result, Pytree):
@@ -55,8 +47,9 @@ class Minimization(Result, Pytree):
 
     Attributes:
         x: The minimiser, with the structure of the start; NaN after a failure.
-        objective: The sum of the terms. Each is taken at its prox's last result, which differs
-            from its view of x by the primal residual, so a constraint adds zero.
+        objective: The sum of the terms. Each penalty is evaluated at the last result of its prox,
+            which differs from its view of x by the primal residual. So a constraint adds zero, even
+            if x violates it slightly.
         n_iter: The number of steps taken.
         status: A `Status` code.
         history: Arrays `objective`, `primal_residual`, `dual_residual` and `change`, the larger of
@@ -84,7 +77,7 @@ def minimize(
 
     JAX supplies each view's adjoint, and the penalty weights adapt to the units of the problem.
     With convex penalties the result is a global minimum, and otherwise a stationary point. Works
-    under `jit`, `vmap` and `grad`, also in whatever the views capture.
+    under `jit`, `vmap` and `grad`, which also reach the arrays that the views close over.
 
     Args:
         terms: A list of `Term` objects.
@@ -95,7 +88,7 @@ def minimize(
         rho: The factor by which the penalty weights grow in each step; 1 holds them fixed. By
             default each one rises or falls so as to balance its term's two residuals.
         tol: Stop once the relative primal and dual residuals are both below this.
-        max_iter: The most steps to take. Contradictory constraints take them all.
+        max_iter: The most steps to take. With contradictory constraints, all are taken.
         progress: Show a progress bar. By default, long runs show one outside `jit`.
 
     Returns:
@@ -111,8 +104,8 @@ def minimize(
     >>> print(minimize(terms, np.zeros(3)).x.round(2) + 0)
     [ 2.  0. -2.]
     """
-    terms = [terms] if isinstance(terms, Term) else list(terms) if np.iterable(terms) else [terms]
-    named: dict[str, Any] = {f"terms[{index}]": term for index, term in enumerate(terms or [None])}
+    terms = as_list(terms) or [None]  # An empty list fails the next check too.
+    named = {f"terms[{index}]": term for index, term in enumerate(terms)}
     for name, term in named.items():
         if not isinstance(term, Term):
             raise TypeError(
@@ -133,34 +126,31 @@ def minimize(
 def _as_first_mu(mu0: ArrayLike, count: int, dtype: np.dtype) -> PerTerm:
     check_range(mu0, "mu0", *RANGES["mu0"])
     if np.shape(mu0) not in ((), (count,)):
-        raise ValueError(f"mu0 has shape {np.shape(mu0)}. Pass one number, or {count}: one a term.")
+        raise ValueError(
+            f"mu0 has shape {np.shape(mu0)}. Pass one number, or {count}: one per term."
+        )
     return as_real(mu0, "mu0").astype(dtype) * np.ones(count, dtype)
 
 
 class _Problem(NamedTuple):
-    parts: list[Part]  # Their views take x in its leaves' units.
-    gains: PerTerm
+    parts: list[Part]  # If x has several leaves, these views take each in the unit of `leaf_units`.
+    gains: PerTerm  # The factor by which each view typically lengthens x.
     first_mu: PerTerm
-    usual_force: Scalar
+    typical_slope: Scalar  # The slope of the objective away from a solution.
 
 
 class _Carry(NamedTuple):
     admm: State
-    size: Scalar  # Of the iterates, as the unit in which norms are taken.
+    size: Scalar  # The norm of the iterates. Dividing by it keeps the next norms from overflowing.
     steps_taken: Int[Array, ""]
-
-
-class _MinimizerExecution(Execution):
-    def work(self, sizes: Sizes) -> Work:
-        return work_of(self.model.parts, self.model.max_iter)
 
 
 class _Minimizer(Model[Minimization]):
     parts: list[Part]
-    mu0: PerTerm | None
-    rho: Scalar | None = None
+    mu0: PerTerm | None  # None chooses the first weights from the sizes of the terms.
+    rho: Scalar | None = None  # None adapts the weights by residual balancing.
     name = "minimize"
-    execution = property(_MinimizerExecution)
+    execution = property(PartsExecution)
 
     @jax.numpy_dtype_promotion("standard")
     def start(self, scaled: dict[str, Any]) -> tuple[_Problem, _Carry]:
@@ -173,21 +163,21 @@ class _Minimizer(Model[Minimization]):
         gains = jnp.stack([part.view.gain(x) for part in parts])
         size = (jnp.stack([length(part.view(x)) for part in parts]) / gains).max()
         size = jnp.where(size > 0, size, 1)
-        force = _usual_force(parts, x, size)
+        slope = _typical_slope(parts, x, size)
         # At these weights the Lagrangian's quadratic terms are about as large as the objective.
-        mu = force / gains / (size * gains) if self.mu0 is None else self.mu0
-        return _Problem(parts, gains, mu, force), _Carry(
-            first_state(parts, x, mu), size, jnp.int32(0)
-        )
+        mu = slope / gains / (size * gains) if self.mu0 is None else self.mu0
+        carry = _Carry(first_state(parts, x, mu), size, jnp.int32(0))
+        return _Problem(parts, gains, mu, slope), carry
 
     @jax.numpy_dtype_promotion("standard")
     def step(self, problem: _Problem, carry: _Carry) -> tuple[_Carry, MinimizationHistory]:
-        (parts, gains, first_mu, usual_force), (state, size, count) = problem, carry
+        parts, gains, first_mu, typical_slope = problem
+        state, size, count = carry
         state, step = admm_step(parts, state)
-        # A mu that is made to grow freezes the iterate in the end, which is no convergence. So
-        # the allowance for rounding, which is in proportion to mu, does not grow with it.
+        # The dual residual is allowed a rounding error in proportion to mu. If `rho` makes mu grow,
+        # that allowance would in the end cover any residual, so it is held at its first value.
         mu = state.mu if self.rho is None else first_mu
-        primal, dual, imbalance, size = residuals(state, step, gains, mu, size, usual_force)
+        primal, dual, imbalance, size = residuals(state, step, gains, mu, size, typical_slope)
         change = jnp.maximum(primal, dual)
         imbalance = jnp.where(change < _NEARLY_SOLVED, jnp.maximum(imbalance, 1), imbalance)
         factor = _balancing_factor(imbalance, count) if self.rho is None else self.rho
@@ -200,27 +190,27 @@ class _Minimizer(Model[Minimization]):
     def finish(self, problem: _Problem, run: Run) -> Minimization:
         x, units = run.state.admm.x, problem.parts[0].view.units
         x = x if units is None else jax.tree.map(scaled, units, x)
-        x, objective = jax.tree.map(
-            functools.partial(unless_failed, run), (x, last(run, "objective"))
-        )
+        x = jax.tree.map(functools.partial(unless_failed, run), x)
+        objective = unless_failed(run, last(run, "objective"))
         return Minimization(x, objective, run.n_iter, run.status, run.history)
 
 
-def _usual_force(parts: list[Part], x: Any, size: Scalar) -> Scalar:
-    """A typical slope of the objective: its value at a random point `size` from x, over `size`."""
+def _typical_slope(parts: list[Part], x: Any, size: Scalar) -> Scalar:
+    """Estimate the objective's slope: its value at a random point `size` from x, over `size`."""
     direction = random_like(x)
     probe = plus(x, size / length(direction), direction)
     values = jnp.stack([part.weight * abs(part.penalty(part.view(probe))) for part in parts])
-    objective = jnp.where(jnp.isfinite(values), values, 0).sum()  # Constraints do not count.
+    objective = jnp.where(jnp.isfinite(values), values, 0).sum()  # A violated constraint is inf.
     return jnp.where(objective > 0, objective, 1) / size
 
 
 def _balancing_factor(imbalance: PerTerm, count: Int[Array, ""]) -> PerTerm:
-    """Raise mu where the primal residual is the larger, and lower it where the dual one is.
+    """Return the factor for each mu, from the ratio of its term's primal and dual residuals.
 
-    Each change disturbs ADMM, so the pause between changes grows: they come at the steps 0, 1, 3,
-    6, 10 and so on. The factor is a power of two, which does not vary smoothly with the data, so
-    no derivative passes through it.
+    A larger mu lowers the primal residual, and a smaller one the dual residual. Each change
+    disturbs ADMM, so changes come ever more rarely: after 0, 1, 3, 6, 10, ... steps. Those are the
+    triangular numbers, for which 8 * count + 1 is a square. The factor is rounded to a power of two
+    between 1/4 and 4, so no derivative passes through it.
     """
     root = jnp.round(jnp.sqrt(8.0 * count + 1)).astype(count.dtype)
     exponent = jnp.round(jnp.clip(jnp.log2(imbalance) / 2, -2, 2))

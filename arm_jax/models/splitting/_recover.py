@@ -1,4 +1,7 @@
-"""Recovery from gaps or linear measurements, with nothing to tune."""
+"""`recover`: checking its arguments, its default views, and the choice of its sharpness.
+
+The iteration itself is in `_continuation.py`.
+"""
 
 import dataclasses
 import math
@@ -11,12 +14,11 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from arm_jax._core import (
-    POSITIVE,
     as_axis,
     as_count,
     as_inexact,
+    as_mask,
     as_real,
-    as_scalar,
     check_fits,
     check_range,
     in_order_of,
@@ -29,8 +31,8 @@ from arm_jax._core import (
     warn,
     without_derivative,
 )
+from arm_jax.models._held_out import random_folds
 from arm_jax.models._observed import (
-    as_mask,
     warn_if_unconnected,
     warn_of_empty_slices,
     warn_of_offset,
@@ -39,7 +41,7 @@ from arm_jax.models._observed import (
 from arm_jax.models.splitting._affine import Image, precision_of
 from arm_jax.models.splitting._continuation import Continuation, Recovery
 from arm_jax.models.splitting._held_out import held_out_like_gaps
-from arm_jax.models.splitting._term import Part, Term, as_parts, as_unknown, blaming
+from arm_jax.models.splitting._term import Part, Term, as_list, as_parts, as_unknown, prefix_errors
 from arm_jax.prox import (
     ARCTAN,
     Number,
@@ -54,9 +56,10 @@ from arm_jax.prox import (
 from arm_jax.solver import RANGES, Data, as_numbers, run_model
 from arm_jax.views import View, differences, hankel, unfolding
 
-_SHARPNESSES = (1 / 2, 1 / 8, 1 / 32)  # Those that the search tries.
-_LONGEST_WINDOW = 512  # Of a default Hankel matrix, so that time is linear in a signal's length.
-_LIVE_COPIES = 8  # A run holds about so many arrays of each view's size.
+_SHARPNESSES = (1 / 2, 1 / 8, 1 / 32)  # The candidates if the user gives no sharpness.
+# The default Hankel matrix has at most this many rows, which keeps the time linear in y's length.
+_LONGEST_WINDOW = 512
+_LIVE_COPIES = 8  # A run holds about this many arrays of each view's size.
 
 
 def recover(
@@ -89,38 +92,43 @@ def recover(
         observed: A Boolean mask of y's shape. By default, the entries that are not NaN.
         measure: The linear JAX function for which y = measure(x). By default y holds entries of x.
         start: The first x, which `measure` needs for its shape and dtype. Zeros will do.
-        smooth: An axis or several, along which x changes slowly. The differences along each are
-            asked to have a low rank too, in their default views.
+        smooth: An axis or several, along which x changes slowly. The differences of x along each
+            one get a rank penalty too, in the default views for their shape.
         bounds: (low, high) for the entries of x: numbers, arrays, or None for no bound.
         noise: The standard deviation of y's errors: one number, or one for each entry.
         surrogate: The penalty on singular values. It is rescaled at each step, so a graduated
             surrogate's own schedule is not used.
-        sharpness: The threshold over the singular value at which the surrogate bends. Near zero it
-            acts as the nuclear norm. By default, whichever of 1/2, 1/8 and 1/32 best predicts
-            held-out data, which takes three more runs.
+        sharpness: How far the surrogate departs from the nuclear norm. A surrogate f is applied as
+            c * f(sigma / c), where c is the step's threshold divided by the sharpness. Near zero,
+            f acts as the nuclear norm. By default, whichever of 1/2, 1/8 and 1/32 best predicts
+            held-out data is used, which takes three more runs.
         tol: Stop early once the relative change and the relative misfit are both below this.
-        max_iter: The steps over which the thresholds fall. More steps lower them more slowly.
+        max_iter: The number of steps over which the thresholds on the singular values fall. With
+            more steps, they fall more slowly.
         progress: Show a progress bar. By default, long runs show one outside `jit`.
 
     Returns:
-        A `Recovery`, whose `x` estimates every entry. Those observed without noise are unchanged.
+        A `Recovery`, whose `x` estimates every entry. Entries observed without noise keep their
+        values.
 
     >>> y = np.cos(0.7 * np.arange(40))
     >>> y[20] = np.nan
     >>> print(f"{recover(y, sharpness=0.5).x[20]:.3f} {np.cos(0.7 * 20):.3f}")
     0.137 0.137
     """
-    observed, noise = in_order_of(observed, "observed", y, "y"), in_order_of(noise, "noise", y, "y")
+    values = as_inexact(with_gaps(y, "y") if is_sparse(y) else y, "y")
+    if values.size < 2:
+        raise ValueError(f"y has shape {values.shape}. Pass an array of two or more entries.")
+    mask = as_mask(observed, y, values, "y")
+    noise = _as_noise(in_order_of(noise, "noise", y, "y"), mask)
     start = start if measure is not None else in_order_of(start, "start", y, "y")
-    y = as_inexact(with_gaps(y, "y") if is_sparse(y) else y, "y")
-    if y.size < 2:
-        raise ValueError(f"y has shape {y.shape}. Pass an array of two or more entries.")
-    mask = as_mask(y, observed, "y")
+    y = values
     warn_of_offset(y, mask, "y")
     x = _as_start(start, y, mask, measure)
     dtype = precision_of(x)
 
-    axes = [as_axis(axis, x.shape, "Each axis of smooth") for axis in _listed(smooth)]
+    axes = [as_axis(axis, x.shape, "Each axis of smooth") for axis in as_list(smooth)]
+    # An array's default views cannot fill a slice without entries, unless its axis is smooth.
     if views is None and measure is None and len(_long_axes(y.shape)) > 1:
         warn_of_empty_slices(mask, [axis for axis in range(y.ndim) if axis not in axes])
         if y.ndim == 2 and not axes and not is_traced(mask):
@@ -129,12 +137,11 @@ def recover(
         _as_views(views, axes, surrogate, x),
         None if measure is None else _as_measure(measure, x, y),
         None if bounds is None else _as_bounds(bounds, x),
-        as_scalar(1.0 if sharpness is None else sharpness, "sharpness", dtype, POSITIVE),
-        **as_numbers(dtype, tol=tol),
+        **as_numbers(dtype, sharpness=1.0 if sharpness is None else sharpness, tol=tol),
         max_iter=as_count(max_iter, "max_iter"),
     )
     y = y.astype(np.result_type(dtype, 1j if is_complex(y) else 1.0))
-    data = {"y": y, "observed": mask, "x": x, "noise": _as_noise(noise, mask).astype(dtype)}
+    data = {"y": y, "observed": mask, "x": x, "noise": noise.astype(dtype)}
     if measure is None and model.bounds is not None and not is_traced((model.bounds, data)):
         _warn_if_outside(model.bounds, data)
     if sharpness is None:
@@ -143,8 +150,10 @@ def recover(
 
 
 def _best_sharpness(model: Continuation, data: Data, progress: bool | None) -> Scalar:
+    """Return the candidate whose run best predicts held-out data. It carries no derivative."""
     model, data = without_derivative((model, data))
-    hidden = held_out_like_gaps(data["observed"])
+    random_tenth = random_folds(data["observed"], spare_one=False) == 0
+    hidden = held_out_like_gaps(data["observed"], fallback=random_tenth)
     rest = data | {"observed": data["observed"] & ~hidden}
     candidates = np.array(_SHARPNESSES, model.sharpness.dtype)
 
@@ -157,15 +166,12 @@ def _best_sharpness(model: Continuation, data: Data, progress: bool | None) -> S
     return jnp.asarray(candidates)[jnp.nan_to_num(errors, nan=np.inf).argmin()]
 
 
-def _listed(value: Any) -> list[Any]:
-    return [] if value is None else list(value) if np.iterable(value) else [value]
-
-
 def _long_axes(shape: Sequence[int]) -> list[int]:
     return [axis for axis, side in enumerate(shape) if side > 1]
 
 
 def _default_views(shape: Sequence[int]) -> list[View]:
+    """A vector's Hankel matrix, a matrix itself, or the unfoldings of a tensor."""
     axes = _long_axes(shape)
     if len(axes) < 2:
         arrange = hankel(min((math.prod(shape) + 1) // 2, _LONGEST_WINDOW))
@@ -182,7 +188,8 @@ def _views_of_differences(axis: int, shape: Sequence[int]) -> list[View]:
 
 
 def _as_views(views: Any, smooth: list[int], surrogate: Surrogate, x: Image) -> list[Part]:
-    given = _default_views(x.shape) if views is None else _listed(views)
+    """Return a spectral term for each view, and for each view of a smooth axis's differences."""
+    given = _default_views(x.shape) if views is None else as_list(views)
     named = {f"views[{index}]": view for index, view in enumerate(given)}
     for axis in smooth:
         for index, view in enumerate(_views_of_differences(axis, x.shape)):
@@ -198,6 +205,7 @@ def _as_views(views: Any, smooth: list[int], surrogate: Surrogate, x: Image) -> 
 
 
 def _as_start(start: Any, y: Image, mask: Bool[Array, "..."], measure: View | None) -> Image:
+    """Return the user's start, or by default y with the mean of its entries in the gaps."""
     if start is None and measure is not None:
         raise ValueError("measure needs start, for the shape and dtype of x. Zeros will do.")
     if start is None:
@@ -215,6 +223,7 @@ def _as_start(start: Any, y: Image, mask: Bool[Array, "..."], measure: View | No
 
 
 def _as_measure(measure: View, x: Image, y: Image) -> Part:
+    # Only the view is used later. Making it a term gives it the same checks as the other views.
     (part,) = as_parts({"measure": Term(ball(0.0), measure)}, x)
     if part.view.image.shape != y.shape:
         raise ValueError(
@@ -225,24 +234,25 @@ def _as_measure(measure: View, x: Image, y: Image) -> Part:
 
 
 def _as_bounds(bounds: Any, x: Image) -> Penalty:
-    if len(_listed(bounds)) != 2:
+    if len(as_list(bounds)) != 2:
         raise ValueError(f"bounds is {bounds!r:.60}. Pass a pair (low, high), such as (0, None).")
-    with blaming("bounds"):
+    with prefix_errors("bounds"):
         return box(*bounds).prepare(x.shape, x.dtype)
 
 
 def _as_noise(noise: Any, mask: Bool[Array, "..."]) -> Float[Array, "..."]:
-    """One level, or one for each entry. Those of the gaps are ignored, so they may be NaN."""
+    """Check one noise level, or one for each entry. The levels in the gaps may be NaN."""
     levels = as_real(noise, "noise")
     if levels.ndim:
         xp = namespace(levels, mask)
-        with blaming(f"noise must be one number, or broadcast to y's shape {mask.shape}"):
+        with prefix_errors(f"noise must be one number, or broadcast to y's shape {mask.shape}"):
             levels = xp.where(mask, xp.broadcast_to(levels, mask.shape), 0)
     check_range(levels, "noise", *RANGES["noise"])
     return levels
 
 
 def _warn_if_outside(bounds: Penalty, data: Data) -> None:
+    """Warn of entries that are observed without noise, and that the bounds will change."""
     known = np.asarray(data["observed"] & (data["noise"] == 0))
     y = np.where(known, data["y"], 0)
     if count := np.sum(known & (np.asarray(bounds.prox(y, 1.0)) != y)):

@@ -1,7 +1,9 @@
-"""ADMM's residuals, free of units: for the stopping test, and for balancing the penalty weights.
+"""ADMM's relative residuals, for the stopping test and for balancing the penalty weights mu.
 
-Every size is taken back to the space of x through its view's gain, so that terms can be compared.
-A term's force is the size of its subgradient there.
+Each term has a copy Z of its view of x, a misfit view(x) - Z, and a subgradient of its penalty at
+Z. The views may have very different units. So that the terms can be compared, each norm is
+converted to the units of x by the view's gain, the factor by which the view typically lengthens x.
+Copies and misfits are divided by the gain, and subgradients are multiplied by it.
 """
 
 from typing import Any, NamedTuple
@@ -16,55 +18,63 @@ from arm_jax.prox import Scalar
 
 PerTerm = Float[Array, " terms"]
 
-_ROUNDING = 2  # In eps. A residual this small, beside the numbers it came from, counts as zero.
-_MOST_NOISE = 0.03  # The share of the subgradients that their rounding may reach.
+# A residual counts as zero if it is below this many machine epsilons of the numbers it came from.
+_ROUNDING = 2
+# If the subgradients' rounding error exceeds this share of their size, they are treated as unknown.
+_MOST_ROUNDING = 0.03
 
 
 class Residuals(NamedTuple):
     primal: Scalar  # How far the copies Z are from the views of x.
     dual: Scalar  # How far the terms' subgradients are from cancelling.
     imbalance: PerTerm  # Each term's own primal residual over its own dual residual.
-    size: Scalar  # The largest of x and the copies.
+    size: Scalar  # The largest norm among x and the copies, to pass to the next call.
 
 
 def residuals(
-    state: State, step: Step, gains: PerTerm, mu: PerTerm, size: Scalar, usual_force: Scalar
+    state: State, step: Step, gains: PerTerm, mu: PerTerm, size: Scalar, typical_slope: Scalar
 ) -> Residuals:
-    """The relative residuals after a step. Each lies between 0 and 1.
+    """Return the relative residuals after a step. Each lies between 0 and 1.
 
-    A subgradient is mu times a difference of iterates, so `mu` says how large its rounding may be.
-    Norms are taken in units of the last step's `size`, so that no square overflows or vanishes.
-    `usual_force` is about the objective's slope away from a solution.
+    Args:
+        state, step: The results of `admm_step`.
+        gains: The gain of each term's view.
+        mu: The penalty weights at which to allow for rounding in the dual residual. A subgradient
+            is mu times a difference of iterates, so its rounding error grows with mu.
+        size: About the norm of the iterates. Arrays are divided by it before their norms are
+            taken, so that no square overflows or underflows.
+        typical_slope: About the slope of the objective, away from a solution.
     """
     state, step, gains, mu, size = jax.lax.stop_gradient((state, step, gains, mu, size))
-    usual_force = jax.lax.stop_gradient(usual_force)
-    force = jnp.max(state.mu * gains * (gains * size))
+    typical_slope = jax.lax.stop_gradient(typical_slope)
+    # A term's subgradient would have this norm if its prox moved the iterate by `size`.
+    largest_slopes = state.mu * gains * (gains * size)
+    unit = largest_slopes.max()  # Slopes are measured in this unit, as iterates are in `size`.
     misfits = _norms(step.misfits, size * gains)
     sizes = jnp.maximum(_norms(step.Z, size * gains), _norm(state.x, size))
-    forces, slope = _norms(step.subgradients, force / gains), _norm(step.slope, force)
+    slopes, total_slope = _norms(step.subgradients, unit / gains), _norm(step.slope, unit)
     rounding = _ROUNDING * jnp.finfo(gains.dtype).eps
 
-    # A misfit must be small beside its copy. Where the data has a large offset that is too lax,
-    # so it must also be small beside the distance over which its force would use up the objective.
-    # The sum of |<subgradient, Z>| stands for the objective, since it ignores added constants.
-    objective = sum(
-        abs(inner(G / force, Z / size)) for G, Z in zip(step.subgradients, step.Z, strict=True)
-    )
-    reach = jnp.minimum(sizes, divide(objective, forces, jnp.inf))
-    primal = _share(misfits - rounding * sizes.max(), reach).max()
-    noise = rounding * jnp.sum(mu * gains * (gains * size) / force * sizes)
-    dual = _share(slope - noise, forces.max())
-    # With too large a mu, a prox moves its argument by less than rounding. The subgradients are
-    # then unknown, which must not pass for their cancelling.
-    present_noise = rounding * jnp.sum(state.mu * gains * (gains * size) / force * sizes)
-    is_blind = present_noise > _MOST_NOISE * jnp.maximum(forces.max(), usual_force / force)
-    dual = jnp.where(is_blind, 1, dual)
+    # A misfit must be small beside its copy. If the data has a large offset, that test is too lax.
+    # So the misfit times its term's slope must also be small beside the objective. The sum of
+    # |<subgradient, Z>| stands for the objective here, since it ignores added constants.
+    pairs = zip(step.subgradients, step.Z, strict=True)
+    objective = sum(abs(inner(G / unit, Z / size)) for G, Z in pairs)
+    references = jnp.minimum(sizes, divide(objective, slopes, jnp.inf))
+    primal = _share(misfits - rounding * sizes.max(), references).max()
 
-    own_primal = _share(misfits, reach)
-    own_dual = divide(_norms(map(jnp.subtract, step.subgradients, state.Y), force / gains), forces)
-    # A term that exerts no force, such as an inactive constraint, follows the others.
-    overall = divide(own_primal.max(), divide(slope, forces.max()), 1)
-    imbalance = jnp.where(is_blind, 0, divide(own_primal, own_dual, overall))
+    slope_errors = rounding * largest_slopes / unit * sizes
+    dual = _share(total_slope - jnp.sum(slope_errors * (mu / state.mu)), slopes.max())
+    # If mu is too large, a prox moves its argument by less than rounding error. The subgradients
+    # then come out as zero, which must not pass for convergence. An imbalance of zero lowers mu.
+    unknown = slope_errors.sum() > _MOST_ROUNDING * jnp.maximum(slopes.max(), typical_slope / unit)
+    dual = jnp.where(unknown, 1, dual)
+
+    own_primal = _share(misfits, references)
+    own_dual = divide(_norms(map(jnp.subtract, step.subgradients, state.Y), unit / gains), slopes)
+    # A term without a slope, such as an inactive constraint, takes the ratio of the whole problem.
+    overall = divide(own_primal.max(), divide(total_slope, slopes.max()), 1)
+    imbalance = jnp.where(unknown, 0, divide(own_primal, own_dual, overall))
     return Residuals(primal, dual, imbalance, size * jnp.where(sizes.max() > 0, sizes.max(), 1))
 
 
@@ -78,5 +88,5 @@ def _norms(arrays: Any, units: PerTerm) -> PerTerm:
 
 
 def _share(part: Array, whole: Array) -> Array:
-    """part / whole, held between 0 and 1, also where the whole is zero."""
+    """Return part / whole, clipped to the range from 0 to 1, and finite even if `whole` is zero."""
     return divide(jnp.maximum(part, 0), jnp.maximum(whole, part))

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -23,7 +23,7 @@ from arm_jax._core import (
 )
 from arm_jax.models.splitting._affine import Affine, as_affine, precision_of
 from arm_jax.prox import Number, Penalty, Scalar, as_penalty
-from arm_jax.solver import Work
+from arm_jax.solver import Execution, Sizes, Work
 from arm_jax.views import View
 
 
@@ -34,7 +34,7 @@ class Term(Pytree):
         penalty: From `arm_jax.penalties`.
         view: An affine JAX function from x to one array, such as `lambda L: M - L` or one of
             `arm_jax.views`. By default x itself.
-        weight: A number, at least 0. It has no effect on a constraint.
+        weight: A number, at least 0. It has no effect if the penalty is a constraint.
     """
 
     penalty: Penalty
@@ -47,12 +47,13 @@ class Term(Pytree):
 
 
 class Part(Pytree):
-    """A `Term` that is checked, and ready to be an argument of a compiled function."""
+    """A `Term` after its checks, in a form that can be passed into a compiled function."""
 
     penalty: Penalty
     view: Affine
     weight: Scalar
-    is_affine: Any = True  # Under `jit` no error can be raised, so the run's status reports it.
+    # Under `jit` a view that is not affine cannot raise an error, so the run's status reports this.
+    is_affine: Any = True
 
     @property
     def parameters_in_range(self) -> Bool[Array, ""]:
@@ -60,11 +61,10 @@ class Part(Pytree):
 
 
 def as_unknown(start: Any) -> Any:
-    """The user's start, as a pytree of real or complex arrays. A list of numbers is one array."""
+    """Convert the user's start to a pytree of real or complex arrays; a list of numbers to one."""
     is_nested_list = isinstance(start, list) and all(map(np.isscalar, jax.tree.leaves(start)))
-    x = jax.tree.map(
-        lambda leaf: as_inexact(leaf, "start"), np.array(start) if is_nested_list else start
-    )
+    tree = np.array(start) if is_nested_list else start
+    x = jax.tree.map(lambda leaf: as_inexact(leaf, "start"), tree)
     if not sum(leaf.size for leaf in jax.tree.leaves(x)):
         raise ValueError(
             f"start is {start!r:.60}, which is empty. Pass an array, or a pytree of them."
@@ -75,17 +75,16 @@ def as_unknown(start: Any) -> Any:
 
 
 def as_parts(terms: Mapping[str, Term], x: Any) -> list[Part]:
-    """The terms, checked for an unknown like x. An error gives the name of the term at fault."""
+    """Check the named terms against an unknown like x. An error names the term at fault."""
     parts = []
     for name, term in terms.items():
-        with blaming(name):
+        with prefix_errors(name):
             view = as_affine(term.view, x)
-            penalty = as_penalty(term.penalty, "penalty").prepare(
-                view.image.shape, view.image.dtype
-            )
+            penalty = as_penalty(term.penalty, "penalty")
+            penalty = penalty.prepare(view.image.shape, view.image.dtype)
             weight = as_scalar(term.weight, "weight", precision_of(x), NON_NEGATIVE)
         parts.append(Part(penalty, view, weight))
-    findings = _inspect([part.view for part in parts], x)
+    findings = _test_views([part.view for part in parts], x)
     for name, (is_finite, is_affine) in zip(terms, findings, strict=True):
         if not is_traced(is_finite) and not is_finite:
             raise ValueError(
@@ -103,20 +102,29 @@ def as_parts(terms: Mapping[str, Term], x: Any) -> list[Part]:
     ]
 
 
-def work_of(parts: Sequence[Part], steps: int) -> Work:
-    """A rough cost of so many steps, of which the spectral proxes take the most."""
-    multiplications = entries = factorised = 0
-    for part in parts:
-        shape = part.view.image.shape
-        side = min(shape[-2:]) if part.penalty.traits.spectral else 0
-        multiplications += 2 * side * math.prod(shape)
-        entries += math.prod(shape)
-        factorised = max(factorised, side)
-    return Work(steps, multiplications, entries, factorised)
+def as_list(value: Any) -> list[Any]:
+    """Turn an argument that may be None, one item or several into a list."""
+    if value is None:
+        return []
+    return list(value) if np.iterable(value) else [value]
+
+
+class PartsExecution(Execution):
+    """The cost of a model that has a field `parts`. Its spectral proxes take most of the time."""
+
+    def work(self, sizes: Sizes) -> Work:
+        multiplications = entries = factorised = 0
+        for part in self.model.parts:
+            shape = part.view.image.shape
+            order = min(shape[-2:]) if part.penalty.traits.spectral else 0
+            multiplications += 2 * order * math.prod(shape)
+            entries += math.prod(shape)
+            factorised = max(factorised, order)
+        return Work(self.model.max_iter, multiplications, entries, factorised)
 
 
 @contextlib.contextmanager
-def blaming(name: str) -> Iterator[None]:
+def prefix_errors(name: str) -> Iterator[None]:
     """Put `name` before the message of an error, since views are often nameless lambdas."""
     try:
         yield
@@ -128,7 +136,7 @@ def blaming(name: str) -> Iterator[None]:
 @tuned_jit
 @full_precision
 @jax.numpy_dtype_promotion("standard")
-def _inspect(views: list[Affine], x: Any) -> list[tuple[Array, Array]]:
-    """For each view, whether it is finite at x, and whether it is affine as far as can be told."""
+def _test_views(views: list[Affine], x: Any) -> list[tuple[Array, Array]]:
+    """For each view, whether it is finite at x, and whether it is affine at a few random points."""
     finite = [jnp.isfinite(view(x)).all() for view in views]
     return [(each, view.is_affine(x) | ~each) for view, each in zip(views, finite, strict=True)]

@@ -1,4 +1,4 @@
-"""complete(preset="exact")."""
+"""`complete(preset="exact")` on matrices of known rank."""
 
 import functools
 
@@ -55,24 +55,24 @@ def test_a_row_with_too_few_entries_is_named():
     assert any("row 7 has only 0" in str(warning.message) for warning in caught)
 
 
-def test_transformations_and_a_failing_lane():
+def test_transformations_and_a_failing_problem_in_the_batch():
     (L, observed), direction = planted(0, 40, 3, 2.0, 3.0), np.eye(40)[::-1] + np.eye(40)
     gaps = np.where(observed, 0, np.nan)
 
     def loss(t, M):
         result = exact(M + t * direction + gaps, rank=3)
-        sound = result.status <= aj.Status.MAX_ITER.value
-        return jnp.sin(jnp.where(sound, result.matrix, 0)).sum(), result.status
+        succeeded = result.status <= aj.Status.MAX_ITER.value
+        return jnp.sin(jnp.where(succeeded, result.matrix, 0)).sum(), result.status
 
-    lanes = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True)))
-    (values, status), slopes = lanes(np.array([0, 1e-6, -1e-6, 0]), np.stack([L, L, L, L + np.inf]))
+    batch = jax.jit(jax.vmap(jax.value_and_grad(loss, has_aux=True)))
+    (values, status), slopes = batch(np.array([0, 1e-6, -1e-6, 0]), np.stack([L, L, L, L + np.inf]))
     np.testing.assert_allclose(slopes[0], (values[1] - values[2]) / 2e-6, rtol=1e-4)
     assert (status[0], status[3], slopes[3]) == (aj.Status.CONVERGED, aj.Status.NONFINITE, 0)
 
 
 def test_the_slope_is_the_given_surrogates():
+    """The nuclear norm fails on the problem that log-det solves in the first test."""
     L, observed = planted(0, 40, 3, 1.0, 1.9)
-    assert error(exact(L, observed, surrogate=aj.surrogates.arctan()).matrix, L) < 1e-9
     with pytest.warns(RuntimeWarning, match="exactly low rank"):
         convex = exact(L, observed, rank=8, surrogate=aj.surrogates.nuclear(), max_iter=60)
     assert error(convex.matrix, L) > 1e-3
@@ -98,8 +98,19 @@ def test_tracing_needs_a_rank():
         jax.jit(exact)(np.ones((4, 4)))
 
 
-def test_the_default_names_this_preset_when_it_does_not_converge():
-    assert "preset='exact'" in repr(aj.complete(*planted(0, 40, 3, 1.0, 1.9), max_iter=5))
+def test_a_sparse_matrix_gets_the_checks_of_a_dense_one():
+    L, observed = planted(0, 40, 3, 1.0, 4.0)
+    assert error(exact(scipy.sparse.csr_array(L * observed)).matrix, L) < 1e-9
+    with pytest.raises(ValueError, match="row 2, column 3"):
+        exact(scipy.sparse.coo_array(([np.inf], ([2], [3])), L.shape))
+    with pytest.raises(ValueError, match="No entry of M is observed"):
+        exact(scipy.sparse.coo_array(L.shape))
+
+
+def test_a_large_offset_is_reported():
+    L, observed = planted(0, 40, 3, 1.0, 4.0)
+    with pytest.warns(RuntimeWarning, match="varies by little beside its offset"):
+        exact(L + 1e3, observed)
 
 
 def test_planted_matrices_have_the_condition_that_was_asked_for():

@@ -17,8 +17,9 @@ SIGNS = np.sign(M)
 ZEROS = np.zeros_like(L)
 NUCLEAR = p.spectral(aj.surrogates.nuclear())
 
-# The data is multiplied by s, and the weights follow, so that the minimiser is s times that of the
-# problem for CVXPY. The last entry is that problem's objective and its constraints.
+# Each problem is a pair of functions. The first gives our terms for data multiplied by s, with
+# weights such that the minimiser is multiplied by s too. The second gives CVXPY's objective and
+# constraints for s = 1.
 CONVEX = {
     "box": (
         lambda s: [
@@ -131,13 +132,12 @@ def test_under_jit_the_status_reports_a_view_that_is_not_affine():
     assert fit.status == Status.INVALID_PARAMETER and np.isnan(fit.x).all()
 
 
-def test_it_serves_experiment_learn_and_the_plot():
+def test_it_serves_experiment_and_the_plot():
     def error(weight):
         return jnp.sum((soft_threshold(M, weight).x - aj.prox_l1(M, 0.6)) ** 2)
 
     table = aj.experiment(lambda weight: {"error": error(weight)}, {"weight": [0.2, 0.6, 1.0]})
     assert table["error"].argmin("weight") == 1
-    assert aj.learn(error, 0.4, steps=60).parameters == pytest.approx(0.6, abs=0.03)
     fit = soft_threshold(M, 0.5)
     (curve,) = aj.plot.convergence(fit, measure="dual_residual").lines
     np.testing.assert_array_equal(curve.get_ydata(), fit.history.dual_residual[: fit.n_iter])

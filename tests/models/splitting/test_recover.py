@@ -1,4 +1,4 @@
-"""`recover`, on planted data. The contract test takes it through `jit`, `vmap` and `grad`."""
+"""`recover`, on planted data. tests/solver/test_contract.py covers `jit`, `vmap` and `grad`."""
 
 import jax
 import jax.numpy as jnp
@@ -63,7 +63,7 @@ def test_smoothness_fills_whole_columns_and_bounds_hold():
     found = aj.recover(y, smooth=1, bounds=(0, None)).x
     assert found.min() == 0 and error(found, wave) < error(plain, wave) / 4
     with pytest.warns(RuntimeWarning, match="outside bounds"):
-        assert aj.recover(y, smooth=1, bounds=(0, 1)).x.max() == 1
+        assert aj.recover(y, smooth=1, bounds=(0, 1), sharpness=0.5).x.max() == 1
 
 
 def test_any_linear_measurement_and_the_norm_of_a_view_does_not_matter():
@@ -82,10 +82,10 @@ def test_the_search_can_be_traced():
 
 def test_held_out_entries_take_the_pattern_of_the_gaps():
     rows = np.broadcast_to(np.random.default_rng(0).random((24, 1)) < 0.6, L.shape)
-    hidden = np.asarray(held_out_like_gaps(rows))
+    hidden = np.asarray(held_out_like_gaps(rows, fallback=rows & SEEN))
     assert (hidden == hidden[:, :1]).all() and 0 < hidden.sum() <= 0.2 * rows.sum()
     assert not (hidden & ~rows).any()
-    assert held_out_like_gaps(rows | True).mean() == pytest.approx(0.1, abs=0.04)
+    np.testing.assert_array_equal(held_out_like_gaps(rows | True, fallback=SEEN), SEEN)
 
 
 @pytest.mark.parametrize(
