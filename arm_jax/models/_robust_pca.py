@@ -45,19 +45,22 @@ from arm_jax.solver import (
     unless_failed,
 )
 
-# The default lam follows the surrogate's mean slope up to here, 0.62 for arctan. With more, a
-# video's background takes in its foreground; with less, fewer planted matrices are recovered.
+# The default lam is multiplied by the surrogate's mean slope between 0 and this value, which is
+# 0.62 for arctan. With a larger factor, a video's foreground leaks into its background. With a
+# smaller one, fewer matrices of known rank are recovered.
 _TYPICAL_SIGMA = 1.65
-_SETTLED = 0.3  # Once J moves by less than this share of the misfit, waiting gains nothing,
-_HASTE = 6  # and mu grows by rho to this power. That halves the steps, and recovers as much.
-_ROUNDING = 10  # In eps: what a prox adds to J. Beside a large offset it can exceed tol.
+# Once a step moves J by less than this share of the residual, more steps at a similar mu gain
+# little. So mu then grows by rho to this power, which halves the steps and recovers as much.
+_SETTLED, _SPEEDUP = 0.3, 6
+_ROUNDING = 10  # The relative rounding error of the prox, as a multiple of the machine epsilon.
 
-# A row or column is lost if this share of its entries hold an error that exceeds both the entries'
-# median variation and a multiple of the median error, which is the noise.
-_WHOLE, _ABOVE_NOISE = 0.75, 5.0
+# For `_warn_of_lost_lines`: the share of a row or a column that counts as the whole of it, and the
+# multiple of the noise, or of a standard deviation, that counts as clearly above it.
+_WHOLE, _CLEARLY = 0.75, 5.0
 
+# preset="graduated": the arguments of `surrogates.graduated`, and the options that the preset sets.
+# Several surrogates recover equally much as the loss, and of those MCP has the cheapest prox.
 _SCHEDULE = {"start": 20.0, "rate": 0.93}
-# Of the surrogates that recover as much on the errors, MCP has the cheapest prox.
 _GRADUATED = {
     "loss": entrywise(graduated(mcp(), **_SCHEDULE)),
     "mu0": 0.15,
@@ -113,20 +116,27 @@ def robust_pca(
     M is measured in units of its spread, a robust standard deviation of its entries, so the result
     does not depend on M's units. Works under `jit`, `vmap` and `grad`.
 
+    A row or a column that the others cannot predict, such as a 0/1 indicator or a feature in other
+    units, is cheaper to put into S than into L. Outside `jit`, a warning names it. No warning is
+    possible if its variation looks like the errors elsewhere: an indicator whose ones are about as
+    rare as the gross errors, or a continuous feature that varies no more than the others do.
+
     Args:
         M: The matrix. NaN marks a gap.
         lam: The weight of the loss; a smaller one moves more into S. The default suits the shape,
             the gaps, the loss and the surrogate: 1 / sqrt(max(m, n)) for l1 and the nuclear norm.
         loss: The norm of S: "l1" (corrupted entries), "l21" (corrupted columns), or any of
-            `arm_jax.penalties`. It sees S in spreads.
+            `arm_jax.penalties`. It is applied to S divided by the spread.
         observed: A Boolean mask of M's shape. By default, the entries that are not NaN.
-        preset: "graduated" recovers more matrices, in about twice the time. It graduates the
-            surrogate, and sets those of `loss`, `mu0`, `rho` and `tol` that you do not pass.
-        surrogate: The penalty on singular values, which it sees in spreads times sqrt(max(m, n)).
+        preset: "graduated" recovers more matrices, in about twice the time. It moves the surrogate
+            gradually from the nuclear norm to its own shape (see `surrogates.graduated`), and sets
+            `loss`, `mu0`, `rho` and `tol` unless you pass them.
+        surrogate: The penalty on the singular values of L / (spread * sqrt(max(m, n))).
         noise: The root mean square by which L + S may differ from M, in M's units.
-        mu0, rho: The first penalty weight, and its growth factor per step while L moves. A rho
-            closer to 1, with a larger max_iter, is slower and recovers more matrices.
-        tol: Stop once L's change and the misfit, as root mean squares in spreads, are below this.
+        mu0, rho: The first penalty weight, and its growth factor per step. It grows faster once L
+            has settled. A rho closer to 1, with a larger max_iter, is slower and recovers more.
+        tol: Stop once the root mean squares of L's change and of the misfit are both below this
+            multiple of the spread.
         max_iter: The most steps to take.
         mesh: Devices over which to shard the longer side. By default, those that hold M.
         progress: Show a progress bar. By default, long runs show one outside `jit`.
@@ -160,39 +170,20 @@ def robust_pca(
     )
     result = run_model(model, as_data(matrix, mask), progress)
     M, mask, S = on_host((matrix, mask, result.sparse))
-    if isinstance(S, np.ndarray):
-        _warn_of_lost_lines(M, mask, abs(S), columns=not model.loss.traits.columnwise)
+    if isinstance(S, np.ndarray):  # Traced arrays cannot be inspected.
+        _warn_of_lost_lines(M, mask, abs(S), float(tol), columns=not model.loss.traits.columnwise)
     return result
 
 
-def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, columns: bool) -> None:
-    """The model prefers a few whole lines of errors to a singular vector that rests on them."""
-    step = observed.sum() // 2**14 | 1  # A part of the entries gives the medians well enough.
-    values, noise = M[observed][::step], np.median(errors[observed][::step])
-    distances = abs(values - np.median(values))
-    variation = np.median(distances[distances > 0]) if distances.any() else np.inf
-    rounding = _ROUNDING * np.finfo(M.dtype).eps * np.median(abs(values))
-    gross = errors > max(_ABOVE_NOISE * max(noise, rounding), variation)
-    for axis, kind in [(1, "features (rows of M)"), (0, "samples (columns of M)")][: 1 + columns]:
-        counts = observed.sum(axis)
-        if (lost := np.flatnonzero((gross.sum(axis) >= _WHOLE * counts) & (counts > 2))).size:
-            listed = ", ".join(map(str, lost[:8])) + ", ..." * (len(lost) > 8)
-            warn(
-                f"Whole {kind} were taken for gross errors: {listed}, counting from 0. Unless "
-                "they are corrupt, the low-rank part is wrong there. Bring them to the offset and "
-                "the scale of the others first, or raise lam."
-            )
-
-
 class _State(NamedTuple):
-    J: Matrix
-    S: Matrix  # Like E and Y, zero where unobserved.
-    E: Matrix
-    Y: Matrix
+    J: Matrix  # The low-rank part, which the docstring of `robust_pca` calls L.
+    S: Matrix  # The gross errors. Like E and Y, they are zero where M is not observed.
+    E: Matrix  # The dense noise.
+    Y: Matrix  # The multiplier of the constraint M = J + S + E.
     mu: Scalar
     lam: Scalar
-    warm: Any
-    loss_warm: Any
+    warm: Any  # The warm start of the penalty's prox.
+    loss_warm: Any  # The warm start of the loss's prox.
 
 
 class _SeparatorExecution(LowRankExecution):
@@ -203,7 +194,8 @@ class _SeparatorExecution(LowRankExecution):
 class _Separator(LowRankModel[Separation]):
     loss: Penalty
     lam: Scalar
-    lam_by_default: Bool[ArrayLike, ""]  # Traced, so that a given lam shares the default's program.
+    # If True, `lam` is ignored. The flag is traced, so that passing lam compiles no new program.
+    lam_by_default: Bool[ArrayLike, ""]
     name = "robust_pca"
     execution = property(_SeparatorExecution)
 
@@ -215,10 +207,9 @@ class _Separator(LowRankModel[Separation]):
         return Scaled(M / spread, observed, shape, spread, radius, centre / spread)
 
     def start(self, scaled: Scaled) -> tuple[Scaled, _State]:
-        observed, zero = scaled.observed, 0 * scaled.M  # NaN if M is not finite.
-        # A step moves an entry by about lam / mu, so J would be slow to reach a large offset.
-        reached = observed.any(axis=0, keepdims=True) & observed.any(axis=1, keepdims=True)
-        J = jnp.where(reached, scaled.centre, zero)
+        # A step moves an entry by only about lam / mu, so from zero J would be slow to reach a
+        # large offset. It starts at the median instead.
+        J, zero = scaled.constant_start(), 0 * scaled.M
         lam = jnp.where(self.lam_by_default, self._default_lam(scaled), self.lam)
         warms = self.penalty.warm_start(J), self.loss.warm_start(J)
         return scaled, _State(J, zero, zero, zero, self.mu0, lam, *warms)
@@ -226,10 +217,13 @@ class _Separator(LowRankModel[Separation]):
     def step(self, problem: Scaled, state: _State) -> tuple[_State, RecoveryHistory]:
         """One step for M = J + S + E on the observed entries, with ||E|| at most the radius.
 
-        S goes first, so that J never sees the size of a gross error.
+        The step minimises the augmented Lagrangian over S, E and J in turn, and then updates Y. S
+        comes first, and all that follows uses only the small remainder that S leaves. So the size
+        of a gross error never reaches J or Y. The general `admm_step` would update Y from M - J -
+        S, where a huge entry of M rounds away the digits of J.
         """
         J, _, E, Y, mu, lam, warm, loss_warm = state
-        unit = jnp.sqrt(problem.shape.max())  # The surrogate sees singular values in this unit.
+        unit = jnp.sqrt(problem.shape.max())  # Singular values are divided by this for the prox.
         misfit = jnp.where(problem.observed, problem.M - J - E + Y / mu, 0)
         S, loss_warm = self.loss.warm_prox(misfit, lam * unit / mu, loss_warm)
         S = jnp.where(problem.observed, S, 0)
@@ -244,7 +238,8 @@ class _Separator(LowRankModel[Separation]):
         moved, residual, size = (
             norm(x) / jnp.sqrt(problem.shape.prod()) for x in (J - state.J, (Y - state.Y) / mu, J)
         )
-        mu = grow(mu, jnp.where(moved > _SETTLED * residual, self.rho, self.rho**_HASTE))
+        mu = grow(mu, jnp.where(moved > _SETTLED * residual, self.rho, self.rho**_SPEEDUP))
+        # Beside a large offset, rounding errors alone could keep the change above tol for ever.
         rounding = _ROUNDING * jnp.finfo(J.dtype).eps * size
         return _State(J, S, E, Y, mu, lam, warm, loss_warm), RecoveryHistory(
             objective=value + lam * self.loss.value_and_rank(S, loss_warm)[0] / unit,
@@ -258,16 +253,66 @@ class _Separator(LowRankModel[Separation]):
         return Separation(L, S, lam=run.state.lam, **outcome(run))
 
     def _default_lam(self, problem: Scaled) -> Scalar:
-        """The weight at which gross errors just fail to pay for a further singular value."""
+        """A weight small enough that gross errors cost less in S than as singular values of J."""
         (m, n), dtype = problem.shape, problem.shape.dtype
         if self.loss.traits.columnwise:
-            lam = 1 / (1 + jnp.sqrt(n / m) / 2)  # 1 / the norm of n / 4 random unit columns.
+            # This is 1 over the spectral norm of a matrix of n / 4 random columns of unit length.
+            lam = 1 / (1 + jnp.sqrt(n / m) / 2)
         else:
             share = jnp.maximum(problem.observed.sum().astype(dtype), 1) / (m * n)
-            lam = 1 / jnp.sqrt(share * jnp.maximum(m, n))  # That of Candès and others.
-        # A surrogate may depend on the position, and then it is the last value that counts.
+            lam = 1 / jnp.sqrt(share * jnp.maximum(m, n))  # As in Candès and others, 2011.
+        # Those weights suit the nuclear norm, whose slope is 1, so scale them by the surrogate's.
+        # If it treats singular values by their order, take the slope for the smallest one.
         ones = jnp.ones(min(problem.M.shape), dtype)
         surrogate = at_first_step(self.penalty.surrogate)  # type: ignore[attr-defined]
         rise = surrogate(_TYPICAL_SIGMA * ones) - surrogate(0 * ones)
         slope = rise[problem.shape.min().astype(jnp.int32) - 1] / _TYPICAL_SIGMA
         return lam * slope / jnp.asarray(self.loss.steepness, dtype)
+
+
+def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, tol: float, columns: bool) -> None:
+    """Name the rows, and with `columns` the columns, whose content went into the errors |S|.
+
+    A line (a row or a column) is lost if its gross errors hold nearly all that it says. Either they
+    cover most of its entries, or the entries that they leave all have one value, as the zeros of a
+    0/1 column do.
+    """
+    step = observed.sum() // 2**14 | 1  # A sample of the entries gives the medians well enough.
+    values, noise = M[observed][::step], np.median(errors[observed][::step])
+    distances = abs(values - np.median(values))
+    variation = np.median(distances[distances > 0]) if distances.any() else np.inf
+    rounding = _ROUNDING * np.finfo(M.dtype).eps * np.median(abs(values))
+    negligible = _CLEARLY * max(noise, rounding, tol * variation)
+    error_rate = np.sum(errors > negligible) / observed.sum()
+    for axis, kind in [(1, "features (rows of M)"), (0, "samples (columns of M)")][: 1 + columns]:
+        # An error is gross if it exceeds the variation of a typical entry. In a line that mostly
+        # takes two values, whose step may be far smaller, every error that is not negligible
+        # counts.
+        low, high = _extremes(M, observed, axis)
+        counts = observed.sum(axis)
+        two_valued = np.sum(observed & ((low == M) | (high == M)), axis) > counts / 2
+        limit = np.where(two_valued, negligible, max(negligible, variation))
+        gross = errors > np.expand_dims(limit, axis)
+        found = gross.sum(axis)
+        # A constant line with gross errors also leaves one value, and is rightly separated. So such
+        # a line counts only if it has far more errors than the matrix's rate explains, and if most
+        # lines are not constant too, as the pixels of a still background are.
+        constant = np.equal(*_extremes(M, observed & ~gross, axis)).ravel()
+        expected = counts * error_rate
+        flattened = (
+            constant & (found > expected + _CLEARLY * expected**0.5) & (constant.mean() < 0.5)
+        )
+        if (lost := np.flatnonzero((flattened | (found >= _WHOLE * counts)) & (found > 2))).size:
+            listed = ", ".join(map(str, lost[:8])) + ", ..." * (len(lost) > 8)
+            warn(
+                f"Whole {kind} were taken for gross errors: {listed}, counting from 0. Unless "
+                "they are corrupt, the low-rank part is wrong there. Bring them to the offset and "
+                "the scale of the others first, or raise lam. Leave out any that the others cannot "
+                "predict, such as a 0/1 indicator."
+            )
+
+
+def _extremes(M: Any, among: Any, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The smallest and the largest of the entries that `among` marks, along an axis."""
+    low = M.min(axis, where=among, initial=np.inf, keepdims=True)
+    return low, M.max(axis, where=among, initial=-np.inf, keepdims=True)

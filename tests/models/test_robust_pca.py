@@ -1,8 +1,13 @@
+"""`robust_pca` on low-rank matrices with known gross errors."""
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import arm_jax as aj
+
+# The `dtype` fixture enables float64. With the same setting, the other tests reuse its programs.
+pytestmark = pytest.mark.usefixtures("x64")
 
 SHAPE = 50, 60
 
@@ -49,9 +54,44 @@ def test_mostly_dark_columns():
 
 @pytest.mark.parametrize("value", [0.0, 7.0])
 def test_a_constant_matrix_is_its_own_low_rank_part(value):
-    parts = aj.robust_pca(np.full(SHAPE, value))
+    parts = aj.robust_pca(np.full(SHAPE, value, np.float32))
     np.testing.assert_allclose(parts.low_rank, value, rtol=1e-3)
     assert parts.status == aj.Status.CONVERGED
+
+
+def test_columns_far_larger_than_the_others_are_named():
+    L, _ = planted()
+    L[:, [4, 9]] *= 1000
+    with pytest.warns(RuntimeWarning, match=r"Whole samples \(columns of M\) .*: 4, 9, counting"):
+        aj.robust_pca(L)
+
+
+@pytest.mark.parametrize("ones", [0.15, 0.5, 0.8])
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (30, 0), (1, 3)])
+def test_a_clean_indicator_that_goes_into_the_errors_is_named(ones, scale, offset):
+    M = scale * (planted()[0] + offset)
+    M[:, 7] = np.random.default_rng(1).random(len(M)) < ones
+    with pytest.warns(RuntimeWarning, match=r"Whole samples \(columns of M\) .*: 7, counting"):
+        parts = aj.robust_pca(M)
+    assert np.std(M[:, 7] - parts.low_rank[:, 7]) > 0.8 * np.std(M[:, 7])
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("share", [0.05, 0.1, 0.2])
+@pytest.mark.parametrize("size", [0.3, 5, 1e3])
+def test_scattered_errors_name_no_line_even_in_a_constant_column(share, size):
+    L, S = planted(share=share, size=size)
+    L[:, 7] = 0
+    assert error(aj.robust_pca(L + S).low_rank, L) < 1e-2
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_object_that_moves_over_a_still_background_names_no_pixel():
+    background = np.repeat(np.linspace(0, 1, 50, dtype=np.float32)[:, None], 60, axis=1)
+    film = background.copy()
+    for frame in range(60):
+        film[10 + frame // 6 : 13 + frame // 6, frame] = 2
+    assert error(aj.robust_pca(film).low_rank, background) < 1e-2
 
 
 def test_arctan_recovers_what_the_nuclear_norm_cannot():
