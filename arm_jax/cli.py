@@ -14,7 +14,7 @@ import jax
 from arm_jax import __version__
 from arm_jax._commands import cluster, complete, demo, fetch, separate
 from arm_jax._commands.output import say
-from arm_jax._core import mends_cache, quiet_compilation_cache
+from arm_jax._core import quiet_compilation_cache
 
 __all__ = ["main"]
 
@@ -22,11 +22,14 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     if argv is None and isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # A code page may lack a Greek letter.
+        # Escape a character that the console's encoding lacks, such as λ on Windows, and not fail.
+        sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     args = parser.parse_args(argv)
     if argv is None:
-        gc.freeze()  # The process is ours. Scanning JAX's objects takes a tenth of a short run.
+        # Without `argv` this is the whole program, not a call from someone else's, so it may tune
+        # the garbage collector. Rescanning JAX's many objects takes a tenth of a short run.
+        gc.freeze()
     if args.command is None:
         parser.print_help()
         return 0
@@ -39,7 +42,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         say("arm-jax: interrupted.")
         return 130
-    except BrokenPipeError:  # As in `arm-jax ... | head`. Python would flush again at exit.
+    except BrokenPipeError:
+        # The reader closed the pipe, as in `arm-jax ... | head`. Send the rest to /dev/null, or
+        # Python would flush standard output at exit and print a second error.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
     except (MemoryError, jax.errors.JaxRuntimeError) as error:
@@ -54,8 +59,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if not mends_cache(message):
-        say(f"Warning: {message}")
+    """Print a warning as one line, without the place in the source that raised it."""
+    say(f"Warning: {message}")
 
 
 def _parser() -> argparse.ArgumentParser:

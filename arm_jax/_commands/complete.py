@@ -7,12 +7,12 @@ import numpy as np
 
 import arm_jax as aj
 from arm_jax import datasets
-from arm_jax._commands import entries, input, precision, recovery
+from arm_jax._commands import entries, flags, input, output, precision, recovery
 from arm_jax._commands.output import say
-from arm_jax._core import is_sparse
+from arm_jax._core import NON_NEGATIVE, is_sparse
 from arm_jax.models import fit_table, with_gaps
 
-_ENTRIES = (
+_ENTRIES_HINT = (
     "If each line is one entry, such as user, item and rating, pass --entries ROW,COLUMN,VALUE."
 )
 
@@ -21,13 +21,19 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     input.add_arguments(parser)
     entries.add_arguments(parser)
     group = parser.add_argument_group("output (default: CSV on standard output)")
-    recovery.add_output(group, "-o", "--output", what="the filled table")
+    group.add_argument(
+        "-o",
+        "--output",
+        type=flags.destination,
+        metavar="FILE",
+        help="write the filled table to .csv, .tsv, .txt or .npy",
+    )
     group.add_argument("--denoise", action="store_true", help="replace the known values too")
 
     group = parser.add_argument_group("method")
     group.add_argument(
         "--noise",
-        type=_noise,
+        type=flags.number(float, NON_NEGATIVE, "a number, 0 or more, or 'auto'", auto=True),
         default="auto",
         help="the standard deviation of the known values' errors (default: auto)",
     )
@@ -41,71 +47,77 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--bounds",
         type=_bounds,
         metavar="LOW,HIGH",
-        help="limits for the filled values, such as 0,100, or 0, for none above; write a negative "
-        "one as --bounds=-1,1",
+        help="limits for the filled values, such as '0,100'; '0,' sets no upper limit; a negative "
+        "limit needs an equals sign, as in --bounds=-1,1",
     )
     recovery.add_preset(group)
     precision.add_argument(group)
 
 
 def run(args: argparse.Namespace) -> None:
-    recovery.check_destinations(args, "output")
+    output.check_destination("--output", args.output, output.DATA_SUFFIXES, input.files(args))
     if args.entries is not None:
         entries.run(args)
         return
     if args.predict is not None or args.raw_ids:
         flag = "--raw-ids" if args.predict is None else "--predict"
         raise ValueError(f"{flag} needs --entries ROW,COLUMN,VALUE, to read FILE as entries.")
+    if args.smooth and args.preset:
+        raise ValueError("--preset does not apply together with --smooth. Leave one of them out.")
     data, layout = _read(args)
     X, gaps = data.X.copy(), np.isnan(data.X)
-    is_tensor = sum(side > 1 for side in layout.shape) > 2 and not (args.samples or layout.aside)
-    if args.smooth and args.preset:
-        raise ValueError("--preset does not apply to --smooth, which has its own schedule.")
-    if not (is_tensor or args.smooth):
+    # A folder of images also has three axes, but its names are set aside, and it counts as a table.
+    is_tensor = sum(size > 1 for size in layout.shape) > 2 and not (args.samples or layout.aside)
+    is_table = not (is_tensor or args.smooth)
+    if is_table:
         recovery.refuse_empty_lines(data, layout)
     if not gaps.any() and not args.denoise:
-        say(f"No value is missing, so the table stays as it is. {_ENTRIES}")
+        say(f"No value is missing, so the table stays as it is. {_ENTRIES_HINT}")
     else:
-        with precision.suited(args, X) as M:
-            is_array = is_tensor or args.smooth
+        with precision.chosen_for(args, X) as M:
             fitted = (
-                _as_array(args, M, layout, is_tensor) if is_array else _as_table(args, M, layout)
+                _fit_table(args, M, layout) if is_table else _fit_array(args, M, layout, is_tensor)
             )
-        # By way of text, so that no digits show that were never computed.
         replaced = gaps | args.denoise
+        # Convert float32 to float64 through text. Otherwise 0.1 would print as 0.10000000149.
         values = fitted[replaced].astype(str).astype(X.dtype)
         X[replaced] = values.clip(*args.bounds) if args.bounds else values
-    recovery.write(args.output, X, layout)
+    output.write_matrix(args.output, X, layout)
 
 
 def _read(args: argparse.Namespace) -> tuple[datasets.Samples, datasets.Layout]:
+    """Read the input with NaN in its gaps, and suggest --entries where that may be meant."""
     try:
         data, layout = input.read(args, missing=True, sparse=True, tensor=True)
     except ValueError as error:
-        is_table = ", line " in str(error) or "no features left" in str(error)
-        raise ValueError(f"{error} {_ENTRIES}" if is_table else str(error)) from error
+        is_about_cells = ", line " in str(error) or "no features left" in str(error)
+        raise ValueError(f"{error} {_ENTRIES_HINT}" if is_about_cells else str(error)) from error
     if is_sparse(data.X):
         say("The matrix is sparse, so the entries that it does not store are its gaps.")
         return data._replace(X=with_gaps(data.X, str(args.file))), layout
     if datasets.looks_like_entries(data, layout):
-        message = f"{args.file} looks like a list of entries. {_ENTRIES}"
+        message = f"{args.file} looks like a list of entries. {_ENTRIES_HINT}"
         if not (np.isnan(data.X).any() or args.denoise):
             raise ValueError(message)
         say(message)
     return data, layout
 
 
-def _as_table(args: argparse.Namespace, X: np.ndarray, layout: datasets.Layout) -> np.ndarray:
+def _fit_table(args: argparse.Namespace, X: np.ndarray, layout: datasets.Layout) -> np.ndarray:
+    """Return fitted values for all of X, whose features may each have their own units."""
     model, result = fit_table(X.T, noise=args.noise, preset=args.preset)
     recovery.report(result, f"Noise level {model.noise_level(result):.3g}.")
-    model.warn_of_wild(X.T, layout.feature_headings or range(len(X)))
+    model.warn_of_outliers(X.T, layout.feature_headings or range(len(X)))
     return _rounded(model.expected(X.T).T, model.scale[:, None], result.matrix.dtype)
 
 
-def _as_array(
+def _fit_array(
     args: argparse.Namespace, X: np.ndarray, layout: datasets.Layout, is_tensor: bool
 ) -> np.ndarray:
-    """Fill the values as one array in common units, with its axes in the order of the file."""
+    """Return fitted values for all of X, treated as one array whose entries share their units.
+
+    The array gets the axes that it has in the file, since --smooth refers to those.
+    """
     by_rows, noise = layout.samples == "rows", 0.0 if args.noise == "auto" else args.noise
     table = X.T if by_rows else X
     T = table.reshape(layout.shape) if is_tensor else table
@@ -121,14 +133,14 @@ def _as_array(
 
 
 def _rounded(X: np.ndarray, scale: np.ndarray, dtype: np.dtype) -> np.ndarray:
-    """In the precision of the run, unless an offset would then use up the digits."""
+    """Round X to the `dtype` of the computation, so that no meaningless digits are written.
+
+    X is left alone if rounding would be noticeable against a feature's spread `scale`, as it is
+    for a feature with a large offset, such as a timestamp.
+    """
     with np.errstate(over="ignore"):
         short = X.astype(dtype)
     return short if (abs(short - X) <= 1e-4 * scale).all() else X
-
-
-def _noise(text: str) -> float | str:
-    return text if text == "auto" else recovery.level(text)
 
 
 def _axes(text: str) -> list[int]:

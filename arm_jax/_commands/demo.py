@@ -11,14 +11,14 @@ from jaxtyping import Float
 
 import arm_jax as aj
 from arm_jax._commands import output
-from arm_jax._core import progress_bar
+from arm_jax._core import atomic_path, progress_bar
 from arm_jax.datasets import UnionOfSubspaces, union_of_subspaces
 from arm_jax.prox import Surrogate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Errors = Float[np.ndarray, "surrogate lam draw"]  # They are in per cent.
+Errors = Float[np.ndarray, "surrogate lam draw"]  # In per cent.
 
 _K, _DIM, _FEATURES, _PER_SUBSPACE = 5, 4, 50, 30
 _CORRUPTION = 0.1
@@ -27,10 +27,19 @@ _SURROGATES = {"arctan": aj.surrogates.arctan(), "nuclear norm": aj.surrogates.n
 
 
 class _Task(NamedTuple):
+    """One of the demo's two comparisons.
+
+    Attributes:
+        title: The heading of its table and of its plot.
+        measure: The name of the error that it reports.
+        error: Computes that error, as a fraction, from the data, lam and a surrogate.
+        lams: The values of lam to try. Each surrogate's best lies inside their range.
+    """
+
     title: str
     measure: str
     error: Callable[[UnionOfSubspaces, float, Surrogate], float]
-    lams: tuple[float, ...]  # They reach past each surrogate's best on both sides.
+    lams: tuple[float, ...]
 
 
 def _recovery_error(data: UnionOfSubspaces, lam: float, surrogate: Surrogate) -> float:
@@ -108,6 +117,7 @@ def _measure(task: _Task, draws: list[UnionOfSubspaces]) -> Errors:
 
 
 def _table(task: _Task, errors: Errors) -> str:
+    """Format the mean errors, with a line for each lam and a star at each surrogate's best."""
     means = errors.mean(axis=2)
     lines = [f"{task.title}: {task.measure}"]
     lines.append(f"{'lambda':>8}" + "".join(f"{name:>14}  " for name in _SURROGATES))
@@ -118,7 +128,8 @@ def _table(task: _Task, errors: Errors) -> str:
 
 
 def _verdict(errors: Errors) -> str:
-    from scipy.stats import ttest_rel  # Slow to import, and other commands do without it.
+    """Say which surrogate is better, each at its best lam, by a paired t-test over the draws."""
+    from scipy.stats import ttest_rel  # Slow to import, and only this command needs it.
 
     arctan, nuclear = (each[each.mean(axis=1).argmin()] for each in errors)
     low, high = ttest_rel(arctan, nuclear).confidence_interval()
@@ -135,12 +146,12 @@ def _draw(path: Path, results: list[Errors]) -> None:
 
     from arm_jax import plot
 
-    with matplotlib.rc_context(dict(plot.STYLE)):
+    with matplotlib.rc_context(dict(plot.STYLE)), atomic_path(path) as temporary:
         figure = Figure(figsize=(9.5, 4))
         for ax, task, errors in zip(figure.subplots(1, 2), _TASKS, results, strict=True):
             _draw_curves(ax, task, errors)
         figure.suptitle(f"Mean and range of {_DRAWS} draws")
-        output.save_picture(path, figure)
+        figure.savefig(temporary, dpi=150)
 
 
 def _draw_curves(ax: "Axes", task: _Task, errors: Errors) -> None:

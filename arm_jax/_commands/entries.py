@@ -1,17 +1,18 @@
-"""`complete --entries`: from a table of entries to predictions for pairs of ids."""
+"""`arm-jax complete --entries`: fit a list of entries, such as ratings, and predict others."""
 
 import argparse
+import dataclasses
 from typing import Any
 
 import numpy as np
 
 import arm_jax as aj
 from arm_jax import datasets
-from arm_jax._commands import output, precision, recovery
+from arm_jax._commands import flags, output, precision, recovery
 from arm_jax._commands.output import say
-from arm_jax._commands.table import guarded, write_table
+from arm_jax._commands.table import protect, write_table
 
-_TEXT_OPTIONS = "delimiter", "encoding"
+# The flags of `complete` that have no meaning together with --entries.
 _NOT_FOR_ENTRIES = (
     *("labels", "samples", "ignore", "keep", "image_size"),
     *("denoise", "preset", "smooth", "bounds"),
@@ -26,11 +27,12 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="ROW,COLUMN,VALUE",
         help="the columns of the two ids and of the value, by heading or position",
     )
-    add("--predict", type=output.path_of, metavar="PAIRS", help="a table of the pairs to predict")
+    add("--predict", type=flags.path, metavar="PAIRS", help="a table of the pairs to predict")
     add(
         "--raw-ids",
         action="store_true",
-        help="write the ids as PAIRS spells them, for a program and not for a spreadsheet",
+        help="write the ids exactly as in PAIRS, without the apostrophes that protect ids such as "
+        "007 from a spreadsheet",
     )
 
 
@@ -39,48 +41,87 @@ def run(args: argparse.Namespace) -> None:
 
     _check_flags(args)
     options = {name: getattr(args, name) for name in ("variable", "header", "decimal")}
-    text = {name: getattr(args, name) for name in _TEXT_OPTIONS}
+    text = {name: getattr(args, name) for name in ("delimiter", "encoding")}
     known = datasets.read_entries(args.file, args.entries, **options, **text)
     for note in known.notes:
         say(note)
-    count, asked = len(known.values), [np.zeros(0, object)] * 2
+    asked = as_spelt = [np.zeros(0, object)] * 2
     if args.predict is not None:
         same_kind = args.predict.suffix == args.file.suffix
-        asked, spelt = datasets.read_pairs(args.predict, known, **text if same_kind else {})
-        asked = list(map(_without_guards, asked, known.ids))
-    # New ids are numbered last, and become rows and columns without entries.
+        asked, as_spelt = datasets.read_pairs(args.predict, known, **text if same_kind else {})
+        asked = list(map(_match_apostrophes, asked, known.ids))
+    # Number the ids. The first `count` items of `rows` and `cols` are the entries, and the rest the
+    # pairs to predict. An id that occurs only in a pair becomes an empty row or column at the end.
+    count = len(known.values)
     rows, cols = (pd.factorize(np.r_[a, b])[0] for a, b in zip(known.ids, asked, strict=True))
     m, n = rows[:count].max() + 1, cols[:count].max() + 1
     say(f"Read {args.file}: {count} entries, in {m} rows and {n} columns.")
-    is_new = ((rows >= m) | (cols >= n))[count:]
-    if args.predict is not None and is_new.all():
-        raise ValueError(
-            f"No pair in {args.predict} has two ids that occur in {args.file}. It begins with "
-            f"{[ids[0] for ids in asked]}, and the entries with {[ids[0] for ids in known.ids]}. "
-            "Check the order of its columns, and how its ids are spelt."
-        )
-    with precision.suited(args, known.values) as values:
+    if args.predict is not None:
+        _report_new_ids(args, known, asked, is_new=np.stack([rows >= m, cols >= n])[:, count:])
+
+    with precision.chosen_for(args, known.values) as values:
         shape = rows.max() + 1, cols.max() + 1
         model = aj.factorize((values, (rows[:count], cols[:count])), shape=shape)
-        found = np.asarray(model.predict(rows[count:], cols[count:]))
+        predictions = np.asarray(_with_average_ids(model, m, n).predict(rows[count:], cols[count:]))
     errors = f"{model.held_out_error:.4g}; with the offsets alone, {model.offsets_error:.4g}"
     recovery.report(model, f"Held-out error (RMSE) {errors}.")
     if args.predict is None:
         say("For predictions, pass --predict and a table of pairs.")
         return
-    if new := is_new.sum():
-        say(f"{new} of the pairs have an id without entries, and are predicted by the offsets.")
-    columns: list[Any] = [*(ids.tolist() for ids in (spelt if args.raw_ids else asked)), found]
-    write_table(args.output, columns, known.headings, raw=args.raw_ids)
-    if args.output is not None:
-        say(f"Wrote {args.output}.")
+    id_columns = [ids.tolist() for ids in (as_spelt if args.raw_ids else asked)]
+    with output.writing(args.output) as file:
+        write_table(file, [*id_columns, predictions], known.headings, raw=args.raw_ids)
 
 
-def _without_guards(asked: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """An earlier output has apostrophes that the known ids lack, or the other way round."""
+def _report_new_ids(
+    args: argparse.Namespace, known: datasets.Entries, asked: list[Any], is_new: np.ndarray
+) -> None:
+    """Tell the user about ids that are asked for but have no entry, and raise if all are such.
+
+    `is_new` marks them, with one row for each of the two columns of ids. A new user's rating of a
+    known item can still be predicted, as that of an average user. But if no id at all is known,
+    every prediction would be the same, and the likely cause is a mistake in the table of pairs.
+    """
+    examples = (
+        f"The first pair is {[ids[0] for ids in asked]}, and the first entry is for "
+        f"{[ids[0] for ids in known.ids]}. Check that the pairs have their columns in the same "
+        "order as --entries, and spell their ids as the entries do."
+    )
+    if is_new.all():
+        raise ValueError(
+            f"No id in {args.predict} occurs in the matching column of {args.file}, so every "
+            f"prediction would be the same. {examples}"
+        )
+    if (is_affected := is_new.any(axis=0)).any():
+        say(
+            f"{is_affected.sum()} of the {is_affected.size} pairs have an id without entries. "
+            "Such an id is predicted as the average of the known ids in its column."
+        )
+    if is_affected.all():
+        say(f"Warning: no pair has two known ids, which is unusual. {examples}")
+
+
+def _with_average_ids(model: Any, m: int, n: int) -> Any:
+    """Give the model's rows from m on, and columns from n on, the average of the known ones.
+
+    `factorize` leaves the factors of a row without entries at zero, so only offsets would predict
+    it. But the factors often carry most of an item's popularity, which would then be lost.
+    """
+    averaged = {}
+    for name, known in {"left": m, "row_offsets": m, "right": n, "column_offsets": n}.items():
+        averaged[name] = np.array(getattr(model, name))
+        averaged[name][known:] = averaged[name][:known].mean(axis=0)
+    return dataclasses.replace(model, **averaged)
+
+
+def _match_apostrophes(asked: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """Replace each asked id by the known one that differs only in a protecting apostrophe.
+
+    Our output writes the id 007 as '007, and either table may be such an output.
+    """
     ids = dict.fromkeys(known)
-    by_guarded = {guarded(x): x for x in ids}
-    return np.array([x if x in ids else by_guarded.get(guarded(x), x) for x in asked], object)
+    by_protected = {protect(x): x for x in ids}
+    return np.array([x if x in ids else by_protected.get(protect(x), x) for x in asked], object)
 
 
 def _check_flags(args: argparse.Namespace) -> None:

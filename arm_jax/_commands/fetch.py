@@ -14,7 +14,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="hopkins155, yaleb, kinetic (default: the first two)",
     )
     parser.add_argument("--to", metavar="FOLDER", help="where to put them (default: your cache)")
-    parser.add_argument("--mirror", metavar="URL", help="a served copy of a fetched folder")
+    parser.add_argument(
+        "--mirror", metavar="URL", help="download from a web server that serves such a folder"
+    )
 
 
 def run(args: argparse.Namespace) -> None:

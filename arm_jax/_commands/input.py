@@ -6,20 +6,21 @@ from pathlib import Path
 from typing import Any
 
 from arm_jax import datasets
-from arm_jax._commands.output import path_of, say
+from arm_jax._commands import flags
+from arm_jax._commands.output import say
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "file",
-        type=path_of,
+        type=flags.path,
         metavar="FILE",
         help="CSV, TSV, XLSX, Parquet, NPY, NPZ, MAT, HDF5, Matrix Market or LIBSVM, compressed or "
         "not; - for standard input; or a folder of images",
     )
     add = parser.add_argument_group("input (default: inferred)").add_argument
     add("--labels", metavar="NAME", help="true labels to score against: column, variable or file")
-    add("--samples", choices=["rows", "columns"], help="where the samples are")
+    add("--samples", choices=["rows", "columns"], help="whether samples are rows or columns")
     add("--variable", metavar="NAME", help="the matrix or sheet: fea, obj.X, 'X{2}', train/X")
     columns: dict[str, Any] = {"action": "append", "default": [], "metavar": "COLUMN"}
     add("--ignore", **columns, help="leave out a column, by heading or position; repeatable")
@@ -32,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def read(args: argparse.Namespace, **options: bool) -> tuple[datasets.Samples, datasets.Layout]:
-    """Read the input, and say what was assumed about it."""
+    """Read the input file, and print the notes on what was assumed about it."""
     data, layout = datasets.read_file(
         args.file,
         variable=args.variable,
@@ -52,9 +53,9 @@ def read(args: argparse.Namespace, **options: bool) -> tuple[datasets.Samples, d
 
 
 def files(args: argparse.Namespace) -> list[Path]:
-    """The files that are read, which no output may replace."""
+    """List every file that the command reads, so that no output overwrites one."""
     names = [str(name) for name in (args.file, args.labels, getattr(args, "predict", None)) if name]
-    paths = [path_of("/dev/stdin" if name == "-" else name) for name in names]
+    paths = [flags.path("/dev/stdin" if name == "-" else name) for name in names]
     paths += [file for path in paths if path.is_dir() for file in path.rglob("*")]
     return [path for path in paths if path.exists()]
 

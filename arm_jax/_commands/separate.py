@@ -1,4 +1,4 @@
-"""Split the data in a file into a low-rank part and gross errors, and print the first."""
+"""Split the data in a file into a low-rank part and gross errors, and print the low-rank part."""
 
 import argparse
 from pathlib import Path
@@ -6,20 +6,32 @@ from pathlib import Path
 import numpy as np
 
 import arm_jax as aj
-from arm_jax._commands import input, output, precision, recovery
+from arm_jax._commands import flags, input, output, precision, recovery
+from arm_jax._core import NON_NEGATIVE
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     input.add_arguments(parser)
-    group = parser.add_argument_group("output (default: the low-rank part on standard output)")
-    recovery.add_output(group, "-o", "--output", what="the low-rank part")
-    recovery.add_output(group, "--sparse", what="the gross errors", type=output.path_of)
+    group = parser.add_argument_group(
+        "output (default: the low-rank part on standard output)",
+        "FILE may end in .csv, .tsv, .txt or .npy.",
+    )
+    group.add_argument(
+        "-o", "--output", type=flags.destination, metavar="FILE", help="write the low-rank part"
+    )
+    group.add_argument("--sparse", type=flags.path, metavar="FILE", help="write the gross errors")
 
     group = parser.add_argument_group("method")
     add = group.add_argument
-    add("--lam", type=recovery.level, help="the weight of the errors; less finds more of them")
-    add("--loss", choices=["l1", "l21"], default="l1", help="for corrupted entries, or samples")
-    add("--noise", type=recovery.level, default=0.0, help="the deviation of small errors")
+    level = flags.number(float, NON_NEGATIVE, "a number, 0 or more")
+    add("--lam", type=level, help="the weight of the error term; a smaller one finds more errors")
+    add(
+        "--loss",
+        choices=["l1", "l21"],
+        default="l1",
+        help="l1 if single entries are corrupted (the default), l21 if whole samples are",
+    )
+    add("--noise", type=level, default=0.0, help="the standard deviation of noise in all entries")
     recovery.add_preset(group)
     precision.add_argument(group)
 
@@ -28,21 +40,24 @@ def run(args: argparse.Namespace) -> None:
     if args.sparse == Path("-"):
         raise ValueError("--sparse needs a file's name. For standard output, pass /dev/stdout.")
     _refuse_one_file_for_both(args.output, args.sparse)
-    recovery.check_destinations(args, "output", "sparse")
+    for option, path in {"--output": args.output, "--sparse": args.sparse}.items():
+        output.check_destination(option, path, output.DATA_SUFFIXES, input.files(args))
     data, layout = input.read(args, missing=True)
     recovery.refuse_empty_lines(data, layout)
-    with precision.suited(args, data.X) as M:
-        # A preset has its own loss for corrupted entries.
+    with precision.chosen_for(args, data.X) as M:
+        # l1 is left for `robust_pca` to fill in, because a preset replaces it by its own penalty.
         loss = {} if args.loss == "l1" else {"loss": args.loss}
         parts = aj.robust_pca(M, args.lam, **loss, noise=args.noise, preset=args.preset)
     share = np.count_nonzero(np.asarray(parts.sparse)) / data.X.size
     details = f"With lam {float(parts.lam):.3g}, {100 * share:.1f} % of the values hold an error."
     recovery.report(parts, details)
-    if args.sparse is not None:  # First, in case whoever reads standard output stops early.
-        recovery.write(args.sparse, parts.sparse, layout)
-        # A disk that ignores case shows only now that two new names are one.
+    # The file is written first, because the command ends if a reader of standard output, such as
+    # `head`, closes the pipe.
+    if args.sparse is not None:
+        output.write_matrix(args.sparse, parts.sparse, layout)
+        # Where the file system ignores case, A.csv and a.csv show as one file only once it exists.
         _refuse_one_file_for_both(args.output, args.sparse)
-    recovery.write(args.output, parts.low_rank, layout)
+    output.write_matrix(args.output, parts.low_rank, layout)
 
 
 def _refuse_one_file_for_both(first: Path | None, second: Path | None) -> None:

@@ -1,6 +1,7 @@
 """The Hopkins 155 motion segmentation benchmark (Tron and Vidal, CVPR 2007)."""
 
 import re
+from collections.abc import Iterator
 from importlib import resources
 from pathlib import Path
 from typing import NamedTuple
@@ -58,11 +59,10 @@ def load_hopkins155(path: PathLike | None = None) -> list[MotionSequence]:
     """
     names = list(checksums())
 
-    def find(place: Path) -> Path | None:
+    def find(place: Path) -> Iterator[Path]:
         for folder in (place / FOLDER, place):
             if any((folder / truth_file(name)).is_file() for name in names):
-                return folder
-        return None
+                yield folder
 
     folder = locate("Hopkins 155", "hopkins155", path, find)
     missing = [name for name in names if not (folder / truth_file(name)).is_file()]
@@ -81,10 +81,12 @@ def checksums() -> dict[str, str]:
 
 
 def video_of(name: str) -> str:
+    """Return the video that a sequence was cut from: `cars3` for `cars3_g12`."""
     return re.sub(r"_g\d\d$", "", name)
 
 
 def truth_file(name: str) -> str:
+    """Return the path of a sequence's tracks and labels, relative to the benchmark's folder."""
     return f"{name}/{name}_truth.mat"
 
 

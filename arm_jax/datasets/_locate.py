@@ -1,7 +1,7 @@
-"""Where the benchmarks are looked for."""
+"""Finding the benchmarks on disk."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 PathLike = str | os.PathLike[str]
@@ -20,12 +20,16 @@ def data_folders() -> list[Path]:
 
 
 def locate(
-    title: str, fetch_name: str, path: PathLike | None, find: Callable[[Path], Path | None]
+    title: str, fetch_name: str, path: PathLike | None, find: Callable[[Path], Iterator[Path]]
 ) -> Path:
-    """Return the first thing that `find` finds in `path`, or without one in the data folders."""
+    """Return the path of a benchmark in `path`, or if that is None, in one of `data_folders()`.
+
+    `find` yields the copies of the benchmark in one folder, best first. If there is none, the error
+    calls the benchmark `title`, and suggests `arm-jax fetch` with `fetch_name`.
+    """
     places = data_folders() if path is None else [Path(path).expanduser()]
     for place in places:
-        if (found := find(place)) is not None:
+        for found in find(place):
             return found
     raise FileNotFoundError(
         f"{title} was not found in {' or '.join(map(str, places))}. Download it with "

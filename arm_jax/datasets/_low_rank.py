@@ -1,4 +1,4 @@
-"""A planted matrix or tensor of low rank, with noise, gross errors and gaps."""
+"""Generating a matrix or tensor of known low rank, with noise, gross errors and gaps."""
 
 import functools
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ class LowRank(NamedTuple):
         M: The array as observed, with NaN in the gaps.
         clean: The low-rank array, before noise, gross errors and gaps.
         observed: Which entries of `M` are known.
-        corrupted: Which of those have a gross error.
+        corrupted: Which of the observed entries have a gross error.
     """
 
     M: Inexact[Array, "..."]
@@ -56,20 +56,24 @@ def low_rank(
     condition: Number | None = None,
     dtype: DTypeLike | None = None,
 ) -> LowRank:
-    """Draw a sum of `rank` outer products of Gaussian vectors, whose entries have variance 1.
+    """Draw a random array of low rank whose entries have variance 1, and then damage it.
 
-    All but `shape` and `dtype` may be traced. One key gives the same clean array whatever `noise`,
-    `corruption` and `missing` are, and a larger share only adds errors or gaps.
+    The array is a scaled sum of `rank` outer products of Gaussian vectors. Every argument except
+    `shape` and `dtype` may be traced. One key gives the same clean array whatever `noise`,
+    `corruption` and `missing` are, and raising `corruption` or `missing` only adds errors or gaps
+    to those already there.
 
     Args:
         key: A JAX random key, or an integer seed.
-        shape: (m, n), or more sides for a tensor of that CP rank.
+        shape: (m, n), or more dimensions for a tensor, whose CP rank is then `rank`.
         rank: The number of outer products.
         noise: The standard deviation of Gaussian noise added to every entry.
-        corruption: The probability that an entry is moved by a gross error, uniform within 5.
+        corruption: The probability that an entry gets a gross error, whose size is uniform in
+            [0, 5] and whose sign is random.
         missing: The probability that an entry is a gap.
-        condition: For a matrix, its largest singular value over its last nonzero one. Those
-            between then fall geometrically, and the entries keep a mean square of 1.
+        condition: For a matrix, the ratio of its largest singular value to its smallest nonzero
+            one. The singular values then fall geometrically, and the entries keep a mean square
+            of 1.
         dtype: A real or complex floating type; by default JAX's default.
 
     Returns:
@@ -80,19 +84,21 @@ def low_rank(
     (2, True)
     """
     if not np.iterable(shape) or len(shape) < 2:
-        raise ValueError(f"shape is {shape!r}. Pass two or more sides, such as (100, 50).")
-    shape = tuple(as_count(side, "Each side of shape") for side in shape)
+        raise ValueError(f"shape is {shape!r}. Pass two or more dimensions, such as (100, 50).")
+    shape = tuple(as_count(size, "Each dimension of shape") for size in shape)
     if not is_traced(rank) and as_count(rank, "rank", 0) > min(shape) and len(shape) == 2:
         raise ValueError(f"rank is {rank}, which a matrix of shape {shape} cannot have. Lower it.")
     dtype = jnp.dtype(jnp.result_type(float) if dtype is None else dtype)
     if dtype not in (jnp.float32, jnp.complex64, jnp.result_type(float), jnp.result_type(complex)):
         raise ValueError(
-            f"dtype is {dtype}. Pass float32 or complex64, or a longer one after "
+            f"dtype is {dtype}. Pass float32 or complex64, or float64 or complex128 after "
             "jax.config.update('jax_enable_x64', True)."
         )
     if condition is not None:
         if len(shape) > 2:
-            raise ValueError(f"shape is {shape}, but only a matrix has a condition. Drop that.")
+            raise ValueError(
+                f"shape is {shape}, but condition applies only to a matrix. Leave it out."
+            )
         condition = as_scalar(condition, "condition", dtype, Range(1, closed=True))
     return _draw(
         as_key(key),
@@ -119,7 +125,7 @@ def _draw(
 ) -> LowRank:
     factor_key, noise_key, uniform_key = jax.random.split(key, 3)
 
-    # One term at a time, so that every rank shares one program.
+    # The outer products are added in a loop, so that `rank` can be traced and needs no recompiling.
     def add_term(index: Array, total: Array) -> Array:
         drawn = jax.random.normal(jax.random.fold_in(factor_key, index), (sum(shape),), dtype)
         vectors = jnp.split(drawn, np.cumsum(shape[:-1]))
@@ -134,7 +140,7 @@ def _draw(
     observed = gap >= missing
     corrupted = observed & (hit < corruption)
     gaussian = jax.random.normal(noise_key, shape, dtype)
-    # The Gaussian's sign, or its phase, is uniform, so it serves the gross error too.
+    # The gross errors reuse the noise's sign (for complex data, its phase), which is uniform.
     errors = jnp.where(corrupted, _LARGEST_ERROR * size, 0).astype(dtype) * jnp.sign(gaussian)
     M = clean + noise.astype(dtype) * gaussian + errors
     return LowRank(jnp.where(observed, M, jnp.nan), clean, observed, corrupted)
@@ -142,8 +148,8 @@ def _draw(
 
 @full_precision
 def _with_condition(matrix: Matrix, rank: Array, condition: Array) -> Matrix:
-    """The same singular vectors, with values that fall geometrically."""
+    """Keep the singular vectors, and let the singular values fall geometrically by `condition`."""
     U, _, Vh = svd(matrix)
-    place, count = jnp.arange(len(Vh), dtype=condition.dtype), rank.astype(condition.dtype)
-    sigma = jnp.where(place < count, condition ** -divide(place, count - 1), 0)
+    index, count = jnp.arange(len(Vh), dtype=condition.dtype), rank.astype(condition.dtype)
+    sigma = jnp.where(index < count, condition ** -divide(index, count - 1), 0)
     return (U * divide(sigma, norm(sigma))[None]) @ Vh * matrix.size**0.5

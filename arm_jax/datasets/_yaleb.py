@@ -1,7 +1,7 @@
 """The Extended Yale B faces (Georghiades et al., PAMI 2001; Lee et al., PAMI 2005)."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from numbers import Integral
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from arm_jax.datasets.files import read_mat
 
 PAPER_FILE = "YaleBCrop025.mat"
 _HEIGHT, _WIDTH, _LIGHTINGS = 48, 42, 64
+# The paper draws the subjects of each trial from within one of these groups.
 _GROUPS = (range(10), range(10, 20), range(20, 30), range(30, 38))
 
 
@@ -99,12 +100,10 @@ def load_yaleb(path: PathLike | None = None) -> YaleB:
     return YaleB(np.stack([_read_subject(folder) for folder in _subject_folders(source)]))
 
 
-def _find(place: Path) -> Path | None:
-    files = (place, place / PAPER_FILE, place / "YaleB_48x42.mat")
-    folders = (place / "CroppedYale", place)
-    return next(
-        itertools.chain(filter(Path.is_file, files), filter(_subject_folders, folders)), None
-    )
+def _find(place: Path) -> Iterator[Path]:
+    """Yield the copies of the database at `place`: MAT files first, then folders of images."""
+    yield from filter(Path.is_file, (place, place / PAPER_FILE, place / "YaleB_48x42.mat"))
+    yield from filter(_subject_folders, (place / "CroppedYale", place))
 
 
 def _subject_folders(folder: Path) -> list[Path]:
@@ -124,7 +123,8 @@ def _read_matrix(file: Path) -> np.ndarray:
 def _read_subject(folder: Path) -> np.ndarray:
     from PIL import Image  # Slow to import, and only this layout needs it.
 
-    # The near-black images named *.pgm.bad count among the 64; the ambient image does not.
+    # A few almost black images are named *.pgm.bad, and still count among the 64. The image taken
+    # in ambient light does not, and these patterns leave it out.
     files = sorted([*folder.glob("*E[+-][0-9][0-9].pgm"), *folder.glob("*E[+-][0-9][0-9].pgm.bad")])
     if len(files) != _LIGHTINGS:
         raise FileNotFoundError(

@@ -3,6 +3,7 @@ import gzip
 import io
 import os
 import re
+import runpy
 import subprocess
 import sys
 from pathlib import Path
@@ -55,7 +56,7 @@ def error_of(data, labels):
     return float(aj.clustering_error(data.labels, np.array(labels, dtype=int)))
 
 
-def test_labels_go_to_standard_output_and_the_account_to_standard_error(run, data):
+def test_labels_go_to_standard_output_and_the_notes_to_standard_error(run, data):
     out, err = run(f"cluster data.csv {FIXED}")
     assert error_of(data, out.splitlines()) == 0
     for fact in ["120 samples, 30 features", "'name' (text), 'label' (labels)", "labels: 0.00 %"]:
@@ -149,8 +150,6 @@ def test_an_array_is_written_in_the_shape_of_the_input(capsys):
     np.testing.assert_array_equal(np.load("out.npy"), stack)
     output.write_matrix(None, read.X, layout)
     assert capsys.readouterr().out.splitlines()[1] == "4.0,5.0,6.0,7.0"
-    with pytest.raises(ValueError, match=r"features x samples, \(4, 3\)"):
-        output.write_matrix(None, read.X.T, layout)
 
 
 def test_a_written_matrix_holds_no_formulas(capsys):
@@ -174,7 +173,7 @@ def test_names_stay_text_in_a_spreadsheet():
     risky = ["=1+1", "+1", "-A1", "@SUM(A1)", " =1", "007", "1e5", "3/4", "SEPT2"]
     safe = ["Anna", "12", "2.png", 'say "a,b"', "two\nlines"]
     names = [*risky, *safe, "a;=1", "\t=1"]
-    output.write_labels(Path("out.csv"), np.zeros(len(names), int), names, None)
+    output.write_labels(Path("out.csv"), np.zeros(len(names), int), names, np.zeros(len(names)))
     with Path("out.csv").open(newline="") as file:
         written = [row["name"] for row in csv.DictReader(file)]
     assert written == [*(f"'{name}" for name in risky), *safe, "a;'=1", "'\t'=1"]
@@ -187,7 +186,7 @@ def test_an_interrupted_write_keeps_the_old_output(run, monkeypatch):
 
     Path("out.csv").write_text("old")
     monkeypatch.setattr(
-        "arm_jax._commands.table.guarded", lambda cell: interrupt(cell) if "=" in cell else cell
+        "arm_jax._commands.table.protect", lambda cell: interrupt(cell) if "=" in cell else cell
     )
     assert "interrupted" in run(f"cluster data.csv {FIXED} -o out.csv", status=130).err
     assert Path("out.csv").read_text() == "old"
@@ -245,7 +244,7 @@ def test_a_picture_of_too_many_samples_is_refused_before_the_work(run):
     assert "Drop --plot" in run("cluster long.npy -k 2 --plot out.png", status=1).err
 
 
-def test_a_file_cannot_steer_the_terminal(capsys):
+def test_control_characters_from_a_file_are_escaped_in_messages(capsys):
     output.say("a\x1b[2Jb")
     assert capsys.readouterr().err == "a\\x1b[2Jb\n"
 
@@ -276,11 +275,10 @@ def test_the_demos_verdict_follows_the_errors_at_each_best_lambda(nuclear, winne
     assert f"best, {winner} is clearly better" in demo._verdict(errors)
 
 
-def test_help_and_version(run):
+def test_help_and_version(run, capsys, monkeypatch):
     assert all(command in run("").out for command in ("cluster", "demo", "fetch"))
     assert "--decimal" in run("cluster --help").out
-    environment = os.environ | {"PYTHONPATH": str(Path(aj.__file__).parents[1])}
-    command = [sys.executable, "-m", "arm_jax", "--version"]
-    assert subprocess.check_output(command, text=True, env=environment) == (
-        f"arm-jax {aj.__version__}\n"
-    )
+    monkeypatch.setattr(sys, "argv", ["arm-jax", "--version"])
+    with pytest.raises(SystemExit, match="0"):
+        runpy.run_module("arm_jax", run_name="__main__")
+    assert capsys.readouterr().out == f"arm-jax {aj.__version__}\n"

@@ -3,6 +3,7 @@
 import functools
 import io
 import os
+import re
 from pathlib import Path
 
 import numpy as np
@@ -11,7 +12,7 @@ import pytest
 from datasets.test_formats import CASES
 from models.test_complete_tensor import SEEN, T
 
-from arm_jax import cli, datasets, factorize
+from arm_jax import cli, datasets, factorize, recover
 
 RNG = np.random.default_rng(0)
 CLEAN = (RNG.normal(size=(36, 2)) @ RNG.normal(size=(2, 30))).round(6)
@@ -55,12 +56,28 @@ def test_denoise_replaces_known_values():
     assert np.std(numbers("out.csv", frame) - CLEAN) < 0.12
 
 
-@pytest.mark.parametrize("flags", ["", "--preset graduated"])
-def test_separate_writes_both_parts(flags):
+def test_separate_writes_both_parts():
     frame = save(CLEAN + ERRORS)
-    assert cli.main(f"separate in.csv -o low.csv --sparse errors.csv {flags}".split()) == 0
+    assert cli.main(["separate", "in.csv", "-o", "low.csv", "--sparse", "errors.csv"]) == 0
     np.testing.assert_allclose(numbers("low.csv", frame), CLEAN, atol=0.02)
     np.testing.assert_allclose(numbers("errors.csv", frame), ERRORS, atol=0.02)
+
+
+@pytest.mark.parametrize(
+    ("flags", "expected"),
+    [
+        ("--preset graduated", "None {'noise': 0.0, 'preset': 'graduated'}"),
+        ("--lam 2 --loss l21 --noise 1", "2.0 {'loss': 'l21', 'noise': 1.0, 'preset': None}"),
+    ],
+)
+def test_the_flags_of_separate_reach_robust_pca(flags, expected, capsys, monkeypatch):
+    def record(M, lam, **settings):
+        raise ValueError(f"{lam} {settings}")
+
+    save(CLEAN)
+    monkeypatch.setattr("arm_jax.robust_pca", record)
+    assert cli.main(f"separate in.csv {flags}".split()) == 1
+    assert expected in capsys.readouterr().err
 
 
 def test_an_array_keeps_its_shape_and_values_beyond_float32():
@@ -111,8 +128,24 @@ def test_an_array_of_three_axes_is_completed_as_a_tensor(capsys):
     assert "ranks [2, 2, 2]" in capsys.readouterr().err
 
 
+@pytest.fixture(scope="module")
+def factorize_once():
+    """`factorize`, with its result reused for the same entries, since choosing lam is slow."""
+    fits = {}
+
+    def cached(entries, shape):
+        values, indices = entries
+        key = values.tobytes(), np.stack(indices).tobytes(), shape
+        if key not in fits:
+            fits[key] = factorize(entries, shape=shape)
+        return fits[key]
+
+    return cached
+
+
 @pytest.mark.parametrize("header", [True, False])
-def test_entries_predict_pairs_in_their_order(header, capsys):
+def test_entries_predict_pairs_in_their_order(header, capsys, monkeypatch, factorize_once):
+    monkeypatch.setattr("arm_jax.factorize", factorize_once)
     rows, cols = np.indices(CLEAN.shape).reshape(2, -1)
     table = pd.DataFrame(
         {
@@ -166,6 +199,53 @@ def test_entries_are_the_same_however_they_are_written(text):
     assert bool(found.notes) == text.startswith(LISTED)
 
 
+RATED = {"ann": "ann,x,4\nann,y,5\n", "bob": "bob,x,3\nbob,y,2\nbob,z,2\n", "cy": "cy,z,1\n"}
+
+
+@pytest.mark.parametrize(
+    "subtotal",
+    [
+        "{user},Total,{sum}\n",
+        "{user} Total,,{sum}\n",
+        "{user} Total,3,{sum}\n",
+        "Total for {user},,{sum}\n",
+        ",Subtotal:,{sum}\n",
+        "{user},Average,{mean:.1f}\n{user},SUM,{sum}\n",
+    ],
+)
+@pytest.mark.parametrize("closing", ["", "Grand Total,,17\n", "Summe,6,17\n"])
+@pytest.mark.parametrize("names", ["123", "213"])
+def test_subtotals_are_not_entries(subtotal, closing, names):
+    text = ""
+    for user, lines in RATED.items():
+        values = [int(line[-1]) for line in lines.split()]
+        text += lines + subtotal.format(user=user, sum=sum(values), mean=np.mean(values))
+    Path("in.csv").write_text(text + closing)
+    found = datasets.read_entries(Path("in.csv"), names)
+    assert found.values.tolist() == [4, 5, 3, 2, 2, 1]
+    [note] = found.notes
+    assert note.startswith("Skipped as totals or footnotes: line 3, ")
+
+
+@pytest.mark.parametrize(
+    "extra",
+    [
+        "ann,Total,4\nbob,Total,5\n",
+        "ann,Total,4\n",  # The last line of the file, and the item's only rating.
+        "cy,Total,1\n",  # Equal to the sum of one rating, which proves nothing.
+        "ann,Total,9\nbob,Total,1\n",  # Only half of the values are sums.
+        "ann,Recall,2\nbob,Recall,1\nann,Total Recall,5\n",
+    ],
+)
+def test_an_item_called_total_is_kept_with_a_note(extra):
+    text = "".join(RATED.values()) + extra
+    Path("in.csv").write_text(text)
+    found = datasets.read_entries(Path("in.csv"), "123")
+    assert found.values.tolist() == [int(line[-1]) for line in text.splitlines()]
+    [note] = found.notes
+    assert note.startswith("Read as entries")
+
+
 def test_ids_that_resemble_totals_or_floats_stay():
     Path("in.csv").write_text("total,12e3,1\n007,a::b,2\n7,1.10,4\ntotal,1.10,3\n")
     found = datasets.read_entries(Path("in.csv"), ["1", "2", "3"])
@@ -192,10 +272,27 @@ def test_an_output_reads_back_as_pairs_and_unknown_pairs_fail(capsys, monkeypatc
     assert capsys.readouterr().out.splitlines()[1].startswith("07,3.0,")
     Path("pairs.csv").write_text("3;07\n")
     assert cli.main([*command, "pairs.csv"]) == 1
-    assert "No pair in pairs.csv" in capsys.readouterr().err
+    assert re.search("No id in pairs.csv .* same order", capsys.readouterr().err)
 
 
-def test_smooth_fills_whole_rows_within_the_bounds(capsys):
+@pytest.mark.parametrize("names", ["user,item,x", "item,user,x"])
+def test_a_new_user_is_predicted_as_the_average_user(names, capsys, monkeypatch):
+    rows, cols = np.nonzero(~GAPS)
+    ratings = CLEAN + 10 * (np.arange(30) == 3)
+    table = pd.DataFrame({"user": rows, "item": cols, "x": ratings[~GAPS]})
+    table.to_csv("in.csv", index=False)
+    monkeypatch.setattr("arm_jax.factorize", functools.partial(factorize, lam=0.1))
+    Path("pairs.csv").write_text("user,item\n98,3\n99,5\n")
+    assert cli.main(f"complete in.csv --entries {names} --predict pairs.csv".split()) == 0
+    out, err = capsys.readouterr()
+    item_means = ratings[:, [3, 5]].mean(axis=0)
+    np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).x, item_means, atol=0.3)
+    assert "2 of the 2 pairs have an id without entries" in err
+
+
+def test_smooth_fills_whole_rows_within_the_bounds(capsys, monkeypatch):
+    # A given sharpness spares the search for it, which has its own tests.
+    monkeypatch.setattr("arm_jax.recover", functools.partial(recover, sharpness=0.25))
     wave = np.maximum(np.outer(np.sin(np.arange(36) / 6), 2 + CLEAN[0]), 0).round(4)
     frame = save(np.where(np.arange(36)[:, None] == 9, np.nan, wave))
     assert cli.main(["complete", "in.csv", "--smooth", "0", "--bounds", "0,"]) == 0
@@ -205,7 +302,7 @@ def test_smooth_fills_whole_rows_within_the_bounds(capsys):
 
 def test_bounds_alone_limit_only_the_filled_values():
     frame = save(CLEAN)
-    assert cli.main(["complete", "in.csv", "--bounds=-1,1", "-o", "out.csv"]) == 0
+    assert cli.main(["complete", "in.csv", "--bounds=-1,1", "--noise=0", "-o", "out.csv"]) == 0
     expected = np.where(GAPS, CLEAN.clip(-1, 1), CLEAN)
     np.testing.assert_allclose(numbers("out.csv", frame), expected, atol=0.01)
 

@@ -1,4 +1,4 @@
-"""What a column is for, and whether a text is a table at all."""
+"""Telling features from identifiers and labels, and tables from other text."""
 
 import json
 
@@ -151,6 +151,6 @@ def test_text_that_is_no_table_is_refused(read, kind, missing):
         read(NOT_TABLES[kind], missing=missing)
 
 
-def test_naming_the_delimiter_vouches_for_a_table(read):
+def test_a_given_delimiter_turns_off_the_check_for_prose(read):
     data = read(lines("x {} y {}"), delimiter=" ")
     np.testing.assert_array_equal(data.X, TABLES["fractions"].T[:2])

@@ -183,7 +183,7 @@ def test_dense_arrays_may_have_the_names_of_a_sparse_matrix():
 
 
 def read_pictures(picture, name, *, other=None, **saving):
-    """The first of two pictures as it is read, and the notes."""
+    """Save two pictures, read their folder, and return the first one's pixels and the notes."""
     picture.save(f"1.{name}", **saving)
     (other or picture).save(f"2.{name}", **saving)
     data = load_file(".")

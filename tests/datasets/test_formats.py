@@ -1,4 +1,4 @@
-"""Each file in cases/ holds the generated 60 x 12 table of clean.csv, with classes in truth.txt."""
+"""Reading each format. Most files in cases/ hold the 60 x 12 table of clean.csv in some form."""
 
 import bz2
 import datetime

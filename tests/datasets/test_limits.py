@@ -1,4 +1,7 @@
-"""Damaged and oversized files are refused. A child reads them, since a fault could crash it."""
+"""Damaged and oversized files are refused.
+
+They are read in a child process with limited memory and time, since a fault could crash the reader.
+"""
 
 import json
 import subprocess
@@ -18,7 +21,8 @@ pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's r
 
 READER = """
 import json, resource, sys, psutil
-import h5py, openpyxl, pandas, pyarrow.parquet, scipy.io
+import h5py, jax, openpyxl, pyarrow.parquet, scipy.io
+from arm_jax._core import check_fits
 from arm_jax.datasets import load_file
 report = {}
 for path in sys.argv[1:]:
@@ -31,10 +35,16 @@ for path in sys.argv[1:]:
     except ValueError as error:
         report[path] = str(error)
 print(json.dumps(report))
+
+# Checking that a large array fits must not start a JAX backend, which would break a later
+# `jax.distributed.initialize`. The number of devices can be set only while none has started.
+check_fits("X", (2**13, 2**13), float, "")
+jax.config.update("jax_num_cpu_devices", 3)
 """
 REFUSALS = {
     "huge.mtx": "limit",
     "tall.mtx": "limit",
+    "empty.mtx": "empty matrix",
     "tall.npz": "limit",
     "hollow.h5": "limit",
     "XFD1.xlsx": "cell XFD1",
@@ -49,6 +59,7 @@ REFUSALS = {
 def write_files(folder):
     for name in ("huge.mtx", "damaged_sparse.npz"):
         (folder / name).write_bytes((CASES / name).read_bytes())
+    (folder / "empty.mtx").write_text("%%MatrixMarket matrix array real general\n0 3\n")
     tall = scipy.sparse.coo_array(([1.0, 2, 3], ([0, 5, 9], [0, 1, 2])), (20_000_000, 50))
     scipy.io.mmwrite(folder / "tall.mtx", tall)
     scipy.sparse.save_npz(folder / "tall.npz", tall)
@@ -70,18 +81,8 @@ def write_files(folder):
     scipy.io.savemat(folder / "damaged.mat", {"X": matrix})
 
 
-def test_each_is_refused_within_seconds_and_500_megabytes(tmp_path):
+def test_each_is_refused_within_seconds_and_500_megabytes_and_no_backend_starts(tmp_path):
     write_files(tmp_path)
     output = subprocess.check_output([sys.executable, "-c", READER, *REFUSALS], cwd=tmp_path)
     report = json.loads(output)
     assert {name: text for name, text in report.items() if REFUSALS[name] not in text} == {}
-
-
-def test_reading_a_large_file_starts_no_backend():
-    """A backend would break a later `jax.distributed.initialize`."""
-    program = (
-        "import jax; from arm_jax._core import check_fits;"
-        "check_fits('X', (2**13, 2**13), float, '');"
-        "jax.config.update('jax_num_cpu_devices', 3); assert jax.device_count() == 3"
-    )
-    subprocess.run([sys.executable, "-c", program], check=True)

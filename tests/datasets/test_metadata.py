@@ -1,4 +1,4 @@
-"""What a file says about itself outranks every guess."""
+"""A file's own metadata, such as fill values and image tags, decides how it is read."""
 
 import shutil
 from pathlib import Path
@@ -80,15 +80,15 @@ def test_formulas_that_were_never_computed_are_refused():
         load_file(CASES / "formulas.xlsx")
 
 
-def test_true_zeros_beside_them_are_read():
-    book = openpyxl.Workbook()  # It too asks the next program to compute everything.
+def test_true_zeros_are_not_taken_for_uncomputed_formulas():
+    book = openpyxl.Workbook()  # openpyxl too sets the flag that stored results may be stale.
     for row in [list("abc"), *(ROWS * [1, 0, 1]).tolist()]:
         book.active.append(row)
     book.save("a.xlsx")
     np.testing.assert_array_equal(load_file("a.xlsx").X.T, ROWS * [1, 0, 1])
 
 
-def test_white_is_zero_is_no_negative():
+def test_a_tiff_whose_white_is_zero_is_not_inverted():
     Path("pictures").mkdir()
     pixels = np.uint16([[0, 65535], [13107, 0]])
     Image.fromarray(pixels).save("pictures/1.tif")

@@ -1,17 +1,15 @@
-"""Users' own files. `_load` is the one path through them, and `_formats` lists the readers."""
+"""Reading users' own files.
 
-from arm_jax.datasets.files._entries import read_entries, read_pairs
+`_load.read_file` takes every file through the same three steps:
+
+1. `_source` copies pipes and undoes compression, so that the input can be read more than once.
+2. `_formats` picks the format's reader, which returns a table's cells or a set of named arrays.
+3. `_table` (for cells) or `_arrays` (for arrays) finds the samples, their names and their labels.
+
+`_entries` takes the place of step 3 for tables that list one entry of a matrix on each line.
+"""
+
+from arm_jax.datasets.files._entries import Entries, read_entries, read_pairs
 from arm_jax.datasets.files._load import load_file, read_file
 from arm_jax.datasets.files._mat import read_mat
 from arm_jax.datasets.files._samples import Layout, Samples, looks_like_entries
-
-__all__ = [
-    "Layout",
-    "Samples",
-    "load_file",
-    "looks_like_entries",
-    "read_entries",
-    "read_file",
-    "read_mat",
-    "read_pairs",
-]

@@ -22,22 +22,29 @@ from arm_jax.datasets.files._samples import (
 
 
 class Arrays(NamedTuple):
-    """A file's dense or sparse arrays by name, and where the samples are if the format says."""
+    """The arrays in a file, and whatever its format says about them.
+
+    Attributes:
+        by_name: The dense or sparse arrays, by the names that `--variable` and `--labels` take.
+        notes: Sentences for the user about what the reader assumed or left out.
+        samples: Whether samples are in "rows" or "columns", if the format fixes that.
+        stack_axis_is_ambiguous: Whether, in an array with three or more axes, the samples could as
+            well lie along the last axis as along the first. MATLAB's users do both.
+        main: The name of the data matrix, if the format fixes that.
+        names: The names of the samples along the axis that `samples` gives.
+    """
 
     by_name: dict[str, Any]
     notes: Sequence[str] = ()
     samples: Orientation | None = None
-    stack_axis_is_open: bool = False  # MATLAB's users stack images along the first or last axis.
-    main: str | None = None  # The data, if the format says which array that is.
-    names: list[str] | None = None  # They name its samples.
+    stack_axis_is_ambiguous: bool = False
+    main: str | None = None
+    names: list[str] | None = None
 
 
 def choose_samples(file: str, found: Arrays, options: Options) -> tuple[Samples, Layout]:
-    """Pick the data matrix, its labels and its orientation, or say what the choices are."""
+    """Pick the data matrix, its labels and its orientation, or raise and list the choices."""
     arrays, labels, samples = found.by_name, options.labels, options.samples or found.samples
-    for key, array in arrays.items():
-        if is_sparse(array):
-            check_sparse(f"{file}: {key}", array.shape, array.nnz)
     vectors = _label_candidates(file, arrays, labels)
     name = (options.variable or "").removeprefix("/") or found.main
     name = name or _only_matrix(file, arrays, vectors)
@@ -55,14 +62,15 @@ def choose_samples(file: str, found: Arrays, options: Options) -> tuple[Samples,
             f"{_describe(name, array)} holds {' or '.join(map(str, allowed))} samples. "
             f"Check --labels, --variable and --samples."
         )
-    if labels is None and "/" in name:  # Another group's labels belong to that group's samples.
+    # In an HDF5 file with the groups train/ and test/, test/y does not label train/X.
+    if labels is None and "/" in name:
         group = name.rpartition("/")[0]
         others = {key.rpartition("/")[0] for key in arrays if is_matrix(arrays[key])} - {group, ""}
         fitting = {key: v for key, v in fitting.items() if key.rpartition("/")[0] not in others}
     fitting = _most_likely(fitting)
     if samples is None:
         is_stack = np.count_nonzero(np.array(array.shape) > 1) > 2
-        if is_stack and found.stack_axis_is_open and not (fitting or options.tensor):
+        if is_stack and found.stack_axis_is_ambiguous and not (fitting or options.tensor):
             raise ValueError(
                 f"{file}: which axis of {_describe(name, array)} counts the samples? Pass "
                 f"--samples rows for the first or --samples columns for the last, or reshape it."
@@ -79,15 +87,13 @@ def choose_samples(file: str, found: Arrays, options: Options) -> tuple[Samples,
     if unused := [key for key in arrays if key != name and key not in fitting]:
         notes.append(f"Set aside: {listing(unused)}.")
     X = _as_columns(f"{file}: {name}", array, samples, options)
-    names = (
-        found.names if samples == found.samples and len(found.names or ()) == X.shape[1] else None
-    )
-    return Samples(X, classes, names, [*notes, *found.notes]), Layout(
-        samples, array.shape, None, {}
-    )
+    names_fit = samples == found.samples and len(found.names or ()) == X.shape[1]
+    data = Samples(X, classes, found.names if names_fit else None, [*notes, *found.notes])
+    return data, Layout(samples, array.shape, None, {})
 
 
 def _orientation(lengths: dict[str, int], label_counts: set[int]) -> tuple[Orientation, str]:
+    """Return the axis whose length matches the labels, or else "rows", and the reason in words."""
     in_rows, in_columns = (lengths[axis] in label_counts for axis in ("rows", "columns"))
     if in_rows == in_columns:
         return "rows", " by default; if they are in columns, pass --samples columns"
@@ -95,16 +101,21 @@ def _orientation(lengths: dict[str, int], label_counts: set[int]) -> tuple[Orien
 
 
 def is_matrix(array: Any) -> bool:
+    """Whether the array holds numbers, and has at least two axes that are longer than 1."""
     return array.dtype.kind in "biufc" and sum(length > 1 for length in array.shape) >= 2
 
 
-def as_vector(array: Any) -> np.ndarray | None:
-    if sum(length != 1 for length in array.shape) != 1:
-        return None
-    return np.ravel(_dense(array))
+def find_vectors(file: str, arrays: dict[str, Any]) -> dict[str, np.ndarray]:
+    """Return the arrays that are a single row or column, as dense vectors."""
+    return {
+        name: _dense(f"{file}: {name}", array).ravel()
+        for name, array in arrays.items()
+        if sum(length != 1 for length in array.shape) == 1
+    }
 
 
-def _dense(array: Any) -> np.ndarray:
+def _dense(place: str, array: Any) -> np.ndarray:
+    check_dense(place, array.shape, array.size)  # The size of a sparse matrix counts its entries.
     return np.asarray(array.toarray() if is_sparse(array) else array)
 
 
@@ -114,6 +125,7 @@ def _describe(name: str, array: Any) -> str:
 
 
 def _matrix_choices(arrays: dict[str, Any]) -> str:
+    """The end of an error message: the matrices to choose from, or what the file holds instead."""
     matrices = [_describe(name, array) for name, array in arrays.items() if is_matrix(array)]
     if matrices:
         return f"Choose with --variable NAME from: {listing(matrices, 30)}."
@@ -122,6 +134,7 @@ def _matrix_choices(arrays: dict[str, Any]) -> str:
 
 
 def _only_matrix(file: str, arrays: dict[str, Any], vectors: dict[str, np.ndarray]) -> str:
+    """Name the file's only matrix, or the only one with an axis as long as a vector of labels."""
     matrices = [name for name, array in arrays.items() if is_matrix(array)]
     counts = {vector.size for vector in _most_likely(vectors).values()}
     labelled = [name for name in matrices if counts & set(arrays[name].shape)]
@@ -134,7 +147,8 @@ def _only_matrix(file: str, arrays: dict[str, Any], vectors: dict[str, np.ndarra
 def _label_candidates(
     file: str, arrays: dict[str, Any], labels: str | None
 ) -> dict[str, np.ndarray]:
-    vectors = {name: v for name, array in arrays.items() if (v := as_vector(array)) is not None}
+    """Return the vector that `labels` names, or if it is None, all that could hold classes."""
+    vectors = find_vectors(file, arrays)
     if labels is None:
         return {name: vector for name, vector in vectors.items() if could_be_labels(vector)}
     if labels not in vectors:
@@ -146,6 +160,7 @@ def _label_candidates(
 
 
 def check_labels(place: str, vector: np.ndarray) -> np.ndarray:
+    """Return the vector of labels, unless one of them is NaN."""
     if vector.dtype.kind == "f" and np.isnan(vector).any():
         raise ValueError(
             f"{place} has no label for sample {np.isnan(vector).argmax() + 1}. "
@@ -155,7 +170,11 @@ def check_labels(place: str, vector: np.ndarray) -> np.ndarray:
 
 
 def _most_likely(vectors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """Prefer vectors with a customary name, and count copies of one vector once."""
+    """Narrow down the vectors that could be the labels.
+
+    If any has a name that is customary for labels, such as `gnd` or `y`, the others are dropped.
+    Of several equal vectors, only the first is kept.
+    """
 
     def is_customary(name: str) -> bool:
         field = re.split("[./]", re.sub(r"\{\d+\}", "", name))[-1]
@@ -169,6 +188,7 @@ def _most_likely(vectors: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
 
 
 def _as_columns(place: str, array: Any, samples: Orientation, options: Options) -> Any:
+    """Check the chosen array, and return it in float64 as features x samples."""
     if array.dtype.kind == "c":
         raise ValueError(
             f"{place} is complex, and files must hold real numbers. In Python, pass the array "
@@ -176,17 +196,16 @@ def _as_columns(place: str, array: Any, samples: Orientation, options: Options) 
         )
     if is_sparse(array):
         check_sparse(place, array.shape, array.nnz, array.shape[samples == "columns"])
-    if options.sparse and is_sparse(array) and np.isfinite(array.tocoo().data).all():
-        return (array.T if samples == "rows" else array).tocsc().astype(np.float64)
-    check_dense(place, array.shape, array.nnz if is_sparse(array) else array.size)
-    dense = _dense(array)
+        if options.sparse and np.isfinite(array.tocoo().data).all():
+            return (array.T if samples == "rows" else array).tocsc().astype(np.float64)
+    dense = _dense(place, array)
     check_finite(place, dense, options.missing)
     X = dense.reshape(len(dense), -1).T if samples == "rows" else dense.reshape(-1, dense.shape[-1])
     return X.astype(np.float64, copy=False)
 
 
 def check_finite(place: str, array: np.ndarray, missing: bool) -> None:
-    """Refuse infinities, and NaN unless it may mark a gap."""
+    """Refuse infinities. Refuse NaN too, unless `missing` allows it as the mark of a gap."""
     if (bad := np.isinf(array) if missing else ~np.isfinite(array)).any():
         index = np.unravel_index(bad.argmax(), array.shape)
         raise ValueError(

@@ -8,6 +8,16 @@ from arm_jax.datasets.files._numbers import is_numeric_column, to_numbers
 
 
 class Column(NamedTuple):
+    """One column of a table, below its header.
+
+    Attributes:
+        position: The column's place in the table, from 0.
+        heading: Its cell in the header, or None if the table has no header.
+        cells: Its cells, as strings.
+        numbers: Its cells as floats, with NaN for each cell that is not a number.
+        is_numeric: Whether the column holds measurements, even if some cells are not numbers.
+    """
+
     position: int
     heading: str | None
     cells: np.ndarray
@@ -18,12 +28,8 @@ class Column(NamedTuple):
         return repr(self.heading) if self.heading else f"column {self.position + 1}"
 
     @property
-    def values(self) -> np.ndarray:
-        return self.numbers if np.isfinite(self.numbers).all() else self.cells
-
-    @property
     def is_whole(self) -> bool:
-        """Whether it holds numbers, and only whole ones."""
+        """Whether the column holds at least one number, and all its numbers are integers."""
         numbers = self.numbers[np.isfinite(self.numbers)]
         return bool(numbers.size and (numbers == numbers.round()).all())
 

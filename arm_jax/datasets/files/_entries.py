@@ -1,5 +1,6 @@
-"""Tables that list a matrix's entries: a row's id, a column's id and a value on each line."""
+"""Tables that list a matrix's entries, one a line: a row's id, a column's id and a value."""
 
+import itertools
 import re
 from collections.abc import Sequence
 from decimal import Decimal
@@ -9,155 +10,244 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from arm_jax.datasets.files._arrays import Arrays, choose_samples
-from arm_jax.datasets.files._column import Column
-from arm_jax.datasets.files._formats import find_format
-from arm_jax.datasets.files._grid import TEXT, Grid, is_summary
-from arm_jax.datasets.files._load import check_options
+from arm_jax.datasets.files._formats import read_contents
+from arm_jax.datasets.files._grid import SUMMARY, TEXT, Grid, is_summary
 from arm_jax.datasets.files._numbers import is_number, is_word, to_numbers
 from arm_jax.datasets.files._samples import Options, listing
 from arm_jax.datasets.files._source import open_source
 from arm_jax.datasets.files._table import decimal_of, find_column
 
-_HEADINGS = ["row", "column", "value"]  # For entries that came without any.
-# How programs spell a number once it has been a float. An id such as 12e3 has no sign there.
+# An id that a program has stored as a float: 7.0, 7,00 or 7.000e+00. Programs always write the
+# exponent's sign, so an id such as 12e3 does not match, and stays as it is.
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.0+|,00?)|-?\d([.,]\d+)?[eE][-+]\d{2,3}")
+# The part of a subtotal's label that is not an id, as in "Total", "Total for ann" or "ann Total".
+_SUBTOTAL = re.compile(rf"^({SUMMARY}):?($| (for |of )?)|[ -]+({SUMMARY}):?$", re.IGNORECASE)
+# The relative error allowed in a subtotal, since reports round: a mean of 3.67 is written as 3.7.
+_ROUNDING = 0.02
 
 
-class Listed(NamedTuple):
-    """Entries as a file lists them."""
+class Entries(NamedTuple):
+    """The entries of a matrix, as a file lists them.
 
-    ids: list[np.ndarray]  # Of the rows and of the columns, as text.
+    Attributes:
+        ids: Two arrays of strings: the row's id and the column's id of each entry.
+        values: The value of each entry.
+        headings: The headings of the two id columns and of the value column.
+        positions: The positions of the two id columns in the file, from 0.
+        notes: Sentences for the user about lines that were skipped, or that perhaps should be.
+    """
+
+    ids: list[np.ndarray]
     values: np.ndarray
     headings: list[str]
     positions: list[int]
     notes: list[str]
 
 
-def read_entries(path: Path, names: Sequence[str], **keywords: Any) -> Listed:
-    """The three columns with these headings, or positions from 1. All others are ignored."""
+def read_entries(path: Path, names: Sequence[str], **keywords: Any) -> Entries:
+    """Read a table that has one entry on each line, leaving out its totals and footnotes.
+
+    `names` gives the columns of the row's id, the column's id and the value, each by its heading
+    or by its position from 1. Other columns are ignored. `keywords` are fields of `Options`.
+    """
     options = Options(**keywords, every_row=True)
     grid = _read_grid(path, options)
-    top = options.header
-    if top is None:
-        by_heading = not all(re.fullmatch(r"-?\d+", name) for name in names)
-        value = _find(grid, False, names[-1:])[0].cells[0] if not by_heading else ""
-        top = grid.schema is not None or by_heading or is_word(value)
-    *ids, column = columns = _find(grid, top, names)
-    if len({each.position for each in columns}) < len(columns):
-        raise ValueError(f"--entries {','.join(names)} names a column twice. Name three.")
-    only_values = grid._replace(cells=grid.cells[:, [column.position]])
-    decimal = options.decimal or grid.decimal or decimal_of(only_values, int(top))
-    values = to_numbers(column.cells, decimal)
-    count = _count_entries(grid.cells[int(top) :], ids, values)
-    closing = grid.lines[top + count :]
-    notes = [f"Skipped as totals or footnotes: line {listing(closing)}."] if len(closing) else []
-    for row in np.flatnonzero(~np.isfinite(values[:count]))[:1]:
+    has_header = options.header
+    if has_header is None:
+        has_header = (
+            grid.schema is not None
+            or not all(re.fullmatch(r"-?\d+", name) for name in names)
+            or is_word(grid.cells[0, find_column(grid, False, names[2], "--entries")])
+        )
+    positions = [find_column(grid, has_header, name, "--entries") for name in names]
+    if len(set(positions)) < len(positions):
         raise ValueError(
-            f"{grid.place(top + row, column.position)}: {column.cells[row]!r} is not a finite "
+            f"--entries {','.join(names)} names a column twice. Name three different columns."
+        )
+    headings = grid.cells[0, positions].tolist() if has_header else ["row", "column", "value"]
+    *id_columns, value_column = positions
+    body = _select_rows(grid, slice(has_header, None))
+    decimal = options.decimal or grid.decimal or decimal_of(body, 0, only_column=value_column)
+    values = to_numbers(body.cells[:, value_column], decimal)
+    ids = [_canonical_ids(body.cells[:, j]) for j in id_columns]
+
+    rows, notes = _entry_rows(body, ids, values)
+    body, values, ids = _select_rows(body, rows), values[rows], [each[rows] for each in ids]
+    for row in np.flatnonzero(~np.isfinite(values))[:1]:
+        raise ValueError(
+            f"{body.place(row, value_column)}: {body.cells[row, value_column]!r} is not a finite "
             "number. Delete the lines whose value is not known, or check --entries."
         )
-    found = list(map(_plain, _ids(grid, top, [x._replace(cells=x.cells[:count]) for x in ids])))
-    _refuse_repeats(grid, top, found)
-    headings = [str(each.heading) for each in columns] if top else _HEADINGS
-    return Listed(found, values[:count], headings, [each.position for each in ids], notes)
+    _refuse_empty_ids(body, id_columns)
+    _refuse_repeated_pairs(body, ids)
+    return Entries(ids, values, headings, id_columns, notes)
 
 
-def read_pairs(path: Path, known: Listed, **keywords: Any) -> tuple[list[Any], list[Any]]:
-    """The ids in a table's columns of the same headings, its only two, or the same places.
+def read_pairs(path: Path, known: Entries, **keywords: Any) -> tuple[list[Any], list[Any]]:
+    """Read the pairs of ids for which a value is to be predicted.
 
-    They come as those of `read_entries` do, and then as the file spells them.
+    The ids are in the two columns that have the same headings as those of `known`. Failing that,
+    they are in the table's only two columns, or else at the same positions as in `known`.
+
+    Returns:
+        The two columns of ids twice: normalised like `known.ids`, and as the file spells them.
     """
     grid = _read_grid(path, Options(**keywords, every_row=True))
-    if grid.cells.shape[1] == 1:  # The entries' delimiter need not be that of an earlier output.
+    # --delimiter describes the table of entries. If it does not split this table, which may be an
+    # earlier output of ours with commas, infer the delimiter instead.
+    if grid.cells.shape[1] == 1:
         grid = _read_grid(path, Options(encoding=keywords.get("encoding"), every_row=True))
-    # An output's headings may have an apostrophe in front, against spreadsheets.
-    first, wanted = (
-        [x.lower().lstrip("'") for x in row] for row in (grid.cells[0], known.headings)
+    # Our own output puts an apostrophe before any heading that a spreadsheet would rewrite.
+    first_row, wanted = (
+        [x.lower().lstrip("'") for x in row] for row in (grid.cells[0], known.headings[:2])
     )
-    if top := all(heading in first for heading in wanted[:2]):
-        names = [str(first.index(heading) + 1) for heading in wanted[:2]]
+    if has_header := all(heading in first_row for heading in wanted):
+        columns = [first_row.index(heading) for heading in wanted]
     else:
-        names = [str(j + 1) for j in ([0, 1] if len(first) == 2 else known.positions)]
-        leading = [column.cells[0] for column in _find(grid, False, names, "--predict")]
-        is_new = not any(cell in ids for cell, ids in zip(leading, known.ids, strict=True))
-        is_text = all(is_word(cell.lstrip("'")) for cell in leading)
-        top = grid.schema is not None or (is_new and is_text)
-        if top and grid.schema is None and not any(is_number(ids[0]) for ids in known.ids):
-            raise ValueError(
-                f"{grid.place(0, 0)}: {leading} could be headings or new ids. Begin both tables "
-                "with the same headings."
-            )
-    spelt = _ids(grid, top, _find(grid, top, names, "--predict"))
-    return list(map(_plain, spelt)), spelt
+        positions = [0, 1] if len(first_row) == 2 else known.positions
+        columns = [find_column(grid, False, str(j + 1), "--predict") for j in positions]
+        has_header = grid.schema is not None or _begins_with_headings(grid, columns, known)
+    body = _select_rows(grid, slice(has_header, None))
+    _refuse_empty_ids(body, columns)
+    as_spelt = [body.cells[:, j] for j in columns]
+    return list(map(_canonical_ids, as_spelt)), as_spelt
 
 
-def _count_entries(cells: np.ndarray, ids: list[Column], values: np.ndarray) -> int:
-    """How many rows come before the closing totals and footnotes.
-
-    A total is known by its word or, in any language, by its value. Its id occurs nowhere above.
-    """
-    for last in range(len(values) - 1, 0, -1):
-        filled, above = [cell for cell in cells[last] if cell], values[:last]
-        new = [x.cells[last] for x in ids if not (x.cells[:last] == x.cells[last]).any()]
-        is_sum = abs(values[last]) > abs(above).max() and np.isclose(values[last], above.sum())
-        has_label = any(is_word(cell) or not cell for cell in new)
-        is_footnote = len(filled) == 1 and is_word(filled[0]) and " " in filled[0]
-        in_front = is_summary(filled[0]) and not (cells[:last] == filled[0]).any()
-        if not (is_footnote or in_front or any(map(is_summary, new)) or (is_sum and has_label)):
-            return last + 1
-    return 1
+def _begins_with_headings(grid: Grid, columns: list[int], known: Entries) -> bool:
+    """Whether a table of pairs begins with two words that are not among the known ids."""
+    cells = grid.cells[0, columns].tolist()
+    is_known = any(cell in ids for cell, ids in zip(cells, known.ids, strict=True))
+    if is_known or not all(is_word(cell.lstrip("'")) for cell in cells):
+        return False
+    if not any(is_number(ids[0]) for ids in known.ids):
+        raise ValueError(
+            f"{grid.place(0, 0)}: {cells} could be headings or new ids. Begin both tables with "
+            "the same headings."
+        )
+    return True
 
 
 def _read_grid(path: Path, options: Options) -> Grid:
+    """Read a table's cells. A matrix in a file of arrays is treated as a table of numbers."""
     with open_source(path.expanduser()) as source:
-        format = find_format(source)
-        check_options(source, format, options)
-        contents = format.read(source, options)
+        contents = read_contents(source, options)
     if isinstance(contents, Grid):
         return contents
     if not isinstance(contents, Arrays):
-        raise ValueError(f"{source} is {format.name}. Pass a table with an entry on each line.")
+        raise ValueError(f"{source} is not a table. Pass a table with an entry on each line.")
     rows = choose_samples(source.name, contents, options._replace(samples="rows"))[0].X.T
     return Grid(source.name, rows.astype(TEXT), np.arange(len(rows)) + 1, [], decimal=".")
 
 
-def _find(grid: Grid, top: bool, names: Sequence[str], option: str = "--entries") -> list[Column]:
-    if len(grid.cells) == top:
-        raise ValueError(f"{grid.name} has only a header. List an entry on each line below it.")
-    columns = [
-        Column(j, cells[0] if top else None, cells[int(top) :], np.zeros(0), False)
-        for j, cells in enumerate(grid.cells.T)
-    ]
-    return [find_column(grid, columns, name, option) for name in names]
+def _select_rows(grid: Grid, rows: slice | np.ndarray) -> Grid:
+    if not len(grid.lines[rows]):
+        raise ValueError(f"{grid.name} has only a header or totals. List an entry on each line.")
+    return grid._replace(cells=grid.cells[rows], lines=grid.lines[rows])
 
 
-def _ids(grid: Grid, top: bool, columns: list[Column]) -> list[np.ndarray]:
-    for column in columns:
-        for row in np.flatnonzero(column.cells == "")[:1]:
-            place = grid.place(top + row, column.position)
-            raise ValueError(f"{place}: the id is empty. Fill it in, or delete the line.")
-    return [column.cells.astype(object) for column in columns]
+def _entry_rows(
+    body: Grid, ids: list[np.ndarray], values: np.ndarray
+) -> tuple[np.ndarray, list[str]]:
+    """Return the indices of the rows that are entries, and notes about totals for the user."""
+    has_label, is_subtotal = _find_subtotals(ids, values)
+    rows = np.flatnonzero(~is_subtotal)
+    while len(rows) > 1 and _ends_with_total_or_footnote(body.cells, ids, values, rows):
+        rows = rows[:-1]
+    notes = []
+    if len(skipped := np.delete(body.lines, rows)):
+        notes.append(f"Skipped as totals or footnotes: line {listing(skipped)}.")
+    if len(doubtful := body.lines[rows[has_label[rows]]]):
+        notes.append(
+            f"Read as entries, though an id is named like a total: line {listing(doubtful)}. The "
+            "values do not confirm that these lines are totals. If they are, delete them."
+        )
+    return rows, notes
 
 
-def _plain(ids: np.ndarray) -> np.ndarray:
-    """As text, so 007 is not 7. But 7.0 and 7e+00 are, since programs turn numbers into floats."""
+def _find_subtotals(ids: list[np.ndarray], values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return two masks: the rows that are labelled like subtotals, and those that are subtotals.
+
+    A labelled row that lacks an id, such as `ann Total,,9`, cannot be an entry. But `ann,Total,9`
+    could be a rating of an item called Total, so the values decide. All rows with one form of
+    label are subtotals if most of them hold the sum (or the mean) of the entries that they refer
+    to. A group of a single entry does not count, since two equal ratings prove nothing.
+    """
     import pandas as pd
 
-    def plain(text: str) -> str:
+    # For each form of label, such as " total", a mapping such as {"ann Total": "ann"}.
+    forms: dict[str, dict[str, str]] = {}
+    known = {"", *ids[0], *ids[1]}
+    for match in filter(None, map(_SUBTOTAL.search, known)):
+        if (subject := _SUBTOTAL.sub("", match.string, count=1)) in known:
+            forms.setdefault(match[0].lower(), {})[match.string] = subject
+    labels = [label for subjects in forms.values() for label in subjects]
+    has_label = pd.Index(ids[0]).isin(labels) | pd.Index(ids[1]).isin(labels)
+    is_subtotal = has_label & ((ids[0] == "") | (ids[1] == ""))
+
+    for (form, subjects), (own, other) in itertools.product(forms.items(), (ids, ids[::-1])):
+        rows = np.flatnonzero(pd.Index(own).isin(list(subjects)))
+        referred_to = [subjects[own[row]] or other[row] for row in rows]
+        statistic = "mean" if "mean" in form or "average" in form else "sum"
+        for column in ids:
+            groups = pd.Series(values[~has_label]).groupby(column[~has_label])
+            expected = groups.agg(statistic)[groups.size() > 1].reindex(referred_to)
+            agrees = np.isclose(values[rows], expected, rtol=_ROUNDING, atol=0)
+            is_subtotal[rows] |= 2 * agrees.sum() > expected.count()
+    return has_label, is_subtotal
+
+
+def _ends_with_total_or_footnote(
+    cells: np.ndarray, ids: list[np.ndarray], values: np.ndarray, rows: np.ndarray
+) -> bool:
+    """Whether the last of `rows` is a grand total or a footnote.
+
+    A grand total has a label that occurs in no row above it. Either the label is a word such as
+    "Total", or, in any language, the row's value is the sum of all the values above.
+    """
+    above, last = rows[:-1], rows[-1]
+    first, *others = [cell for cell in cells[last] if cell] or [""]
+    new_ids = [each[last] for each in ids if each[last] not in each[above]]
+    is_footnote = not others and is_word(first) and " " in first
+    begins_with_label = is_summary(first) and not (cells[above] == first).any()
+    # After a known first id, as in `ann,Total,4`, the word may be the name of an item.
+    id_is_label = ids[0][last] in new_ids and any(map(is_summary, new_ids))
+    is_sum = (
+        abs(values[last]) > abs(values[above]).max()
+        and np.isclose(values[last], values[above].sum())
+        and any(is_word(cell) or not cell for cell in new_ids)
+    )
+    return is_footnote or begins_with_label or id_is_label or is_sum
+
+
+def _canonical_ids(ids: np.ndarray) -> np.ndarray:
+    """Spell 7.0 and 7e+00 as 7, since many programs turn whole numbers into floats.
+
+    Ids are otherwise compared as text, so 007 and 7 stay different.
+    """
+    import pandas as pd
+
+    def canonical(text: str) -> str:
         if not _FLOAT.fullmatch(text):
             return text
         number = Decimal(text.replace(",", "."))
         return str(int(number) if number == int(number) else float(number))
 
-    codes, distinct = pd.factorize(ids)
-    return np.array(list(map(plain, distinct)), object)[codes]
+    codes, distinct = pd.factorize(ids.astype(object))
+    return np.array(list(map(canonical, distinct)), object)[codes]
 
 
-def _refuse_repeats(grid: Grid, top: bool, ids: list[np.ndarray]) -> None:
+def _refuse_empty_ids(body: Grid, columns: list[int]) -> None:
+    for row, index in np.argwhere(body.cells[:, columns] == "")[:1]:
+        raise ValueError(
+            f"{body.place(row, columns[index])}: the id is empty. Fill it in, or delete the line."
+        )
+
+
+def _refuse_repeated_pairs(body: Grid, ids: list[np.ndarray]) -> None:
     import pandas as pd
 
     for row in np.flatnonzero(pd.MultiIndex.from_arrays(ids).duplicated())[:1]:
         raise ValueError(
-            f"{grid.place(top + row, 0)}: the pair {ids[0][row]!r}, {ids[1][row]!r} is repeated. "
+            f"{body.place(row, 0)}: the pair {ids[0][row]!r}, {ids[1][row]!r} is repeated. "
             "Keep one value for each pair, such as the last or the mean."
         )

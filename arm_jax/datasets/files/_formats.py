@@ -1,4 +1,7 @@
-"""The formats that can be read. Contents decide before names do, since names are often wrong."""
+"""The list of formats that can be read, and the choice among them.
+
+A file's first bytes decide its format. Its suffix is only a fallback, since it is often wrong.
+"""
 
 from arm_jax.datasets.files import (
     _hdf5,
@@ -11,11 +14,12 @@ from arm_jax.datasets.files import (
     _text,
     _xlsx,
 )
-from arm_jax.datasets.files._reader import Format, zip_members
-from arm_jax.datasets.files._samples import listing
+from arm_jax.datasets.files._reader import Contents, Format, zip_members
+from arm_jax.datasets.files._samples import Options, listing
 from arm_jax.datasets.files._source import Source
 
-# The first to recognise a file reads it, so a special case goes before the general one.
+# The first format that recognises a file reads it, so a special case must precede the general one:
+# a MAT file of version 7.3 is also an HDF5 file, and a LIBSVM file is also text.
 FORMATS = (
     _parquet.FOLDER,
     _images.FORMAT,
@@ -30,18 +34,34 @@ FORMATS = (
 )
 
 
+def read_contents(source: Source, options: Options) -> Contents:
+    """Read a file with the reader of its format, after checking that the options suit it."""
+    format = find_format(source)
+    accepted = ("labels", "missing", "sparse", "tensor", "every_row", *format.options)
+    for name, default in Options._field_defaults.items():
+        if name not in accepted and getattr(options, name) != default:
+            raise ValueError(
+                f"--{name.replace('_', '-')} does not apply to {source}, which is {format.name}. "
+                f"Leave it out."
+            )
+    for name, choices in {"samples": ("rows", "columns"), "decimal": (".", ",")}.items():
+        if (value := getattr(options, name)) not in (None, *choices):
+            raise ValueError(f"--{name} must be one of {choices}, got {value!r}.")
+    return format.read(source, options)
+
+
 def find_format(source: Source) -> Format:
-    if source.path.is_file():
-        if not source.start:
-            raise ValueError(f"{source} is empty.")
-        if source.start.startswith(b"version https://git-lfs"):
-            raise ValueError(f"{source} is only a Git LFS pointer. Get it with `git lfs pull`.")
+    """Return the format of a file or folder, or raise an error that says what to do instead."""
+    if source.path.is_file() and not source.start:
+        raise ValueError(f"{source} is empty.")
+    if source.start.startswith(b"version https://git-lfs"):
+        raise ValueError(f"{source} is only a Git LFS pointer. Get the file with `git lfs pull`.")
     for format in FORMATS:
         if format.recognises(source):
             return format
     if source.suffix in (".xls", ".xlsx", ".xlsb", ".ods"):
-        raise ValueError(f"{source} is an old, encrypted or foreign workbook. Save it as CSV.")
-    if zip_members(source) or source.start[257:262] == b"ustar":
+        raise ValueError(f"{source} is an encrypted workbook, or not an XLSX one. Save it as CSV.")
+    if zip_members(source) or source.start[257:262] == b"ustar":  # The signature of tar.
         raise ValueError(f"{source} is an archive. Unpack it first.")
     raise ValueError(
         f"{source} is not text (which holds no zero bytes), nor any of: "

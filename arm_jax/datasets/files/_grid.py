@@ -1,7 +1,8 @@
-"""From rows of cells to a rectangle: titles, comments, totals and footnotes are left out."""
+"""Cutting a rectangular table out of rows of cells, without titles, comments and totals."""
 
 import itertools
-from collections import Counter
+import re
+import statistics
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,12 +12,19 @@ from arm_jax.datasets.files._numbers import is_number, is_word
 from arm_jax.datasets.files._samples import listing
 
 TEXT = np.dtypes.StringDType()
-_SUMMARY_ROWS = {"total", "totals", "grand total", "sum", "mean", "average"}
+# The delimiters that are tried, with their names for messages. In a tie the earlier one wins.
+DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+# The words that label a row of totals or means, as a regular expression.
+SUMMARY = "(?:grand |sub[ -]?)?totals?|sum|mean|average"
+# The number of leading rows from which a table's delimiter, width and header are inferred.
 SAMPLE_ROWS = 100
+# Rows are moved into NumPy this many cells at a time, since Python's strings take far more memory.
 _CHUNK_CELLS = 500_000
 
 
 class Row(NamedTuple):
+    """The cells of a row that is not blank, and the row's line number in the file, from 1."""
+
     line: int
     cells: list[str]
 
@@ -26,15 +34,15 @@ class Grid(NamedTuple):
 
     Attributes:
         name: What messages call the table.
-        cells: The rows, the header among them.
-        lines: The number that the file gives each row.
-        notes: What was assumed or skipped.
-        delimiter: What separated the cells, in a text file.
-        form: Words about that, for the notes.
-        decimal: The decimal mark, if it need not be inferred.
-        schema: Given if the format declares its columns: the first row is then the header. It
-            maps the positions of those that are no features to "index" or "category".
-        transposed: Whether `cells` has been turned, so that samples are rows.
+        cells: A matrix of strings. The header, if there is one, is its first row.
+        lines: The line number in the file of each row.
+        notes: Sentences for the user about what was assumed or skipped.
+        delimiter: What separated the cells in a text file. None for other formats.
+        decimal: The decimal mark, if the format fixes it. Otherwise it is inferred later.
+        schema: None unless the format declares its columns, as Parquet does. The first row is then
+            known to be a header, and `schema` maps the position of each column that is declared
+            not to be a feature to "index" or "category".
+        transposed: Whether `cells` is the transpose of the file's table, whose samples are columns.
     """
 
     name: str
@@ -42,12 +50,12 @@ class Grid(NamedTuple):
     lines: np.ndarray
     notes: list[str]
     delimiter: str | None = None
-    form: str = ""
     decimal: str | None = None
     schema: dict[int, str] | None = None
     transposed: bool = False
 
     def place(self, row: int, column: int) -> str:
+        """Say where `cells[row, column]` is in the file, for a message."""
         if self.transposed:
             row, column = column, row
         unit = "line" if self.delimiter else "row"
@@ -55,54 +63,71 @@ class Grid(NamedTuple):
 
 
 def find_grid(name: str, rows: Iterator[Row], delimiter: str | None, header: bool | None) -> Grid:
-    """Find the table among the rows of a text file, or, without a delimiter, of a sheet."""
-    notes: list[str] = []
-    unit = "line" if delimiter else "row"
+    """Find the table of numbers among the rows of a text file, or of a sheet (no `delimiter`).
+
+    The table's width is the most common length of the leading rows that hold a number.
+    """
     head = list(itertools.islice(rows, SAMPLE_ROWS))
     numeric = [row.cells for row in head if row.cells[1:] and any(map(is_number, row.cells))]
     if not numeric:
         cure = f" split by {delimiter!r}. See --delimiter" if delimiter else " near its top"
         raise ValueError(f"{name} has no rows of numbers{cure}.")
-    width = Counter(map(len, reversed(numeric))).most_common(1)[0][0]
+    width = statistics.mode(map(len, reversed(numeric)))  # In a tie, the later rows win.
     start = _count_titles(head, width, numeric[-1])
     head[start], is_title = _align_header(name, head[start:], width, delimiter, header)
     start += is_title
     skipped = [row.line for row in head[:start]]
 
-    chunks, lines = [], []
-    body = _body(name, itertools.chain(head[start:], rows), width, skipped)
-    while chunk := list(itertools.islice(body, _CHUNK_CELLS // width + 1)):
-        chunks.append(np.array([row.cells for row in chunk], dtype=TEXT))
-        lines += [row.line for row in chunk]
-    if len(lines) < 2:
-        raise ValueError(f"{name} holds fewer than two rows of numbers; clustering needs more.")
+    body = _data_rows(itertools.chain(head[start:], rows), width, skipped)
+    grid = _as_grid(name, body, width, delimiter)
+    unit = "line" if delimiter else "row"
     if skipped:
-        notes.append(f"Skipped as titles, comments or totals: {unit} {listing(sorted(skipped))}.")
-    cells = np.concatenate(chunks)
-    if blank := sorted(set(_lines_between(cells, lines)) - set(skipped)):
-        notes.append(f"Skipped as blank, so they get no label: {unit} {listing(blank)}.")
-    return Grid(name, cells, np.array(lines), notes, delimiter)
+        grid.notes.append(
+            f"Skipped as titles, comments or totals: {unit} {listing(sorted(skipped))}."
+        )
+    if blank := sorted(set(_lines_between_rows(grid)) - set(skipped)):
+        grid.notes.append(f"Skipped as blank, so they get no label: {unit} {listing(blank)}.")
+    return grid
 
 
 def plain_grid(name: str, rows: Iterator[Row], delimiter: str | None = None) -> Grid:
-    """Every row from the first that is as wide as most, whatever its cells hold."""
+    """Make a grid of all the rows below any title, whether or not they hold numbers."""
     head = list(itertools.islice(rows, SAMPLE_ROWS))
     if not head:
         raise ValueError(f"{name} is empty.")
-    width = Counter(len(_filled(row.cells)) for row in reversed(head)).most_common(1)[0][0]
-    # A heading may be absent, as that of pandas' index is. A title or a comment fills one cell.
-    head = list(itertools.dropwhile(lambda row: len(_filled(row.cells)) < min(width, 2), head))
-    width, chunks, lines = max(len(row.cells) for row in head[:2]), [], []
-    rows = (_fit(name, row, width) for row in itertools.chain(head, rows))
+    # A title or a comment fills only one cell. A header fills at least two, though perhaps not all:
+    # pandas gives its index no heading.
+    needed = min(2, statistics.mode(len(_filled(row.cells)) for row in reversed(head)))
+    head = list(itertools.dropwhile(lambda row: len(_filled(row.cells)) < needed, head))
+    width = max(len(row.cells) for row in head[:2])
+    return _as_grid(name, itertools.chain(head, rows), width, delimiter)
+
+
+def _as_grid(name: str, rows: Iterator[Row], width: int, delimiter: str | None) -> Grid:
+    """Collect rows into a matrix of strings with `width` columns."""
+    chunks: list[np.ndarray] = [np.empty((0, width), TEXT)]
+    lines = []
     while chunk := list(itertools.islice(rows, _CHUNK_CELLS // width + 1)):
-        chunks.append(np.array([row.cells for row in chunk], dtype=TEXT))
+        chunks.append(np.array([_padded(name, row, width) for row in chunk], dtype=TEXT))
         lines += [row.line for row in chunk]
     return Grid(name, np.concatenate(chunks), np.array(lines), [], delimiter)
 
 
-def _lines_between(cells: np.ndarray, lines: list[int]) -> Iterator[int]:
-    for row in np.flatnonzero(np.diff(lines) > 1):
-        yield from range(lines[row] + 1 + "".join(cells[row]).count("\n"), lines[row + 1])
+def _padded(name: str, row: Row, width: int) -> list[str]:
+    """Return exactly `width` cells, by adding or dropping empty ones at the end of the row."""
+    if any(row.cells[width:]):
+        raise ValueError(
+            f"{name}, line {row.line} has {len(row.cells)} cells, where other lines have {width}. "
+            f"Remove the extra ones, or put quotation marks around a cell that holds the delimiter."
+        )
+    return row.cells[:width] + [""] * (width - len(row.cells))
+
+
+def _lines_between_rows(grid: Grid) -> Iterator[int]:
+    """Yield the numbers of the lines that lie between two rows of the grid, and belong to none."""
+    for row in np.flatnonzero(np.diff(grid.lines) > 1):
+        breaks = "".join(grid.cells[row]).count("\n")  # A quoted cell may span several lines.
+        yield from range(grid.lines[row] + 1 + breaks, grid.lines[row + 1])
 
 
 def _filled(cells: list[str]) -> list[str]:
@@ -110,14 +135,17 @@ def _filled(cells: list[str]) -> list[str]:
 
 
 def _count_titles(head: list[Row], width: int, typical: list[str]) -> int:
-    """Count the leading rows that are neither the header nor data."""
+    """Count the leading rows that are neither the header nor data.
+
+    The table starts at the first row that has its width and is more than half as full as the
+    `typical` row of data, or at the first that is more than one word and stands above numbers.
+    """
     needed = max(2, len(_filled(typical)) // 2 + 1)
     for index, (row, following) in enumerate(itertools.pairwise(head)):
         filled = _filled(row.cells)
-        has_numbers = any(map(is_number, filled))
-        above_words = not any(map(is_number, following.cells))
-        fits = len(row.cells) == width and len(filled) >= needed
-        if fits or (not above_words and (has_numbers or len(filled) >= 2)):
+        is_full = len(row.cells) == width and len(filled) >= needed
+        is_above_numbers = any(map(is_number, following.cells))
+        if is_full or (is_above_numbers and (len(filled) >= 2 or is_number(filled[0]))):
             return index
     return len(head) - 1
 
@@ -125,18 +153,22 @@ def _count_titles(head: list[Row], width: int, typical: list[str]) -> int:
 def _align_header(
     name: str, rows: list[Row], width: int, delimiter: str | None, header: bool | None
 ) -> tuple[Row, bool]:
-    """Fit the first row to the table's width. Also return whether it is a title after all."""
+    """Fit a table's first row, which may be a header, to the table's width.
+
+    Returns:
+        The fitted row, and whether it turned out to be a title, which the caller must skip.
+    """
     (line, cells), below = rows[0], rows[min(1, len(rows) - 1)].cells
     is_comment = cells[0].startswith("#") and len(cells[0]) > (delimiter != " ")
-    if is_comment:  # numpy.savetxt writes the header as a comment.
+    if is_comment:  # numpy.savetxt writes the header as a comment, so drop the "#".
         cells = [cells[0].lstrip("# "), *cells[1:]][cells[0] == "#" :]
-    names = not any(map(is_number, cells))
+    is_all_text = not any(map(is_number, cells))
     has_row_names = below[-1] and (below[0].isdigit() or is_word(below[0]))
-    if len(cells) == width - 1 and has_row_names and names and not is_comment:
+    if len(cells) == width - 1 and has_row_names and is_all_text and not is_comment:
         return Row(line, ["", *cells]), False  # R gives the column of row names no heading.
     if len(cells) == width or len(_filled(cells)) == len(_filled(below)):
-        return (Row(line, cells) if names else rows[0]), False
-    if not names and not is_comment:
+        return (Row(line, cells) if is_all_text else rows[0]), False
+    if not is_all_text and not is_comment:
         return rows[0], False
     is_prose = is_comment or delimiter == " " or (len(cells) < 3 and not "".join(below).isdigit())
     if header is False or is_prose:
@@ -148,13 +180,17 @@ def _align_header(
     )
 
 
-def _body(name: str, rows: Iterator[Row], width: int, skipped: list[int]) -> Iterator[Row]:
-    """Yield rows of equal width. Comments, totals and closing text go to `skipped`."""
+def _data_rows(rows: Iterator[Row], width: int, skipped: list[int]) -> Iterator[Row]:
+    """Yield the header and the data, and append the line numbers of other rows to `skipped`.
+
+    The other rows are comments, repeats of the header, and totals and footnotes at the table's end.
+    """
     first = next(rows, None)
     if first is None:
         return
-    yield _fit(name, first, width)
-    closing_rows: list[Row] = []  # Held back until it is known whether data follows them.
+    yield first
+    # A row that looks like a total or a footnote is held back. If data follows, it was data too.
+    held_back: list[Row] = []
     for row in rows:
         lead = row.cells[0] or _filled(row.cells)[0]
         is_comment = lead[0] == "#" and not (
@@ -163,26 +199,19 @@ def _body(name: str, rows: Iterator[Row], width: int, skipped: list[int]) -> Ite
         if is_comment or (row.cells == first.cells and is_word(lead) and is_word(row.cells[1])):
             skipped.append(row.line)
         elif is_summary(lead) or _is_footnote(lead, row.cells):
-            closing_rows.append(row)
+            held_back.append(row)
         else:
-            yield from (_fit(name, held, width) for held in (*closing_rows, row))
-            closing_rows.clear()
-    skipped += [row.line for row in closing_rows]
+            yield from (*held_back, row)
+            held_back.clear()
+    skipped += [row.line for row in held_back]
 
 
 def is_summary(cell: str) -> bool:
-    return cell.lower().rstrip(":") in _SUMMARY_ROWS
+    """Whether the cell is the label of a row of totals or means, such as "Total:"."""
+    return re.fullmatch(SUMMARY, cell.lower().rstrip(":")) is not None
 
 
 def _is_footnote(lead: str, cells: list[str]) -> bool:
-    stands_alone = len(cells) == 1 and is_word(lead)
-    return (stands_alone or " " in lead or ":" in lead) and not any(map(is_number, cells))
-
-
-def _fit(name: str, row: Row, width: int) -> Row:
-    if any(row.cells[width:]):
-        raise ValueError(
-            f"{name}, line {row.line} has {len(row.cells)} cells, where other lines have {width}. "
-            f"Remove the extra ones, or put quotation marks around a cell that holds the delimiter."
-        )
-    return Row(row.line, row.cells[:width] + [""] * (width - len(row.cells)))
+    """Whether a row without numbers reads like a remark. `lead` is its first filled cell."""
+    is_lone_word = len(cells) == 1 and is_word(lead)
+    return (is_lone_word or " " in lead or ":" in lead) and not any(map(is_number, cells))

@@ -1,4 +1,7 @@
-"""HDF5 files, whose arrays go by their paths: `X`, `train/X`."""
+"""HDF5 files, including netCDF-4 and the single-cell formats AnnData, Loom and 10x Genomics.
+
+Each array is named by its path in the file, such as `X` or `train/X`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,16 +17,24 @@ _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def _recognises(source: Source) -> bool:
+    # The signature may follow a "user block" of 512 bytes, or 1024, 2048 and so on.
     after_user_block = (512 << power for power in range(7))
     return any(source.start.startswith(_SIGNATURE, offset) for offset in (0, *after_user_block))
 
 
 class _Convention(NamedTuple):
-    """Where a kind of file keeps its samples."""
+    """Where a single-cell format keeps its data. Its samples are cells, and its features genes.
+
+    Attributes:
+        main: The path of the data matrix.
+        samples: Whether the cells are that matrix's "rows" or "columns".
+        annotations: The path of the group of vectors that describe the cells, such as their type.
+        names: The path of the cells' names.
+    """
 
     main: str
     samples: Orientation
-    about_samples: str | None  # The group of what is known about each.
+    annotations: str | None
     names: str
 
 
@@ -33,7 +44,8 @@ def _read(source: Source, options: Options) -> Arrays:
     wanted = (options.variable or "").removeprefix("/")
     with explained(source, FORMAT.name), h5py.File(source.path, "r") as root:
         nodes, notes = _nodes(root, [wanted, options.labels])
-        # pandas splits a frame by type, so that any one array would be only a part of it.
+        # DataFrame.to_hdf stores the columns of each dtype as a separate array, so reading any
+        # one array would silently lose the other columns.
         is_split = any(
             node.attrs.get("nblocks", 1) > 1 or "table_type" in node.attrs
             for node in nodes.values()
@@ -49,19 +61,21 @@ def _read(source: Source, options: Options) -> Arrays:
             if isinstance(node, h5py.Group):
                 if {"data", "indices", "indptr"} <= set(node):
                     arrays[name] = sparse_values(place, node)
-                elif {"codes", "categories"} <= set(node):
+                elif {"codes", "categories"} <= set(node):  # A categorical; -1 marks a gap.
                     codes = dense_values(place, node["codes"])
                     arrays[name] = np.where(codes < 0, np.nan, codes)
             elif wanted in nodes and not is_named and is_matrix(node):
-                # Only its shape and type are looked at, so it is not read.
+                # Another matrix is wanted, and this one is only listed in messages. A stand-in
+                # with its shape and dtype saves reading it.
                 arrays[name] = np.broadcast_to(np.zeros((), node.dtype), node.shape)
             elif node.shape:
                 arrays[name] = dense_values(place, node)
+        # These three groups describe the genes or the whole study, so their rows are not cells.
         if known and not wanted.startswith(("var", "row_attrs", "uns")):
             names = None
             if isinstance(nodes.get(known.names), h5py.Dataset):
                 names = dense_values(source.name, nodes[known.names]).astype(str).tolist()
-            notes.append(f"Samples are in {known.samples}, as in all files of this kind.")
+            notes.append(f"Samples are in {known.samples}, as the format prescribes.")
             return Arrays(arrays, notes, known.samples, main=known.main, names=names)
     if is_split and options.variable is None:
         raise ValueError(f"{source} is a pandas store. Save the frame with to_parquet or to_csv.")
@@ -69,7 +83,11 @@ def _read(source: Source, options: Options) -> Arrays:
 
 
 def _nodes(root: Any, named: list[str | None]) -> tuple[dict[str, Any], list[str]]:
-    """Every group and array once, and notes on links that lead nowhere. An alias must be named."""
+    """Return the file's groups and arrays by their paths, and a note on each broken link.
+
+    An array with several paths is listed once, so that it does not count as several matrices. Its
+    other paths are included only if the user `named` them.
+    """
     import h5py
 
     nodes: dict[str, Any] = {}
@@ -83,7 +101,7 @@ def _nodes(root: Any, named: list[str | None]) -> tuple[dict[str, Any], list[str
 
 
 def _convention(nodes: dict[str, Any]) -> _Convention | None:
-    """AnnData, Loom and 10x Genomics files hold cells, which are the samples, and genes."""
+    """Recognise an AnnData, Loom or 10x Genomics file by its groups. Return None for others."""
     if {"X", "obs", "var"} <= nodes.keys():
         index = text_of(nodes["obs"], "_index") or "_index"
         return _Convention("X", "rows", "obs", f"obs/{index}")
@@ -94,13 +112,17 @@ def _convention(nodes: dict[str, Any]) -> _Convention | None:
 
 
 def _may_be_data(name: str, node: Any, known: _Convention | None) -> bool:
-    """False for what describes the genes, and for the numbers along a netCDF axis."""
+    """Whether a group or array could be the data or the labels, if the user has not named it.
+
+    The coordinates along a netCDF axis cannot, nor can annotations of the genes.
+    """
     if known is None:
         return text_of(node, "CLASS") != "DIMENSION_SCALE"
     group, _, field = name.rpartition("/")
-    if group != known.about_samples:
+    if group != known.annotations:
         return group in ("layers", "obsm") or name == "raw/X"
-    # A count, such as that of a cell's genes, is no class, although it is whole and repeats.
+    # Integers that repeat, such as the number of genes in each cell, would pass for classes. So
+    # accept numbers only under a name for labels, or if they are marked as categories.
     is_number = hasattr(node, "dtype") and node.dtype.kind in "biuf"
     return not is_number or is_label_name(field) or "categories" in node.attrs
 

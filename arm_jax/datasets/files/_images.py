@@ -21,21 +21,27 @@ from arm_jax.datasets.files._source import Source, explained, visible_files
 if TYPE_CHECKING:
     from PIL.Image import Image
 
-# Pillow knows more, but some of those are not pictures (HDF5) or run other programs (EPS).
+# Pillow can open more formats, but some are not pictures (HDF5), or start other programs (EPS).
 _FORMATS = ("BMP", "GIF", "JPEG", "PNG", "PPM", "TIFF", "WEBP")
-_TIFF_SAMPLE_FORMAT, _UNSIGNED = 339, (1,)
-_TIFF_PHOTOMETRIC, _WHITE_IS_ZERO = 262, 0
-_TIFF_BITS = 258
 
 
 class _Picture(NamedTuple):
+    """One image.
+
+    Attributes:
+        grey: Its grey levels, with black at 0 and white at 1.
+        is_unbounded: Whether its pixels are floats or 32-bit integers. No standard says which such
+            value is white, so `grey` may lie outside [0, 1].
+        remarks: The beginnings of notes for the user, to be followed by the file's name.
+    """
+
     grey: np.ndarray
-    is_unbounded: bool  # Floats and 32-bit integers have no agreed white.
+    is_unbounded: bool
     remarks: list[str]
 
 
 def _read(source: Source, options: Options) -> tuple[Samples, Layout]:
-    """Read every image below `folder` as grey levels in [0, 1]; subfolders are the classes."""
+    """Read every image in a folder as grey levels in [0, 1]; subfolders are the classes."""
     from PIL import Image
 
     folder, size = source.path, options.image_size
@@ -67,12 +73,12 @@ def _read(source: Source, options: Options) -> tuple[Samples, Layout]:
     notes = [f"Images: {_size(first)} grey levels, in the order of their names."]
     notes += [f"{remark}: {listing(which, 5)}." for remark, which in remarked.items()]
     low, high = np.nanmin(rows, initial=0), np.nanmax(rows, initial=0)
-    if low < 0 or high > 1:  # One scale for all, so that they stay comparable.
+    if low < 0 or high > 1:  # Scale all 32-bit images by one factor, to keep them comparable.
         low, high = np.nanmin(rows[unbounded], initial=0), np.nanmax(rows[unbounded], initial=0)
         rows[unbounded] = (rows[unbounded] - low) / (high - low)
         notes.append("Scaled the 32-bit images to [0, 1] by their joint range.")
     if others := [file for file in files if file.suffix.lower() not in suffixes]:
-        notes.append(f"Set aside, not being named as images: {listing(others, 5)}.")
+        notes.append(f"Set aside, since their suffixes are not an image's: {listing(others, 5)}.")
     parents = np.array([str(Path(name).parent) for name in names])
     classes = number_classes(parents, "the subfolders", notes) if could_be_labels(parents) else None
     layout = Layout("rows", (len(names), *first.shape), None, {0: names})
@@ -80,9 +86,12 @@ def _read(source: Source, options: Options) -> tuple[Samples, Layout]:
 
 
 def _read_picture(file: Path, size: tuple[int, int] | None) -> _Picture:
+    """Read one image, upright and without transparency, and resize it if `size` is given."""
     from PIL import Image, ImageOps
+    from PIL.TiffImagePlugin import BITSPERSAMPLE, PHOTOMETRIC_INTERPRETATION, SAMPLEFORMAT
 
-    # Given a name, Pillow maps an uncompressed TIFF into memory and then turns it wrongly.
+    # Pillow gets an open file and not a path. Given a path, it memory-maps an uncompressed TIFF,
+    # and then applies the orientation tag wrongly.
     with (
         explained(file, "an image", "Remove it."),
         file.open("rb") as stream,
@@ -90,33 +99,37 @@ def _read_picture(file: Path, size: tuple[int, int] | None) -> _Picture:
     ):
         has_pages = getattr(stored, "is_animated", False)
         tags = dict(getattr(stored, "tag_v2", {}))
-        is_unsigned = tags and tags.get(_TIFF_SAMPLE_FORMAT, _UNSIGNED) == _UNSIGNED
+        is_unsigned = tags and tags.get(SAMPLEFORMAT, (1,)) == (1,)  # TIFF's code for unsigned.
         image = ImageOps.exif_transpose(stored)
         white = 65535 if image.mode.startswith("I") else 1 if image.mode == "F" else 255
         grey, opacity = _grey_and_opacity(image)
     if image.mode == "I" and is_unsigned:
-        grey %= 2**32  # Pillow reads them as signed.
-    # Pillow applies these two tags only to images of up to eight bits.
-    if tags.get(_TIFF_BITS) == (12,):
+        grey %= 2**32  # Pillow reads unsigned 32-bit pixels as signed ones.
+    # Pillow applies the next two TIFF tags, the bit depth and "white is zero" (photometric
+    # interpretation 0), only to images of up to eight bits.
+    if tags.get(BITSPERSAMPLE) == (12,):
         white = 4095
-    if white != 255 and tags.get(_TIFF_PHOTOMETRIC) == _WHITE_IS_ZERO:
+    if white != 255 and tags.get(PHOTOMETRIC_INTERPRETATION) == 0:
         grey = white - grey
 
     remarks = ["Read only the first page or frame of"] * has_pages
     if opacity is not None and (opacity < 1).any():
         visible = grey[opacity > 0]
-        on_black = visible.size > 0 and (visible == white).all()  # It would vanish on white.
+        # The background is white, except for an all-white drawing, which would vanish on it.
+        on_black = visible.size > 0 and (visible == white).all()
         grey = opacity * grey + (1 - opacity) * (0 if on_black else white)
-        remarks.append(f"Laid on {'black' if on_black else 'white'}, being transparent")
+        remarks.append(f"Filled the transparent parts with {'black' if on_black else 'white'} in")
     if size is not None:
         resized = Image.fromarray(grey.astype(np.float32)).resize(size, Image.Resampling.BICUBIC)
         limits = np.nanmin(grey, initial=0), np.nanmax(grey, initial=white)
-        grey = np.asarray(resized, dtype=np.float64).clip(*limits)  # Resizing overshoots.
+        # Bicubic interpolation overshoots at sharp edges, beyond black and white.
+        grey = np.asarray(resized, dtype=np.float64).clip(*limits)
     return _Picture(grey / white, image.mode in ("I", "F"), remarks)
 
 
 def _grey_and_opacity(image: "Image") -> tuple[np.ndarray, np.ndarray | None]:
-    clear = image.info.get("transparency")
+    """Return the grey levels, unscaled, and the opacity in [0, 1] if the image can have any."""
+    clear = image.info.get("transparency")  # The pixel value that stands for "transparent".
     if image.mode.startswith(("I", "F")):
         grey = np.array(image, dtype=np.float64)
         return grey, None if clear is None else (grey != clear).astype(float)

@@ -13,7 +13,8 @@ _PAIR = re.compile(r"(\d+|qid):[^:,;|]*")
 def _recognises(source: Source) -> bool:
     lines = (line.partition("#")[0].split() for line in source.start_text.splitlines())
     after_labels = [word for words in lines for word in words[1:]]
-    # Most, not all: a damaged line is then reported, and the file is not taken for a table.
+    # Require most words to be pairs, not all. A file with one damaged line is then still recognised
+    # and gets an error about that line, where otherwise it would be misread as a table.
     return sum(_PAIR.fullmatch(word) is not None for word in after_labels) > 0.9 * len(after_labels)
 
 

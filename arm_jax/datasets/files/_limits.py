@@ -1,4 +1,8 @@
-"""The limits on what a file may declare, checked before its contents are read or expanded."""
+"""Limits on the sizes that a file may declare, and checks of sparse indices.
+
+A file of a few bytes can declare a huge array. The limits are checked before such an array is
+allocated, so that a damaged file gets a message and does not exhaust the memory.
+"""
 
 import math
 from typing import Any
@@ -7,52 +11,62 @@ import numpy as np
 
 from arm_jax._core import check_fits
 
-MOST_NUMBERS = 2**30  # One dense array may hold so many.
-MOST_CELLS = 2**27  # In a table, whose cells are held as text.
-MOST_COLUMNS = 2**18  # That a Parquet row's lists may spread over.
-_FREELY_EXPANDED = 2**25  # Beyond so many numbers, an array must have contents to match:
-_MOST_EXPANSION = 10_000  # at most so many numbers for each stored byte or entry.
-_LONGEST_HOLLOW_SIDE = 2**24  # Of a sparse matrix, unless it has at least as many entries.
-_MOST_HOLLOW_SAMPLES = 2**20
+_MAX_NUMBERS = 2**30  # In one dense array.
+# A dense array with more than _SMALL_ARRAY numbers may have at most _MAX_EXPANSION numbers for each
+# byte or sparse entry that the file stores.
+_SMALL_ARRAY = 2**25
+_MAX_EXPANSION = 10_000
+# A sparse matrix may exceed these two limits only if it has an entry for each sample, or feature.
+_MAX_SPARSE = {"samples": 2**20, "rows or columns": 2**24}
 
 
 class Refusal(ValueError):
-    """An error that names its own cause and cure, so a reader does not put it down to damage."""
+    """An error whose message already names the file, the cause and the cure.
+
+    Readers reword any other exception as "the file may be damaged", but pass this one on.
+    """
 
 
 def check_dense(place: str, shape: tuple[int, ...], stored: int, dtype: Any = float) -> None:
-    """For an array that is about to be made from `stored` bytes or entries."""
-    size, sides = math.prod(map(int, shape)), _sides(shape)
-    if size > max(_FREELY_EXPANDED, _MOST_EXPANSION * stored):
+    """Refuse a dense array that is too large, or far larger than the file's data for it.
+
+    `place` names the array in the message. `stored` counts the bytes, or the sparse entries, from
+    which the array is about to be made.
+    """
+    size = math.prod(map(int, shape))
+    if size > max(_SMALL_ARRAY, _MAX_EXPANSION * stored):
         raise Refusal(
-            f"{place} declares {sides} numbers, and stores almost none of them. The limit is "
-            f"{_FREELY_EXPANDED:,}, or {_MOST_EXPANSION:,} for each stored byte or entry. Check "
-            "its shape, or remove the empty rows and columns."
+            f"{place} declares {_spell(shape)} numbers, and stores almost none of them. The limit "
+            f"is {_SMALL_ARRAY:,}, or {_MAX_EXPANSION:,} for each stored byte or entry. Check its "
+            "shape, or remove the empty rows and columns."
         )
-    if size > MOST_NUMBERS:
+    if size > _MAX_NUMBERS:
         raise Refusal(
-            f"{place} has {sides} numbers, and the limit is {MOST_NUMBERS:,}. Use a part of it."
+            f"{place} has {_spell(shape)} numbers, and the limit is {_MAX_NUMBERS:,}. Use a part "
+            "of it."
         )
     check_fits(place, shape, dtype, "Use fewer samples or features.")
 
 
-def check_sparse(place: str, shape: tuple[int, ...], entries: int, samples: int = 0) -> None:
-    """Each row and each column costs memory and time, even an empty one."""
-    limits = {"samples": _MOST_HOLLOW_SAMPLES, "rows or columns": _LONGEST_HOLLOW_SIDE}
-    for (what, limit), count in zip(limits.items(), (samples, max(shape)), strict=True):
+def check_sparse(place: str, shape: tuple[int, ...], entries: int, n_samples: int) -> None:
+    """Refuse a huge sparse matrix that is nearly empty: even empty rows cost memory and time."""
+    for (what, limit), count in zip(_MAX_SPARSE.items(), (n_samples, max(shape)), strict=True):
         if count > max(limit, entries):
             raise Refusal(
-                f"{place} is {_sides(shape)}, with only {entries:,} entries. The limit is "
+                f"{place} is {_spell(shape)}, with only {entries:,} entries. The limit is "
                 f"{limit:,} {what}, or one for each entry. Check its shape, or remove the empty "
                 "rows and columns."
             )
 
 
 def check_indices(matrix: Any) -> Any:
-    """SciPy trusts the indices of a compressed sparse matrix, and crashes on wrong ones."""
+    """Return `matrix`, unless it is a compressed sparse matrix whose indices are out of range.
+
+    SciPy's compiled code trusts these indices, and a wrong one crashes the interpreter.
+    """
     if hasattr(matrix, "indptr"):
         if (np.diff(matrix.indptr.astype(np.int64)) < 0).any():
-            raise ValueError("its sparse index pointers are damaged: they fall")
+            raise ValueError("its sparse index pointers are damaged: they decrease")
         try:
             matrix.check_format(full_check=True)
         except ValueError as error:
@@ -60,12 +74,16 @@ def check_indices(matrix: Any) -> Any:
     return matrix
 
 
-def check_parts(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> None:
-    """What SciPy would repair without a word, by dropping entries or by rounding indices."""
+def check_compressed_parts(data: np.ndarray, indices: np.ndarray, indptr: np.ndarray) -> None:
+    """Refuse the three arrays of a CSR or CSC matrix if they do not fit each other.
+
+    SciPy's constructor would silently drop the surplus entries, and round fractional indices.
+    """
     whole = all((part == np.round(part)).all() for part in (indices, indptr))
     if not whole or not indptr.size or not len(data) == len(indices) == indptr[-1]:
         raise ValueError("its sparse indices are damaged: they do not match its entries")
 
 
-def _sides(shape: tuple[int, ...]) -> str:
-    return " x ".join(f"{side:,}" for side in shape)
+def _spell(shape: tuple[int, ...]) -> str:
+    """Write a shape as in "1,000 x 20"."""
+    return " x ".join(f"{size:,}" for size in shape)

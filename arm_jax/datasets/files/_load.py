@@ -10,11 +10,10 @@ import numpy as np
 from arm_jax._core import is_sparse
 from arm_jax.datasets._locate import PathLike
 from arm_jax.datasets.files import _images, _text
-from arm_jax.datasets.files._arrays import Arrays, as_vector, check_labels, choose_samples
-from arm_jax.datasets.files._formats import find_format
+from arm_jax.datasets.files._arrays import Arrays, check_labels, choose_samples, find_vectors
+from arm_jax.datasets.files._formats import find_format, read_contents
 from arm_jax.datasets.files._grid import Grid
 from arm_jax.datasets.files._numbers import is_number, is_word
-from arm_jax.datasets.files._reader import Format
 from arm_jax.datasets.files._samples import Layout, Options, Orientation, Samples, number_classes
 from arm_jax.datasets.files._source import STANDARD_INPUT, Source, open_source
 from arm_jax.datasets.files._table import read_table
@@ -49,8 +48,8 @@ def load_file(
         variable: The matrix in a MAT, NPZ or HDF5 file, such as "fea", "obj.X", "X{2}" or
             "train/X"; or the sheet of a workbook.
         labels: The true labels: a column, a variable, or a file with one label per sample.
-        samples: Whether samples are in "rows" or "columns". By default, labels in a file of
-            arrays settle it; otherwise they are in rows.
+        samples: Whether samples are in "rows" or "columns". By default they are in rows,
+            unless a file of arrays holds labels whose number matches only the columns.
         ignore: Columns to leave out, each a heading or a position from 1 ("-1" is the last).
         keep: Columns to use as features although they look like an index or labels.
         header: Whether a table has a header.
@@ -60,7 +59,8 @@ def load_file(
         image_size: The (width, height) to resize images to.
         missing: Whether empty cells, NA, nulls and NaN become NaN in `X`. Otherwise they are
             errors, as infinities and readings such as "<0.01" always are.
-        sparse: Whether a sparse matrix without gaps stays one, in SciPy's form.
+        sparse: Whether a sparse matrix is returned as a SciPy sparse array. Otherwise, or if it
+            holds NaN, it is made dense.
 
     Returns:
         `Samples`, whose `X` is features x samples.
@@ -89,23 +89,23 @@ def load_file(
 def read_file(
     path: PathLike, *, labels: PathLike | None = None, **keywords: Any
 ) -> tuple[Samples, Layout]:
-    """As `load_file`, and also return the layout, for commands that write the data back."""
+    """Do what `load_file` does, and also return the `Layout` for writing a result back."""
     for key in ("ignore", "keep"):
         names = keywords.get(key, ())
         keywords[key] = (names,) if isinstance(names, str) else tuple(names)
     path = Path(path).expanduser()
+    # `labels` names a file if there is such a file, and otherwise a column or a variable. A folder
+    # of images has no columns or variables, so there it always names a file.
     label_file = None if labels is None else Path(os.path.expanduser(labels))  # noqa: PTH111
-    of_images = path.is_dir() and find_format(Source(str(path), path)) is _images.FORMAT
-    if label_file is not None and not (of_images or _is_readable(label_file)):
+    is_images = path.is_dir() and find_format(Source(str(path), path)) is _images.FORMAT
+    if label_file is not None and not (is_images or _is_readable(label_file)):
         label_file, keywords["labels"] = None, str(labels)
     if path == label_file == STANDARD_INPUT:
         raise ValueError("Standard input holds the data. Give --labels a column or a file.")
     options = Options(**keywords)
 
     with open_source(path) as source:
-        format = find_format(source)
-        check_options(source, format, options)
-        contents = format.read(source, options)
+        contents = read_contents(source, options)
     if isinstance(contents, Grid):
         data, layout = read_table(contents, options)
     elif isinstance(contents, Arrays):
@@ -119,8 +119,8 @@ def read_file(
     if label_file is not None:
         with open_source(label_file) as label_source:
             data = _with_labels_from(label_source, data)
-    counted = options.missing and not is_sparse(data.X)
-    gaps = f", {np.isnan(data.X).sum()} values missing" if counted else ""
+    can_have_gaps = options.missing and not is_sparse(data.X)
+    gaps = f", {np.isnan(data.X).sum()} values missing" if can_have_gaps else ""
     notes = [f"Read {source}: {n} samples, {m} features{gaps}.", *data.notes]
     return data._replace(notes=notes), layout
 
@@ -129,40 +129,22 @@ def _is_readable(path: Path) -> bool:
     return path == STANDARD_INPUT or (path.exists() and not path.is_dir())
 
 
-def check_options(source: Source, format: Format, options: Options) -> None:
-    for name, unset in Options._field_defaults.items():
-        value = getattr(options, name)
-        if (
-            name not in ("labels", "missing", "sparse", "tensor", "every_row", *format.options)
-            and value != unset
-        ):
-            raise ValueError(
-                f"--{name.replace('_', '-')} does not apply to {source}, which is {format.name}. "
-                f"Leave it out."
-            )
-    for name, choices in {"samples": ("rows", "columns"), "decimal": (".", ",")}.items():
-        if (value := getattr(options, name)) not in (None, *choices):
-            raise ValueError(f"--{name} must be one of {choices}, got {value!r}.")
-    delimiter = options.delimiter
-    if options.every_row and delimiter == "::":  # As in the ratings of MovieLens.
-        return
-    if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
-        raise ValueError(f"--delimiter must be one character, such as ';', got {delimiter!r}.")
-
-
 def _with_labels_from(file: Source, data: Samples) -> Samples:
+    """Return `data` with the labels in `file`: text with one on each line, or a single vector."""
     n = data.X.shape[1]
-    format = find_format(file)
-    if format is _text.FORMAT:
+    if find_format(file) is _text.FORMAT:
         values = [" ".join(row.cells) for row in _text.read_rows(file, file.encoding, "\t")]
         has_heading = len(values) == n + 1 and is_word(values[0]) and values[0] not in values[1:]
         labels = np.array(values[has_heading:])
         if len(np.unique(labels)) == n and not all(map(is_number, labels)):
-            raise ValueError(f"No two lines of {file} agree. It must hold only a label on each.")
+            raise ValueError(
+                f"Every line of {file} is different, so it does not hold classes. Write one label "
+                "on each line, and nothing else."
+            )
     else:
-        contents = format.read(file, Options())
-        arrays = contents.by_name.values() if isinstance(contents, Arrays) else ()
-        vectors = [vector for vector in map(as_vector, arrays) if vector is not None]
+        contents = read_contents(file, Options())
+        arrays = contents.by_name if isinstance(contents, Arrays) else {}
+        vectors = list(find_vectors(file.name, arrays).values())
         if len(vectors) != 1:
             raise ValueError(
                 f"--labels {file} must hold one vector, but holds {len(vectors)}. Save the labels "

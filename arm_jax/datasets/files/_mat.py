@@ -1,4 +1,4 @@
-"""MATLAB files of any version, as a flat mapping from MATLAB's names to arrays."""
+"""MATLAB's MAT files, of any version. Structs and cell arrays are flattened into named arrays."""
 
 import struct
 from collections.abc import Iterator, Sequence
@@ -13,7 +13,6 @@ from arm_jax.datasets.files._reader import Format, sparse_array_option
 from arm_jax.datasets.files._samples import Options
 from arm_jax.datasets.files._source import Source, explained
 
-Variables = Iterator[tuple[str, Any]]
 _CURE = (
     "It is damaged or in a form that SciPy does not know. Get a new copy, or load it in MATLAB "
     "or Octave and write it again with save('new.mat', '-v7')."
@@ -28,7 +27,11 @@ def _recognises(source: Source) -> bool:
 
 
 def _is_version_4(start: bytes) -> bool:
-    """It has no signature, but starts with a type, a shape, a flag and the length of a name."""
+    """Whether these bytes begin a MAT file of version 4, which has no signature.
+
+    Such a file begins with five integers (a type code, the rows, the columns, a flag for complex
+    values and the length of the first variable's name), and then that name.
+    """
     kind, _, _, is_complex, length = struct.unpack("<5I", start[:20].ljust(20, b"\0"))
     return (
         kind <= 52 and is_complex <= 1 and start[20 : 19 + length].decode("latin-1").isidentifier()
@@ -36,7 +39,7 @@ def _is_version_4(start: bytes) -> bool:
 
 
 def _read(source: Source, options: Options) -> Arrays:
-    return Arrays(read_mat(source.path, called=source.name), stack_axis_is_open=True)
+    return Arrays(read_mat(source.path, called=source.name), stack_axis_is_ambiguous=True)
 
 
 def read_mat(
@@ -44,11 +47,12 @@ def read_mat(
 ) -> dict[str, Any]:
     """Read dense and sparse arrays, those in structs (`obj.X`) and cells (`X{2}`) included.
 
-    A cell array of strings becomes one array of strings. MATLAB objects are left out. Messages
-    speak of the file as `called`, if that is given.
+    A cell array of strings becomes one array of strings. MATLAB objects are left out. If `names` is
+    given, only those variables are read. `called` is the file's name in messages, by default its
+    path.
     """
     import h5py
-    from scipy.io import loadmat, whosmat
+    from scipy.io import loadmat
 
     with path.open("rb") as file, explained(called or path, FORMAT.name, _CURE):
         if h5py.is_hdf5(path):
@@ -56,7 +60,7 @@ def read_mat(
                 wanted = [n for n in root if n[0] != "#" and (names is None or n in names)]
                 contents = {name: _from_hdf5(root[name]) for name in wanted}
         else:
-            for name, shape, kind in _declared(file, whosmat):
+            for name, shape, kind in _declared_variables(file):
                 if kind not in ("sparse", "logical") and (names is None or name in names):
                     check_dense(f"{called or path}: {name}", shape, path.stat().st_size, np.uint8)
             file.seek(0)
@@ -69,14 +73,18 @@ def read_mat(
         }
 
 
-def _declared(file: Any, whosmat: Any) -> list[tuple[str, tuple[int, ...], str]]:
+def _declared_variables(file: Any) -> list[tuple[str, tuple[int, ...], str]]:
+    """List each variable's name, shape and class from the headers, without reading the values."""
+    from scipy.io import whosmat
+
     try:
         return whosmat(file)
-    except TypeError:  # It fails on MATLAB's objects, which `loadmat` passes over.
+    except TypeError:  # `whosmat` fails on a file with MATLAB objects, which `loadmat` can read.
         return []
 
 
-def _flatten(name: str, value: Any) -> Variables:
+def _flatten(name: str, value: Any) -> Iterator[tuple[str, Any]]:
+    """Yield each array inside a variable, with the name by which MATLAB would index it."""
     import scipy.io
     import scipy.sparse
 
@@ -86,8 +94,8 @@ def _flatten(name: str, value: Any) -> Variables:
         for field, member in value.items():
             yield from _flatten(f"{name}.{field}", member)
     elif type(value) not in (np.ndarray, scipy.io.matlab.MatlabObject):
-        return
-    elif value.dtype.names:
+        return  # A function handle, an opaque object or an empty variable holds no data.
+    elif value.dtype.names:  # A struct, or an array of structs.
         for index, record in enumerate(value.ravel("F"), start=1):
             prefix = name if value.size == 1 else f"{name}({index})"
             yield from _flatten(prefix, {field: record[field] for field in value.dtype.names})
@@ -95,7 +103,7 @@ def _flatten(name: str, value: Any) -> Variables:
         yield name, value
     elif value.size and all(map(_is_string, value.flat)):
         yield name, np.array([cell.item() for cell in value.ravel("F")])
-    else:
+    else:  # A cell array.
         for index, cell in enumerate(value.ravel("F"), start=1):
             yield from _flatten(f"{name}{{{index}}}", cell)
 
@@ -105,7 +113,7 @@ def _is_string(cell: Any) -> bool:
 
 
 def _from_hdf5(node: Any) -> Any:
-    """Convert a version 7.3 variable to what SciPy returns for older versions."""
+    """Convert a variable of a version 7.3 file, which is HDF5, to a form that `_flatten` takes."""
     import h5py
     import scipy.sparse
 
@@ -130,6 +138,7 @@ def _from_hdf5(node: Any) -> Any:
 
 
 def _numbers(dataset: Any) -> np.ndarray:
+    """Read an HDF5 data set. MATLAB stores a complex number as a record of two real ones."""
     check_dense(dataset.name, dataset.shape, dataset.id.get_storage_size(), dataset.dtype)
     array = np.asarray(dataset[()])
     return array["real"] + 1j * array["imag"] if array.dtype.names == ("real", "imag") else array

@@ -1,14 +1,16 @@
-"""Text that holds numbers but is no table: markup, code, logs and prose."""
+"""Refusing text that holds numbers but is not a table: markup, source code, logs and prose.
+
+Such text often splits into columns of numbers by accident, and would be clustered without an error.
+"""
 
 import itertools
 import re
 from collections import Counter
-from collections.abc import Iterable
 
 import numpy as np
 
 from arm_jax.datasets.files._column import Column
-from arm_jax.datasets.files._grid import Grid, Row
+from arm_jax.datasets.files._grid import Grid
 from arm_jax.datasets.files._numbers import is_number, is_word
 from arm_jax.datasets.files._source import Source
 
@@ -26,14 +28,15 @@ _CURE = "Save the numbers as CSV. If it is a table, name its separator with --de
 
 
 def refuse_markup(source: Source) -> None:
+    """Refuse a file that begins like JSON, XML, HTML or source code."""
     for kind, pattern in _MARKUP.items():
         if pattern.search(source.start_text.replace("\r", "")):
             raise ValueError(f"{source} looks like {kind}, not a table of numbers. {_CURE}")
 
 
-def refuse_prose(source: Source, rows: Iterable[Row]) -> None:
-    """Refuse lines of many lengths in which words outnumber the numbers."""
-    with_numbers = [row.cells for row in rows if any(map(is_number, row.cells))]
+def refuse_prose(source: Source, rows: list[list[str]]) -> None:
+    """Refuse rows in which words outnumber numbers, unless over two thirds have one length."""
+    with_numbers = [cells for cells in rows if any(map(is_number, cells))]
     words = sum(is_word(cell) for cells in with_numbers for cell in cells)
     lengths = [len(cells) for cells in with_numbers]
     if 2 * words > sum(lengths) and 3 * max(Counter(lengths).values()) <= 2 * len(lengths):
@@ -41,21 +44,21 @@ def refuse_prose(source: Source, rows: Iterable[Row]) -> None:
 
 
 def refuse_running_text(grid: Grid, columns: list[Column]) -> None:
-    """Refuse lines that fall into columns only because they were written to one pattern."""
+    """Refuse lines that form columns only because a program printed them from one template."""
     n_numeric = sum(column.is_numeric for column in columns)
     is_text = [not c.is_numeric and (c.cells[:100] != "").any() for c in columns]
     texts = [column.cells[:100] for column in itertools.compress(columns, is_text)]
     n_constant = sum(len(np.unique(cells)) == 1 for cells in texts)
     has_header = columns[0].heading is not None
-    n_phrases = sum(text for text, _ in itertools.groupby(is_text))
+    n_phrases = sum(text for text, _ in itertools.groupby(is_text))  # Runs of text columns.
     is_sentence = grid.delimiter == " " and (
         (n_phrases >= 3 and len(texts) >= n_numeric) or (not has_header and len(texts) > n_numeric)
     )
-    # As in "loss 0.5 accuracy 0.9".
+    # Every line repeats the same words before its numbers, as in "loss 0.5 accuracy 0.9".
     has_keys = (
         not has_header and n_constant >= 2 and (grid.delimiter == " " or len(texts) >= n_numeric)
     )
-    if any(np.mean([_is_fragment(cell) for cell in cells]) > 0.5 for cells in texts):
+    if any(np.mean([_has_open_bracket(cell) for cell in cells]) > 0.5 for cells in texts):
         cause = "its lines hold brackets that span cells, as source code does"
     elif not has_header and any(all(map(_LOG_LEVEL.search, cells)) for cells in texts):
         cause = "its lines are those of a log"
@@ -65,8 +68,8 @@ def refuse_running_text(grid: Grid, columns: list[Column]) -> None:
         cause = "its lines are words with numbers among them"
     else:
         return
-    raise ValueError(f"{grid.name} is no table of numbers: {cause}. {_CURE}")
+    raise ValueError(f"{grid.name} is not a table of numbers: {cause}. {_CURE}")
 
 
-def _is_fragment(cell: str) -> bool:
+def _has_open_bracket(cell: str) -> bool:
     return sum(map(cell.count, "([{")) != sum(map(cell.count, ")]}"))

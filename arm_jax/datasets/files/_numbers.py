@@ -1,4 +1,4 @@
-"""Numbers as people and spreadsheets spell them."""
+"""Recognising and converting numbers in the forms that people and spreadsheets write."""
 
 import re
 from collections import Counter
@@ -7,15 +7,17 @@ from contextlib import suppress
 import numpy as np
 
 _MISSING = {"", "-", "--", "?", ".", "na", "n/a", "#n/a", "nan", "null", "none", "<na>"}
-# What laboratories write for a value beyond the limits of their method.
+# Censored readings: what a laboratory writes for a value beyond its limit of detection, such as
+# "<0.01", "<LOD" or "n.d.".
 _CENSORED = re.compile(
     r"([<>\u2264\u2265\uff1c\uff1e]=?|below|above|less than)\s*([-+]?[\d.,]+(e[-+]?\d+)?)"
     r"|[<>\u2264\u2265]=?\s*[a-z][a-z. ]*|(below|above) .*(limit|detection|range|lod|loq)"
     r"|n[./]? ?[dq]\.?|b\.?[dq]\.?(l\.?)?|[blu]?lo[dq]|blq|trace|(not |un|non-?)detect(ed|able)?",
     re.IGNORECASE,
 )
-# Stands for a formula whose result a workbook does not hold, as when a script wrote it.
+# The workbook reader puts this in a cell whose formula has never been computed.
 UNCOMPUTED = "=?"
+# Spaces and apostrophes, which separate thousands with either decimal mark.
 _GROUPING = " '\u2019\u00a0\u202f\u2009"
 
 
@@ -25,8 +27,10 @@ def _pattern(decimal: str, thousands: str) -> re.Pattern[str]:
 
 
 _NUMBER = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+# Word processors write a minus as one of these two characters.
 _SIGNS = {"\u2212": "-", "\u2013": "-"}
 _PLAIN_SIGNS = str.maketrans(_SIGNS)
+# For each decimal mark, the translation to what `float` accepts. Fortran writes 1e3 as 1D3.
 _PLAIN = {
     decimal: str.maketrans(
         {decimal: ".", "d": "e", "D": "e", **_SIGNS, **dict.fromkeys(thousands + _GROUPING)}
@@ -40,7 +44,7 @@ def is_missing(cell: str) -> bool:
 
 
 def is_number(cell: str, decimal: str | None = None) -> bool:
-    """Whether the cell is a number with this decimal mark, or without one given, with either."""
+    """Whether the cell is a number with the given decimal mark, or by default with either."""
     cell = cell.translate(_PLAIN_SIGNS)
     return any(_NUMBER[mark].fullmatch(cell) for mark in decimal or ".,")
 
@@ -50,14 +54,17 @@ def is_censored(cell: str) -> bool:
 
 
 def is_word(cell: str) -> bool:
-    """Whether the cell is text, and nothing that stands in for a number."""
-    bare = cell.strip("()-")  # An accountant's (1.5) or 1.5- must not make its column text.
+    """Whether the cell is text: not a number, an infinity, a missing value or a censored one."""
+    # Accountants write -1.5 as (1.5) or 1.5-. If such cells counted as words, their column would be
+    # set aside as text. As it is, they get an error that names them.
+    bare = cell.strip("()-")
     is_value = is_number(bare) or bare.lower().lstrip("+") in ("inf", "infinity", UNCOMPUTED)
     return not (is_missing(cell) or is_value or is_censored(cell))
 
 
 def is_numeric_column(cells: np.ndarray) -> bool:
-    """Whether a column holds measurements. Its other cells are then mistakes, not names."""
+    """Whether a column holds measurements, so that a word in it is a mistake and not a name."""
+    # Testing every cell is slow, so accept a column at once if a sample of it has no words.
     sample = [c for c in (*cells[:10], *cells[:: len(cells) // 25 + 1]) if not is_missing(c)]
     if sample and not any(is_word(cell) or is_censored(cell) for cell in sample):
         return True
@@ -66,8 +73,9 @@ def is_numeric_column(cells: np.ndarray) -> bool:
     numbers = [cell for cell in counts if cell not in words and not is_censored(cell)]
     if not numbers:
         return False
-    # Names differ from each other, and classes repeat. Varied numbers among a few remarks, however
-    # those are spelt and however often they occur, are neither.
+    # A column in which words are the majority is still numeric if it has varied numbers among a few
+    # recurring remarks, such as "saturated". In a column of names the words would all differ, and
+    # in a column of classes the numbers would repeat.
     is_varied = 2 * len(numbers) > sum(counts[cell] for cell in numbers)
     has_fractions = any("." in cell or "," in cell for cell in numbers)
     among_remarks = 2 * len(words) <= words.total() and (
@@ -78,7 +86,8 @@ def is_numeric_column(cells: np.ndarray) -> bool:
 
 def to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
     """Convert a vector of strings; what is not a number becomes NaN."""
-    # NumPy is fast, but would take 2024_01 for a number, and 1.234 for a fraction in any locale.
+    # NumPy's conversion is fast, but it reads 2024_01 as 202401, and 1.234 as a fraction even where
+    # the point separates thousands. So it is used only for columns without those characters.
     foreign = "_" if decimal == "." else "_."
     if not any((np.strings.find(cells, mark) >= 0).any() for mark in foreign):
         with suppress(ValueError), np.errstate(over="ignore"):
@@ -90,24 +99,29 @@ def to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
 
 
 def decimal_mark(cells: np.ndarray, delimiter: str | None) -> str | tuple[int, int]:
-    """Infer the decimal mark of a table, or return the position of a cell that leaves it open."""
+    """Infer a table's decimal mark by a vote of the cells that are numbers with only one mark.
+
+    Returns:
+        "." or ",". If the mark cannot be inferred, the row and column of an ambiguous cell.
+    """
     commas = np.strings.find(cells, ",") >= 0
     if delimiter != ";" and not commas.any():
         return "."
     marked = np.flatnonzero(commas | (np.strings.find(cells, ".") >= 0))
-    # A prime stride spreads the sample over the columns.
+    # In a large table only a sample votes. Its stride is prime, so that it visits every column.
     sample = marked if marked.size < 20_000 else np.union1d(marked[:10_000], marked[::101])
     votes = {".": 0, ",": 0}
-    open_cells = []
+    ambiguous = []
     for index in sample:
         row, column = divmod(int(index), cells.shape[1])
         readings = [mark for mark in votes if is_number(cells[row, column], mark)]
         if len(readings) == 1:
             votes[readings[0]] += 1
         elif readings:
-            open_cells.append((row, column))
+            ambiguous.append((row, column))
     if any(votes.values()):
         return max(votes, key=votes.__getitem__)
-    # Only cells such as 1,234 are left. Semicolons go with decimal commas, all else with points.
+    # Only ambiguous cells, such as 1,234, are left. Tables with semicolons usually have decimal
+    # commas, and all others decimal points. Accept that only if no cell uses the other mark.
     usual = "," if delimiter == ";" else "."
-    return next((cell for cell in open_cells if usual not in cells[cell]), usual)
+    return next((cell for cell in ambiguous if usual not in cells[cell]), usual)

@@ -1,27 +1,20 @@
-"""NumPy's NPY and NPZ files, and SciPy's sparse NPZ."""
+"""NumPy's NPY and NPZ files, and the NPZ files in which SciPy saves a sparse matrix."""
 
 import math
 import zipfile
-import zlib
 from pathlib import Path
-from tokenize import TokenError
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
 from arm_jax.datasets.files._arrays import Arrays, is_matrix
-from arm_jax.datasets.files._limits import (
-    Refusal,
-    check_dense,
-    check_indices,
-    check_parts,
-    check_sparse,
-)
+from arm_jax.datasets.files._limits import check_compressed_parts, check_dense, check_indices
 from arm_jax.datasets.files._reader import Format, zip_members
 from arm_jax.datasets.files._samples import Options
-from arm_jax.datasets.files._source import Source
+from arm_jax.datasets.files._source import Source, explained
 
-_SPARSE_FORMATS = ("bsr", "coo", "csc", "csr", "dia")
+_CURE = "Save the data again with numpy.save(file, numpy.asarray(data, dtype=float))."
+_PICKLED = "it holds pickled objects, which are never loaded"
 
 
 def _recognises(source: Source) -> bool:
@@ -34,96 +27,66 @@ def _recognises(source: Source) -> bool:
 
 
 def _read(source: Source, options: Options) -> Arrays:
-    name = Path(source.name).stem
-    try:
-        _check_headers(source)
-        with source.path.open("rb") as file:
-            contents = np.load(file, allow_pickle=False)
-            if isinstance(contents, np.ndarray):
-                return Arrays({name: contents})
-            members = _read_members(contents)
-        if not _is_sparse(members.by_name):
-            return members
+    stem = Path(source.name).stem  # The name of the array, in a file that holds only one.
+    with explained(source, FORMAT.name, _CURE):
+        if source.start.startswith(b"PK"):
+            found = _read_archive(source)
+        else:
+            with source.path.open("rb") as file:
+                found = {stem: _read_array(source.name, file, source.size, source.size)}
+        arrays = {name: array for name, array in found.items() if array is not None}
+        notes = [f"Set aside {name}: {_PICKLED}." for name in found if name not in arrays]
+        if notes and not any(map(is_matrix, arrays.values())):
+            raise ValueError(_PICKLED)
+        if not _is_scipy_sparse(arrays):
+            return Arrays(arrays, notes)
         from scipy.sparse import load_npz
 
-        if "indptr" in members.by_name:
-            check_parts(*(members.by_name[part] for part in ("data", "indices", "indptr")))
-        return Arrays({name: check_indices(load_npz(source.path))})
-    except Refusal:
-        raise
-    except (
-        ValueError,
-        TypeError,
-        OverflowError,
-        KeyError,
-        EOFError,
-        zipfile.BadZipFile,
-        zlib.error,
-        TokenError,
-    ) as error:
-        cause = "it holds pickled objects, which are never loaded" if _is_pickle(error) else error
-        raise ValueError(
-            f"{source} cannot be read as a NumPy file: {cause}. Save the data again with "
-            f"numpy.save(file, numpy.asarray(data, dtype=float))."
-        ) from error
+        if "indptr" in arrays:
+            check_compressed_parts(arrays["data"], arrays["indices"], arrays["indptr"])
+        return Arrays({stem: check_indices(load_npz(source.path))})
 
 
-def _check_headers(source: Source) -> None:
-    """NumPy allocates what a header declares before it reads anything."""
-    if not source.start.startswith(b"PK"):
-        with source.path.open("rb") as file:
-            _declared_size(source.name, file, source.size, source.size)
-        return
+def _read_archive(source: Source) -> dict[str, np.ndarray | None]:
+    """Read every array of an NPZ file, which is a ZIP archive of NPY files."""
+    arrays = {}
     with zipfile.ZipFile(source.path) as archive:
-        sizes = {}
         for member in (each for each in archive.infolist() if each.filename.endswith(".npy")):
+            name = member.filename.removesuffix(".npy")
             with archive.open(member) as file:
-                name = member.filename.removesuffix(".npy")
-                sizes[name] = _declared_size(
-                    f"{source}: {name}", file, member.file_size, source.size
-                )
-        if sizes.keys() >= {"data", "format", "shape"} and sizes["shape"] == 2:
-            with archive.open("shape.npy") as file:
-                check_sparse(source.name, tuple(np.lib.format.read_array(file)), sizes["data"])
+                arrays[name] = _read_array(f"{source}: {name}", file, member.file_size, source.size)
+    return arrays
 
 
-def _declared_size(place: str, file: Any, length: int, stored: int) -> int:
-    first = np.lib.format.read_magic(file) == (1, 0)
-    read = np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(file)
-    if not dtype.hasobject and math.prod(shape) * dtype.itemsize > length:
+def _read_array(place: str, file: IO[bytes], length: int, stored: int) -> np.ndarray | None:
+    """Read an NPY file of `length` bytes, or return None if it holds pickled objects.
+
+    The shape in the header is checked first, because NumPy allocates it before reading anything.
+    `stored` is the size on disk of the file, or of the archive around it.
+    """
+    npy = np.lib.format
+    version = npy.read_magic(file)
+    read_header = npy.read_array_header_1_0 if version == (1, 0) else npy.read_array_header_2_0
+    shape, _, dtype = read_header(file)
+    if dtype.hasobject:
+        return None
+    if math.prod(shape) * dtype.itemsize > length:
         raise ValueError(f"it is damaged or cut short, since it declares the shape {shape}")
     check_dense(place, shape, stored, dtype)
-    return math.prod(shape)
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)
 
 
-def _read_members(archive: Any) -> Arrays:
-    arrays, notes = {}, []
-    for name in archive:
-        try:
-            member = archive[name]
-        except ValueError as error:
-            if not _is_pickle(error):
-                raise
-            notes.append(f"Set aside {name}: it holds pickled objects, which are never loaded.")
-        else:
-            if isinstance(member, np.ndarray):
-                arrays[name] = member
-    if notes and not any(map(is_matrix, arrays.values())):
-        raise ValueError("allow_pickle is off")
-    return Arrays(arrays, notes)
+def _is_scipy_sparse(arrays: dict[str, Any]) -> bool:
+    """Whether these arrays are the parts of a sparse matrix, as `scipy.sparse.save_npz` writes.
 
-
-def _is_pickle(error: Exception) -> bool:
-    return "allow_pickle" in str(error)
-
-
-def _is_sparse(arrays: dict[str, Any]) -> bool:
-    """Whether SciPy wrote these arrays. Anyone may call theirs data, shape and format."""
-    has_parts = {"data", "shape", "format"} <= set(arrays) and any(
-        key in arrays for key in ("indptr", "row", "coords", "offsets")
+    A user's own arrays may be called data, shape and format too, so index arrays are required.
+    """
+    return (
+        {"data", "shape", "format"} <= set(arrays)
+        and any(key in arrays for key in ("indptr", "row", "coords", "offsets"))
+        and arrays["format"].astype(str).tolist() in ("bsr", "coo", "csc", "csr", "dia")
     )
-    return has_parts and arrays["format"].astype(str).tolist() in _SPARSE_FORMATS
 
 
 FORMAT = Format("a NumPy file", ("variable", "samples"), _recognises, _read)

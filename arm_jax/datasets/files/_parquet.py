@@ -1,4 +1,4 @@
-"""Parquet files."""
+"""Parquet files, and folders that hold one table as several Parquet files."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,21 +8,25 @@ from urllib.parse import unquote
 import numpy as np
 
 from arm_jax.datasets.files._grid import TEXT, Grid
-from arm_jax.datasets.files._limits import MOST_CELLS, MOST_COLUMNS, Refusal, check_dense
+from arm_jax.datasets.files._limits import Refusal, check_dense
 from arm_jax.datasets.files._reader import Format, import_extra
 from arm_jax.datasets.files._samples import Options
 from arm_jax.datasets.files._source import Source, explained, visible_files
 
-_CELL = np.dtype("V64")  # About the memory that a cell takes on its way through text.
+# The cells are converted to strings, so that they are interpreted exactly as those of a CSV file
+# are. That takes about 64 bytes a cell, hence limits that are tighter than those for arrays.
+_MAX_CELLS = 2**27
+_MAX_COLUMNS = 2**18  # After the lists in a row have been spread over columns.
 
 
 def _recognises(source: Source) -> bool:
-    # A heading can be PAR1 too, but then no control character follows it.
+    # The signature is PAR1. A CSV file may begin with a heading PAR1 too, so the control byte that
+    # follows the signature in a Parquet file is required as well.
     return source.start[:5] in (b"PAR1\x15", b"PAR1\x19")
 
 
 def _parts(source: Source) -> list[Path]:
-    """The Parquet files of a folder. Those whose names begin with _ describe the others."""
+    """List the Parquet files in a folder. Names that begin with _ are metadata, and left out."""
     files = visible_files(source.path) if source.path.is_dir() else []
     files = [file for file in files if not any(part.startswith("_") for part in file.parts)]
     return [
@@ -34,7 +38,10 @@ def _parts(source: Source) -> list[Path]:
 
 
 def _table(source: Source) -> Any:
-    """One file, or a folder's parts in their natural order with its key=value names as columns."""
+    """Read one file, or all the files of a folder in natural order, as a PyArrow table.
+
+    A subfolder named key=value, as in Hive partitioning, adds a column `key` to its files' rows.
+    """
     parquet = import_extra("pyarrow.parquet", "parquet", source)
     import pyarrow as pa
 
@@ -60,22 +67,20 @@ def _table(source: Source) -> Any:
 
 
 def _check_size(source: Source, footers: list[Any], stored: int) -> None:
-    """The footers count every value, those inside lists too."""
+    """Refuse a table that is too large, by the counts of values in the files' metadata."""
     groups = [each.row_group(i) for each in footers for i in range(each.num_row_groups)]
     cells = sum(group.column(j).num_values for group in groups for j in range(group.num_columns))
     rows = max(sum(group.num_rows for group in groups), 1)
-    if cells > min(MOST_CELLS, MOST_COLUMNS * rows):
+    if cells > min(_MAX_CELLS, _MAX_COLUMNS * rows):
         raise Refusal(
-            f"{source} has {cells:,} values in {rows:,} rows. The limits are {MOST_CELLS:,} in "
-            f"all and {MOST_COLUMNS:,} in a row. Save the numbers as an array, with numpy.save."
+            f"{source} has {cells:,} values in {rows:,} rows. The limits are {_MAX_CELLS:,} in "
+            f"all and {_MAX_COLUMNS:,} in a row. Save the numbers as an array, with numpy.save."
         )
-    check_dense(source.name, (rows, cells // rows), stored, _CELL)
+    check_dense(source.name, (rows, cells // rows), stored, "V64")
 
 
 def _read(source: Source, options: Options) -> Grid:
     table = _table(source)
-    if table.num_rows < 2 and not options.every_row:
-        raise ValueError(f"{source} holds fewer than two rows of numbers; clustering needs more.")
     pandas = table.schema.pandas_metadata or {}
     kinds = {c.get("field_name"): c["pandas_type"] for c in pandas.get("columns", ())}
     index = pandas.get("index_columns", ())
@@ -110,7 +115,8 @@ def _as_text(heading: str, column: Any) -> Iterator[tuple[str, np.ndarray]]:
         for position in range(lengths[0] if len(lengths) == 1 else 0):
             yield from _as_text(f"{heading}[{position}]", pc.list_element(column, position))
     elif pa.types.is_floating(column.type):
-        # Widened first, or the shortest spelling of a float32 would be another number.
+        # Convert to float64 first. The float32 nearest to 0.1 prints as "0.1", which would be read
+        # back as a slightly different float64.
         numbers = column.to_numpy(zero_copy_only=False).astype(np.float64)
         yield heading, np.where(np.isnan(numbers), "", numbers.astype(TEXT))
     else:

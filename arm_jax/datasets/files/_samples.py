@@ -1,22 +1,24 @@
-"""What every reader of a user's file returns, and what the readers share."""
+"""The options and the results of reading a user's file, and how labels are recognised."""
 
 import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 Orientation = Literal["rows", "columns"]
 
+# Customary names for a column or a variable of true labels.
 _LABEL_NAME = re.compile(
     r"(.*label|(true|.*[\W_])?class|classe|target|gnd|gt|(ground.?)?truth|cluster|categor(y|ie)"
     r"|specie|group|subspace)s?([\W_]?(id|name))?",
     re.IGNORECASE,
 )
-_MOST_COLUMNS = 5  # Of a table that is taken for entries: two ids, a value, a time and an index.
+# A list of entries has two ids and a value, and perhaps also a timestamp and an index.
+_MAX_ENTRY_COLUMNS = 5
 MISSING_HINT = " To treat missing values as gaps, pass --missing."
 
 
@@ -40,14 +42,14 @@ class Samples(NamedTuple):
 class Layout(NamedTuple):
     """How a file holds its samples, so that a result can be written in the same form.
 
-    Where samples are in columns, read "row" for "column" below.
+    Where the file has its samples in columns, read "row" for "column" in `headings` and `aside`.
 
     Attributes:
         samples: Whether the file holds samples in "rows" or "columns".
-        shape: The shape in which the file holds the features alone.
+        shape: The shape of the numbers in the file, without the header and the columns in `aside`.
         headings: The heading of every column, set aside or not, if the file has a header.
-        aside: The cells of each column that is no feature, names and labels included, by its
-            position from 0.
+        aside: The columns that are not features, such as names and labels. Maps the position of
+            each, from 0, to its cells.
     """
 
     samples: Orientation
@@ -57,12 +59,24 @@ class Layout(NamedTuple):
 
     @property
     def feature_headings(self) -> list[str] | None:
-        """One heading for each row of `X`."""
+        """The heading of each feature, or None if the file has no header."""
         return self.headings and [h for j, h in enumerate(self.headings) if j not in self.aside]
+
+    def columns(self, X: np.ndarray) -> list[Any]:
+        """Return all the table's columns in order: the features in `X`, and those set aside."""
+        features = iter(X)
+        positions = range(len(X) + len(self.aside))
+        return [self.aside[j] if j in self.aside else next(features) for j in positions]
 
 
 class Options(NamedTuple):
-    """The keywords of `load_file`, and two more for the commands."""
+    """The keywords of `load_file`, which documents them, and two that only the commands set.
+
+    Attributes:
+        tensor: An array with three or more axes is wanted as a whole, so there is no need to ask
+            the user which of its axes counts the samples.
+        every_row: A table is wanted as a list of entries or pairs, so rows without numbers count.
+    """
 
     variable: str | None = None
     labels: str | None = None
@@ -76,8 +90,8 @@ class Options(NamedTuple):
     image_size: tuple[int, int] | None = None
     missing: bool = False
     sparse: bool = False
-    tensor: bool = False  # An array with three or more axes is wanted whole, so it has no samples.
-    every_row: bool = False  # A table's rows are wanted as they are, with or without numbers.
+    tensor: bool = False
+    every_row: bool = False
 
 
 def is_label_name(name: str) -> bool:
@@ -92,26 +106,27 @@ def could_be_labels(values: np.ndarray) -> bool:
 
 
 def looks_like_entries(data: Samples, layout: Layout) -> bool:
-    """Whether a narrow table begins with two ids that each repeat, but never together."""
-    features, count = iter(data.X), len(data.X) + len(layout.aside)
-    if layout.samples != "rows" or not 3 <= count <= _MOST_COLUMNS:
+    """Whether a table seems to list a matrix's entries, as user, item and rating, not samples.
+
+    Such a table is narrow, and has two columns of ids. Each id repeats, but no pair of ids does.
+    """
+    if layout.samples != "rows" or not 3 <= len(data.X) + len(layout.aside) <= _MAX_ENTRY_COLUMNS:
         return False
-    columns = [
-        np.asarray(layout.aside[j]) if j in layout.aside else next(features) for j in range(count)
-    ]
+    columns = list(map(np.asarray, layout.columns(data.X)))
     ids = [x for x in columns[:-1] if len(np.unique(x)) <= len(x) / 2][:2]
     whole = all(x.dtype.kind == "U" or (x == np.round(x)).all() for x in ids)
     return len(ids) == 2 and whole and len(set(zip(*ids, strict=True))) == len(ids[0])
 
 
 def number_classes(values: np.ndarray, source: object, notes: list[str]) -> np.ndarray:
-    """Turn labels into integers from 0, and add what was found to `notes`."""
-    if values.dtype.kind in "UT":
+    """Turn labels into integers from 0, and append a note that names their `source`."""
+    if values.dtype.kind in "UT":  # Unicode can encode one accented letter in several ways.
         values = np.array([unicodedata.normalize("NFKC", value) for value in values])
     classes, labels = np.unique(values, return_inverse=True)
     notes.append(f"True labels: {source}, {len(classes)} classes.")
     if values.dtype.kind == "U":
-        # These are probably slips, but "A" and "a" can be two classes, so they are not merged.
+        # Labels that differ only in case or a final full stop are probably typing mistakes. But "A"
+        # and "a" can be two classes, so warn and do not merge them.
         spellings = defaultdict(list)
         for name in classes.tolist():
             spellings[name.casefold().strip(". ")].append(repr(name))

@@ -1,12 +1,13 @@
-"""Any input as a file that can be read twice: pipes are copied, and compression is undone."""
+"""Turning any input into a file that can be read twice: pipes are copied, archives decompressed."""
 
+import codecs
 import importlib
 import io
 import re
 import sys
 import tempfile
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -15,17 +16,21 @@ from typing import BinaryIO
 import numpy as np
 
 from arm_jax._core import check_fits
-from arm_jax.datasets.files._encoding import narrow_encoding, wide_encoding
 from arm_jax.datasets.files._limits import Refusal
 
 STANDARD_INPUT = Path("-")
+# The standard library's module for each kind of compression, and how such a file begins.
 _COMPRESSIONS = {"gzip": rb"\x1f\x8b", "bz2": rb"BZh\d1AY", "lzma": rb"\xfd7zXZ\0"}
-_START_BYTES = 1 << 16
 
 
 @dataclass(frozen=True)
 class Source:
-    """A file or folder at `path`, which messages call `name`."""
+    """A file or folder to read.
+
+    Attributes:
+        name: What messages call the input. This is the name that the user gave.
+        path: Where the contents are, which for a pipe or a compressed file is a temporary copy.
+    """
 
     name: str
     path: Path
@@ -35,7 +40,7 @@ class Source:
 
     @property
     def suffix(self) -> str:
-        """In lower case, and without that of the compression: `.csv` for `A.CSV.gz`."""
+        """The name's suffix in lower case, ignoring compression: `.csv` for `A.CSV.gz`."""
         return Path(re.sub(r"\.(gz|bz2|xz)$", "", self.name.lower())).suffix
 
     @property
@@ -44,28 +49,51 @@ class Source:
 
     @cached_property
     def start(self) -> bytes:
-        """The first bytes, by which a format is recognised."""
+        """The first 64 KiB, by which a format is recognised. Empty for a folder."""
+        if self.path.is_dir():
+            return b""
         with self.path.open("rb") as file:
-            return file.read(_START_BYTES)
+            return file.read(2**16)
 
-    @cached_property
+    @property
     def start_text(self) -> str:
-        return self.start.decode(wide_encoding(self.start) or "utf-8", "replace").lstrip("\ufeff")
+        """`start` as text, decoded just well enough to recognise a format."""
+        return self.start.decode(self.wide_encoding or "utf-8", "replace").lstrip("\ufeff")
+
+    @property
+    def wide_encoding(self) -> str | None:
+        """The name of the encoding if the file is UTF-16 or UTF-32 text, and otherwise None."""
+        if self.start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+            return "utf-32"
+        if self.start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+            return "utf-16"
+        # Without a byte-order mark, UTF-16 shows by the zero byte beside each digit and delimiter.
+        even, odd = self.start[::2].count(0), self.start[1::2].count(0)
+        if max(even, odd) > len(self.start) / 4 and min(even, odd) < len(self.start) / 50:
+            return "utf-16-be" if even > odd else "utf-16-le"
+        return None
 
     @cached_property
     def encoding(self) -> str:
-        return wide_encoding(self.start) or narrow_encoding(self.path)
+        """UTF-16 or UTF-32 if the file shows it, or else the first usual encoding that fits it."""
+        if self.wide_encoding:
+            return self.wide_encoding
+        for encoding in ("utf-8", "cp1252"):
+            with suppress(UnicodeDecodeError):
+                self.path.read_bytes().decode(encoding)
+                return encoding
+        return "latin-1"  # Every sequence of bytes is valid Latin-1.
 
     def as_utf8(self) -> io.BytesIO:
-        """The text with plain line ends, for libraries that take it in no other form."""
+        """Return the text as UTF-8 with Unix line ends, for libraries that accept nothing else."""
         text = self.path.read_text(self.encoding)
         return io.BytesIO(text.strip("\ufeff\x1a \t\n").encode() + b"\n")
 
 
 def visible_files(folder: Path) -> list[Path]:
-    """Relative paths of the files below `folder`, with 2.png before 10.png.
+    """List the files below `folder` that are not hidden, as relative paths in natural order.
 
-    Linked subfolders are entered one level deep.
+    A symbolic link to another folder is followed only if it lies directly in `folder`.
     """
     entries = [file for child in folder.iterdir() for file in (child, *child.rglob("*"))]
     files = (entry.relative_to(folder) for entry in entries if entry.is_file())
@@ -74,53 +102,58 @@ def visible_files(folder: Path) -> list[Path]:
 
 
 def _natural_order(file: Path) -> list[str | int]:
+    """A sort key that puts 2.png before 10.png. The path itself breaks a tie, as with 02.png."""
     pieces = re.split(r"(\d+)", file.as_posix())
     return [*(int(p) if i % 2 else p for i, p in enumerate(pieces)), -1, file.as_posix()]
 
 
 @contextmanager
 def open_source(path: Path) -> Iterator[Source]:
-    """Yield what `path` holds. Temporary copies last until the block ends."""
+    """Yield the decompressed contents of a file, a pipe or standard input, or yield a folder.
+
+    Any temporary copy is deleted when the block ends.
+    """
     with ExitStack() as stack:
 
-        def copied(name: str, stream: BinaryIO) -> Source:
+        def temporary_copy(name: str, stream: BinaryIO) -> Source:
             folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="arm-jax-"))
-            return _copy(stream, Source(name, Path(folder, "input")))
+            with Path(folder, "input").open("wb") as file:
+                while block := stream.read(2**24):
+                    file.write(block)
+                    # Stop an endless pipe, or a file that expands hugely, before it fills the disk.
+                    check_fits(name, (file.tell(),), np.uint8, "Use a part of the data.")
+            return Source(name, Path(file.name))
 
         if path == STANDARD_INPUT:
             if sys.stdin is None or sys.stdin.isatty():
                 raise ValueError("Nothing is piped to standard input. Pipe data in or name a file.")
-            source = copied("standard input", sys.stdin.buffer)
+            source = temporary_copy("standard input", sys.stdin.buffer)
         elif not path.exists():
             raise FileNotFoundError(f"There is no file or folder {path}.")
         elif path.is_file() or path.is_dir():
             source = Source(str(path), path)
         else:
-            source = copied(str(path), stack.enter_context(path.open("rb")))
+            source = temporary_copy(str(path), stack.enter_context(path.open("rb")))
 
-        for module, mark in _COMPRESSIONS.items():
-            if source.path.is_file() and re.match(mark, source.start):
+        for module, signature in _COMPRESSIONS.items():
+            if re.match(signature, source.start):
                 with (
                     explained(source, "a compressed archive"),
                     importlib.import_module(module).open(source.path) as stream,
                 ):
-                    source = copied(source.name, stream)
+                    source = temporary_copy(source.name, stream)
         yield source
-
-
-def _copy(stream: BinaryIO, target: Source) -> Source:
-    with target.path.open("wb") as file:
-        while block := stream.read(1 << 24):
-            file.write(block)
-            check_fits(target.name, (file.tell(),), np.uint8, "Use a part of the data.")
-    return target
 
 
 @contextmanager
 def explained(
     source: object, kind: str, cure: str = "It may be damaged or cut short; get a new copy."
 ) -> Iterator[None]:
-    """Turn a library's failure into a message. Damage surfaces as almost any type of exception."""
+    """Turn any failure in the block into a ValueError that names the file, its kind and a cure.
+
+    Every exception is caught, because libraries raise almost any type on a damaged file. A
+    `Refusal` or a `MemoryError` already explains itself, and passes unchanged.
+    """
     try:
         yield
     except (MemoryError, Refusal):

@@ -1,11 +1,11 @@
-"""From a rectangle of cells to samples: what each column is for."""
+"""Turning a table's cells into samples, by finding its features, names and labels."""
 
 import re
 
 import numpy as np
 
 from arm_jax.datasets.files._column import Column, read_column
-from arm_jax.datasets.files._grid import Grid
+from arm_jax.datasets.files._grid import DELIMITERS, Grid
 from arm_jax.datasets.files._header import INDEX_NAME, count_header_rows
 from arm_jax.datasets.files._identifiers import find_identifiers
 from arm_jax.datasets.files._not_tables import refuse_running_text
@@ -33,10 +33,17 @@ _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}($|[ T])")
 
 
 def read_table(grid: Grid, options: Options) -> tuple[Samples, Layout]:
+    """Return the samples in a table, and the layout in which the table holds them.
+
+    A table with samples in columns is transposed first, so that from there on a column is always
+    a feature, or else something to set aside, such as names or labels.
+    """
+    if len(grid.cells) < 2:
+        raise ValueError(f"{grid.name} holds fewer than two rows of numbers. Add more samples.")
     samples: Orientation = options.samples or "rows"
     if samples == "columns":
         grid = grid._replace(cells=grid.cells.T, transposed=True)
-    top = count_header_rows(grid, options.header)
+    top = count_header_rows(grid, options.header)  # The index of the first row of data.
     decimal = options.decimal or grid.decimal or decimal_of(grid, top)
     headings = grid.cells[0].tolist() if top else None
     columns = [
@@ -45,13 +52,9 @@ def read_table(grid: Grid, options: Options) -> tuple[Samples, Layout]:
     ]
     if grid.delimiter and not options.delimiter:
         refuse_running_text(grid, columns)
-    notes = [
-        f"Table: samples in {samples}, {grid.form}"
-        f"{'decimal commas, ' * (decimal == ',')}{'a' if top else 'no'} header.",
-        *grid.notes,
-    ]
+    notes = [_describe(grid, samples, decimal, top), *grid.notes]
 
-    roles, truth, doubtful = _assign_roles(grid, columns, options, notes)
+    roles, label_columns, possible_ids = _assign_roles(grid, columns, options, notes)
     features = [column for column in columns if column.position not in roles]
     aside = [f"{c} ({roles[c.position]})" for c in columns if c.position in roles]
     if not features:
@@ -61,15 +64,10 @@ def read_table(grid: Grid, options: Options) -> tuple[Samples, Layout]:
         notes.append(f"Set aside: {listing(aside, 30)}.")
 
     classes = None
-    if len(truth) > 1:
-        notes.append(f"True labels could be {listing(truth)}; choose with --labels.")
-    elif truth and (gaps := np.flatnonzero(_gaps(truth[0], named=options.labels is not None))).size:
-        place = grid.place(top + gaps[0], truth[0].position)
-        raise ValueError(
-            f"{place}: the label is empty. Fill it in, or pass --ignore {truth[0].position + 1}."
-        )
-    elif truth:
-        classes = number_classes(truth[0].values, truth[0], notes)
+    if len(label_columns) > 1:
+        notes.append(f"True labels could be {listing(label_columns)}; choose with --labels.")
+    elif label_columns:
+        classes = _read_labels(grid, top, label_columns[0], options, notes)
     elif len(whole := [c for c in features if could_be_labels(c.numbers)]) == 1:
         notes.append(
             f"Read {whole[0]} as a feature; if it holds labels, pass --labels "
@@ -79,84 +77,121 @@ def read_table(grid: Grid, options: Options) -> tuple[Samples, Layout]:
     cells_aside = {j: columns[j].cells.tolist() for j in sorted(roles)}
     layout = Layout(samples, X.shape if grid.transposed else X.T.shape, headings, cells_aside)
     data = Samples(X, classes, _sample_names(columns, roles, notes), notes)
-    if doubtful and looks_like_entries(data, layout):
+    if possible_ids and looks_like_entries(data, layout):
         notes.append("Each line looks like one entry of a matrix, with two ids, and not a sample.")
-    elif doubtful:
+    elif possible_ids:
         notes.append(
-            f"Kept among the features, though they may be identifiers: {listing(doubtful, 5)}. "
-            f"Leave an identifier out with --ignore."
+            f"Kept among the features, though they may be identifiers: "
+            f"{listing(possible_ids, 5)}. Leave an identifier out with --ignore."
         )
     return data, layout
+
+
+def _describe(grid: Grid, samples: Orientation, decimal: str, top: int) -> str:
+    """The note that tells the user how the table was read."""
+    delimiter = DELIMITERS.get(grid.delimiter or "", repr(grid.delimiter))
+    return (
+        f"Table: samples in {samples}, {f'separated by {delimiter}, ' if grid.delimiter else ''}"
+        f"{'decimal commas, ' if decimal == ',' else ''}{'a' if top else 'no'} header."
+    )
 
 
 def _assign_roles(
     grid: Grid, columns: list[Column], options: Options, notes: list[str]
 ) -> tuple[dict[int, str], list[Column], list[Column]]:
-    """Why each column that is no feature is none; those that may be labels; and doubtful ids."""
-    kept = {find_column(grid, columns, name, "--keep").position for name in options.keep}
-    roles = {
-        find_column(grid, columns, name, "--ignore").position: "ignored" for name in options.ignore
-    }
+    """Decide which columns are not features.
+
+    Returns:
+        The role of each such column by its position, as a word such as "text", "index" or "labels";
+        the columns that could be the true labels; and the features that may be identifiers.
+    """
+    has_header = columns[0].heading is not None
+    kept = {find_column(grid, has_header, name, "--keep") for name in options.keep}
+    roles = {find_column(grid, has_header, name, "--ignore"): "ignored" for name in options.ignore}
     declared = {} if grid.transposed else grid.schema or {}
     undecided = [c for c in columns if c.position not in kept and c.position not in roles]
-    guessed = _guess_labels(undecided)
-    truth = (
-        guessed
-        if options.labels is None
-        else [find_column(grid, columns, options.labels, "--labels")]
-    )
-    roles |= {column.position: "labels" for column in (*guessed, *truth)}
+    label_columns = guessed = _guess_labels(undecided)
+    if options.labels is not None:
+        label_columns = [columns[find_column(grid, has_header, options.labels, "--labels")]]
+    # Columns that look like labels stay out of the features even if the user named another one.
+    roles |= {column.position: "labels" for column in (*guessed, *label_columns)}
     for column in undecided:
         if column.position not in roles and (
             role := declared.get(column.position) or _role(grid, column)
         ):
             roles[column.position] = role
 
-    identifiers, doubtful = find_identifiers([c for c in columns if c.position not in roles])
+    identifiers, possible_ids = find_identifiers([c for c in columns if c.position not in roles])
     for column in (c for c in identifiers if c.position not in kept):
         roles[column.position] = "index"
         notes.append(
             f"Took {column} for an identifier; if it is a feature, pass --keep "
             f"{column.position + 1}."
         )
-    return roles, truth, [column for column in doubtful if column.position not in kept]
+    return roles, label_columns, [column for column in possible_ids if column.position not in kept]
 
 
-def decimal_of(grid: Grid, top: int) -> str:
-    mark = decimal_mark(grid.cells[top:], grid.delimiter)
+def _read_labels(
+    grid: Grid, top: int, column: Column, options: Options, notes: list[str]
+) -> np.ndarray:
+    """Return a column's classes as integers from 0. Every sample must have one."""
+    for row in np.flatnonzero(_lacks_label(column, named=options.labels is not None))[:1]:
+        raise ValueError(
+            f"{grid.place(top + row, column.position)}: the label is empty. Fill it in, or pass "
+            f"--ignore {column.position + 1}."
+        )
+    values = column.numbers if np.isfinite(column.numbers).all() else column.cells
+    return number_classes(values, column, notes)
+
+
+def decimal_of(grid: Grid, top: int, only_column: int | None = None) -> str:
+    """Infer the decimal mark from the rows from `top` on, or raise if the user must name it."""
+    cells = grid.cells[top:] if only_column is None else grid.cells[top:, [only_column]]
+    mark = decimal_mark(cells, grid.delimiter)
     if isinstance(mark, str):
         return mark
-    row, column = top + mark[0], mark[1]
+    row, column = top + mark[0], only_column or mark[1]
     raise ValueError(
         f"{grid.place(row, column)}: {grid.cells[row, column]!r} could have a decimal mark or a "
         f"thousands separator. Pass --decimal . or --decimal , to name the decimal mark."
     )
 
 
-def find_column(grid: Grid, columns: list[Column], name: str, option: str) -> Column:
-    """Look a column up by its heading, or else by its position: 1 is the first, -1 the last."""
-    matches = [c for c in columns if c.heading == name]
-    matches = matches or [c for c in columns if (c.heading or "").lower() == name.lower()]
+def find_column(grid: Grid, has_header: bool, name: str, option: str) -> int:
+    """Return the index of the column that the user called `name` in the flag `option`.
+
+    `name` is a heading, or else a position: 1 is the first column and -1 the last.
+    """
+    width = grid.cells.shape[1]
+    headings = grid.cells[0].tolist() if has_header else []
+    matches = [j for j, heading in enumerate(headings) if heading == name]
+    matches = matches or [j for j, x in enumerate(headings) if x.lower() == name.lower()]
     if len(matches) == 1 and not name.isdigit():
         return matches[0]
-    if re.fullmatch(r"-?\d+", name) and 1 <= abs(int(name)) <= len(columns):
-        return columns[int(name) - (int(name) > 0)]
-    headings = listing(repr(column.heading) for column in columns if column.heading)
+    if re.fullmatch(r"-?\d+", name) and 1 <= abs(position := int(name)) <= width:
+        return position - 1 if position > 0 else width + position
+    choices = listing(repr(heading) for heading in headings if heading)
     raise ValueError(
         f"{option} {name!r} matches {len(matches)} columns of {grid.name}. Give a position from 1 "
-        f"to {len(columns)}{f', or one of {headings}' if headings else ''}."
+        f"to {width}{f', or one of {choices}' if choices else ''}."
     )
 
 
 def _guess_labels(columns: list[Column]) -> list[Column]:
+    """Return the columns that could hold the true labels.
+
+    These are columns of classes under a heading such as "label", or "y" where no "x" makes it a
+    coordinate. If there are none, they are the columns of text with few distinct values.
+    """
     headings = {(column.heading or "").lower() for column in columns}
 
     def is_named(heading: str) -> bool:
         return is_label_name(heading) or (heading.lower() == "y" and "x" not in headings)
 
     def could_be(column: Column) -> bool:
-        present = ~_gaps(column)
-        # Classes such as 1, 2 and "other" are words. Measurements among remarks are no classes.
+        present = ~_lacks_label(column)
+        # A column of a few integers and mostly words, such as 1, 2 and "other", is compared as
+        # text. One with fractions among the words holds measurements with remarks, not classes.
         is_mixed = column.is_whole and 2 * np.isfinite(column.numbers).sum() < present.sum()
         as_words = not column.is_numeric or is_mixed
         return could_be_labels((column.cells if as_words else column.numbers)[present])
@@ -172,30 +207,33 @@ def _guess_labels(columns: list[Column]) -> list[Column]:
     ]
 
 
-def _gaps(column: Column, named: bool = False) -> np.ndarray:
-    """Where labels are absent. Among words, or in a column that was named, NA is a class."""
+def _lacks_label(column: Column, named: bool = False) -> np.ndarray:
+    """Mark the samples without a label.
+
+    An empty cell is never a label. "NA" and the like are missing values among numbers, but count
+    as a class among words (NA may be North America), or if the user `named` the column.
+    """
     if column.is_numeric and not named:
         return np.array([is_missing(cell) for cell in column.cells])
     return column.cells == ""
 
 
 def _is_censored(column: Column) -> bool:
-    """Whether a column without numbers is mostly readings beyond a limit, such as <0.01."""
+    """Whether a column without numbers is mostly censored readings, such as <0.01."""
     present = [cell for cell in column.cells[:1000] if not is_missing(cell)]
     return 2 * sum(map(is_censored, present)) > len(present)
 
 
 def _role(grid: Grid, column: Column) -> str | None:
-    """Say why a column is not a feature, or return None if it is one."""
+    """Return "censored", "empty", "text" or "index" for a column to set aside, and else None."""
     if not column.is_numeric:
         if _is_censored(column):
             return "censored"
         return "empty" if all(map(is_missing, column.cells)) else "text"
     numbers, is_whole = column.numbers, column.is_whole
     if column.heading is not None and INDEX_NAME.fullmatch(column.heading):
-        if column.heading and is_whole:
-            return "index"
-        if column.position == 0 and is_whole and len(np.unique(numbers)) == len(numbers):
+        is_distinct = len(np.unique(numbers)) == len(numbers)
+        if is_whole and (column.heading or (column.position == 0 and is_distinct)):
             return "index"
         if column.position == 0 and not column.heading:
             raise ValueError(
@@ -209,6 +247,7 @@ def _role(grid: Grid, column: Column) -> str | None:
 def _check_numbers(
     grid: Grid, top: int, features: list[Column], decimal: str, missing: bool
 ) -> None:
+    """Raise an error that explains the first cell of a feature that is not a finite number."""
     bad = np.stack([~np.isfinite(column.numbers) for column in features], axis=1)
     if missing:
         for rows, column in zip(bad.T, features, strict=True):
@@ -222,7 +261,7 @@ def _check_numbers(
     if is_number(cell) and not is_number(cell, decimal):
         problem = f"{cell!r} does not use the table's decimal mark, {decimal!r} (see --decimal)"
     elif is_censored(cell):
-        problem = f"{cell!r} is a reading beyond a limit, not a number"
+        problem = f"{cell!r} is a reading beyond a detection limit, not a number"
     elif cell == UNCOMPUTED:
         problem = "the formula has no stored result. Open and save the workbook in a spreadsheet"
     heading = f" ({column})" if column.heading else ""
@@ -238,7 +277,10 @@ def _check_numbers(
 def _sample_names(
     columns: list[Column], roles: dict[int, str], notes: list[str]
 ) -> list[str] | None:
-    """The column that best tells the samples apart: words before numbers, and dates last."""
+    """Return the cells of the text or index column that has the most distinct values.
+
+    In a tie, words are preferred to numbers, and both to dates.
+    """
     candidates = [c for c in columns if roles.get(c.position) in ("text", "index")]
     if not candidates:
         return None

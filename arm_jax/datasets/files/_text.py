@@ -2,32 +2,40 @@
 
 import csv
 import itertools
+import re
 from collections import Counter
 from collections.abc import Generator, Iterator
 from contextlib import closing
 from operator import methodcaller
 
-from arm_jax.datasets.files._encoding import is_text
-from arm_jax.datasets.files._grid import SAMPLE_ROWS, Grid, Row, find_grid, plain_grid
+from arm_jax.datasets.files._grid import DELIMITERS, SAMPLE_ROWS, Grid, Row, find_grid, plain_grid
 from arm_jax.datasets.files._not_tables import refuse_markup, refuse_prose
 from arm_jax.datasets.files._numbers import is_number
 from arm_jax.datasets.files._reader import Format
 from arm_jax.datasets.files._samples import Options, listing
 from arm_jax.datasets.files._source import Source
 
-_DELIMITERS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+_MOVIELENS_DELIMITER = "::"  # The only delimiter of two characters, and only in lists of entries.
+
+
+def _recognises(source: Source) -> bool:
+    """Text holds no zero byte, unless it is UTF-16 or UTF-32. Pickles and PDFs may hold none."""
+    is_binary = b"\0" in source.start[:4096] or re.match(rb"\x80[\x02-\x05]|%PDF", source.start)
+    return not is_binary or source.wide_encoding is not None
 
 
 def _read(source: Source, options: Options) -> Grid:
-    if options.delimiter is None:
+    encoding, delimiter = options.encoding or source.encoding, options.delimiter
+    if delimiter is None:
         refuse_markup(source)
-    encoding = options.encoding or source.encoding
-    if options.every_row:
-        delimiter = options.delimiter or _even_delimiter(source, encoding)
-        with closing(read_rows(source, encoding, delimiter)) as rows:
-            return plain_grid(source.name, rows, delimiter)
-    delimiter = options.delimiter or _detect_delimiter(source, encoding)
+        infer = _delimiter_by_widths if options.every_row else _delimiter_by_numbers
+        delimiter = infer(source, encoding)
+    is_movielens = options.every_row and delimiter == _MOVIELENS_DELIMITER
+    if not is_movielens and (len(delimiter) != 1 or delimiter in '"\r\n'):
+        raise ValueError(f"--delimiter must be one character, such as ';', got {delimiter!r}.")
     with closing(read_rows(source, encoding, delimiter)) as rows:
+        if options.every_row:
+            return plain_grid(source.name, rows, delimiter)
         grid = find_grid(source.name, rows, delimiter, options.header)
     if options.missing and delimiter == " " and (short := grid.cells[1:, -1] == "").any():
         raise ValueError(
@@ -38,17 +46,19 @@ def _read(source: Source, options: Options) -> Grid:
         grid.notes.append(
             f"Not UTF-8, so read as {encoding}. If names look wrong, pass --encoding."
         )
-    return grid._replace(form=f"separated by {_DELIMITERS.get(delimiter, repr(delimiter))}, ")
+    return grid
 
 
 def read_rows(source: Source, encoding: str, delimiter: str) -> Generator[Row, None, None]:
-    """Yield the rows that are not blank, with their cells trimmed."""
+    """Yield the rows that are not blank, with the white space around each cell removed."""
     try:
         with source.path.open(encoding=encoding) as file:
+            # Drop byte-order marks, which joined files have on later lines too, and the Ctrl-Z
+            # with which DOS programs end a file.
             lines: Iterator[str] = (line.lstrip("\ufeff").replace("\x1a", "") for line in file)
             if delimiter == " ":
                 lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-            if len(delimiter) > 1:  # The csv module takes only one character.
+            if len(delimiter) > 1:  # The csv module takes only one character, so substitute one.
                 lines, delimiter = map(methodcaller("replace", delimiter, "\x1f"), lines), "\x1f"
             reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
             line = 1
@@ -66,54 +76,54 @@ def read_rows(source: Source, encoding: str, delimiter: str) -> Generator[Row, N
         ) from error
 
 
-def _even_delimiter(source: Source, encoding: str) -> str:
-    """For tables that may hold no number: the first delimiter that splits the most rows alike."""
+def _top_left(source: Source, encoding: str, delimiter: str) -> list[list[str]]:
+    """Return the first 200 cells of the first rows, which is enough to try a delimiter on."""
+    with closing(read_rows(source, encoding, delimiter)) as rows:
+        return [row.cells[:200] for row in itertools.islice(rows, SAMPLE_ROWS)]
+
+
+def _delimiter_by_widths(source: Source, encoding: str) -> str:
+    """Choose the delimiter that splits the most rows into the same number of cells.
+
+    This serves lists of entries and of pairs, whose ids need not be numbers.
+    """
 
     def score(delimiter: str) -> int:
-        with closing(read_rows(source, encoding, delimiter)) as rows:
-            widths = Counter(len(row.cells) for row in itertools.islice(rows, SAMPLE_ROWS))
+        widths = Counter(map(len, _top_left(source, encoding, delimiter)))
         return max((count for width, count in widths.items() if width > 1), default=0)
 
-    return max([*"\t;|,", "::", " "], key=score)  # MovieLens lists its ratings with colons.
+    return max([*"\t;|,", _MOVIELENS_DELIMITER, " "], key=score)
 
 
-def _detect_delimiter(source: Source, encoding: str) -> str:
+def _delimiter_by_numbers(source: Source, encoding: str) -> str:
     """Choose the delimiter that leaves the most digits inside cells that are numbers."""
-
-    def score(delimiter: str) -> int:
-        with closing(read_rows(source, encoding, delimiter)) as rows:
-            split = [r.cells[:200] for r in itertools.islice(rows, SAMPLE_ROWS) if r.cells[1:]]
-        numbers = filter(is_number, itertools.chain.from_iterable(split))
-        return sum(character.isdigit() for number in numbers for character in number)
-
     scores, errors = {}, []
-    for delimiter in _DELIMITERS:
+    for delimiter in DELIMITERS:
         try:
-            scores[delimiter] = score(delimiter)
-        except ValueError as error:  # With the wrong delimiter, a long line is too long a cell.
+            rows = _top_left(source, encoding, delimiter)
+        except ValueError as error:  # A long line that is not split exceeds csv's limit on a cell.
             errors.append(error)
+        else:
+            numbers = [cell for row in rows if len(row) > 1 for cell in row if is_number(cell)]
+            scores[delimiter] = sum(map(str.isdigit, "".join(numbers)))
+    # Splitting at spaces also splits at tabs, and would win by cutting numbers out of names.
     if scores.get("\t") and not scores.get(",") and not scores.get(";"):
         return "\t"
     if not any(scores.values()):
-        raise (
-            errors[0]
-            if errors
-            else ValueError(
-                f"{source} holds no table of numbers with two or more columns, separated by "
-                f"{listing(_DELIMITERS.values())}. For another separator pass --delimiter."
-            )
+        if errors:
+            raise errors[0]
+        raise ValueError(
+            f"{source} holds no table of numbers with two or more columns, separated by "
+            f"{listing(DELIMITERS.values())}. For another separator pass --delimiter."
         )
     best = max(scores, key=scores.__getitem__)
-    with closing(read_rows(source, encoding, best)) as rows:
-        refuse_prose(
-            source, (Row(r.line, r.cells[:200]) for r in itertools.islice(rows, SAMPLE_ROWS))
-        )
+    refuse_prose(source, _top_left(source, encoding, best))
     return best
 
 
 FORMAT = Format(
     "a table",
     ("samples", "ignore", "keep", "header", "delimiter", "decimal", "encoding"),
-    lambda source: is_text(source.start),
+    _recognises,
     _read,
 )
