@@ -1,4 +1,4 @@
-"""What holds for every method alike."""
+"""The calling convention and the edge cases that all five methods share."""
 
 import functools
 
@@ -57,7 +57,7 @@ def test_new_shapes_and_numbers_share_a_program(method, x64, caplog):
     X = independent_subspaces()
     method(X, 3)
     with jax.log_compiles():
-        method(2 * X[:13, :47], 2, key=5)
+        method(0.5 * X[:13, :47], 2, key=5)
     assert "Compiling" not in caplog.text
 
 

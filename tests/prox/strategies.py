@@ -19,13 +19,8 @@ seeds = st.integers(0, 2**32 - 1)
 taus = st.floats(-3, 3).map(lambda power: 10.0**power)
 
 
-def is_separable(surrogate):
-    """Whether a singular value's penalty is the same in every position."""
-    return np.ptp(surrogate(np.ones(4))) == 0
-
-
 def varied(surrogate, rng):
-    """The surrogate with each parameter scaled at random, if that leaves it valid."""
+    """Scale each parameter of the surrogate at random, wherever that leaves it in its range."""
     for name, value in surrogate.parameters.items():
         scaled = value * 10 ** rng.uniform(-1, 1, np.shape(value))
         if np.all(surrogate.ranges[name].holds(scaled)):
@@ -39,7 +34,7 @@ def gaussian(rng, shape, dtype=float):
 
 
 def orthogonal(rng, n, dtype=float):
-    """Unitary, for a complex dtype."""
+    """Draw a random orthogonal matrix, or a unitary one if `dtype` is complex."""
     Q, R = np.linalg.qr(gaussian(rng, (n, n), dtype))
     return Q * np.sign(np.diag(R))
 
@@ -50,7 +45,7 @@ def with_spectrum(rng, shape, sigma, dtype=float):
 
 
 def spectra(size):
-    """Descending singular values, in which ties and zeros are frequent."""
+    """A strategy for descending singular values, among which ties and zeros are frequent."""
     value = st.sampled_from([0.0, 1.0, 2.5]) | st.floats(-2, 2).map(lambda power: 10.0**power)
     return st.lists(value, min_size=size, max_size=size).map(lambda s: np.sort(s)[::-1])
 
@@ -66,6 +61,6 @@ def matrices(shape, dtype=float):
 
 
 def singular_values(A):
-    """In float64, with those at the rounding level of A's dtype set to zero."""
+    """Compute A's singular values in float64, with zero for those at its dtype's rounding level."""
     sigma = np.linalg.svd(np.asarray(A, np.result_type(A.dtype, float)), compute_uv=False)
     return np.where(sigma <= 8 * np.finfo(A.dtype).eps * sigma[..., :1], 0, sigma)

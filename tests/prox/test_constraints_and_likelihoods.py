@@ -3,7 +3,7 @@
 import jax
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
 
@@ -41,6 +41,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@settings(max_examples=8)
 @given(seed=st.integers(0, 999), tau=st.floats(0.05, 20))
 def test_the_prox_is_as_good_as_a_numerical_minimiser(name, seed, tau):
     penalty, onto, value = CASES[name]

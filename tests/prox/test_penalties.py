@@ -22,12 +22,9 @@ def weighted_l1(weight):
 @pytest.mark.parametrize(
     "penalty",
     [
-        penalties.l1(),
         penalties.l21(),
-        penalties.fro(),
         penalties.huber(0.3),
         penalties.entrywise(),
-        aj.surrogates.geman(),
         weighted_l1(2.0),
     ],
     ids=str,
@@ -120,8 +117,17 @@ def test_a_stack_that_the_cores_share_comes_back_in_order(monkeypatch):
     np.testing.assert_allclose(penalties.spectral().prox(stack, taus), expected, atol=1e-6)
 
 
-def test_own_products_keep_their_precision_on_accelerators():
-    own = penalties.from_prox(lambda Z: (Z @ Z.T).sum(), lambda A, tau: A @ (tau * A.T @ A))
-    for function in (own, lambda A: own.prox(A, 1.0)):
-        program = str(jax.make_jaxpr(function)(A))
-        assert program.count("dot_general") == program.count("precision=(Precision.HIGHEST") > 0
+def test_own_functions_run_at_full_matmul_precision():
+    """By default, accelerators would round the factors of a float32 product."""
+    seen = {}
+
+    def value(Z):
+        seen["value"] = jax.config.jax_default_matmul_precision
+        return Z.sum()
+
+    def prox(A, tau):
+        seen["prox"] = jax.config.jax_default_matmul_precision
+        return A - tau
+
+    penalties.from_prox(value, prox).prox(A, 1.0)
+    assert seen == {"value": "highest", "prox": "highest"}

@@ -6,9 +6,7 @@ import numpy as np
 import pytest
 from prox.strategies import (
     SURROGATES,
-    every_surrogate,
     gaussian,
-    is_separable,
     varied,
     with_spectrum,
 )
@@ -30,7 +28,7 @@ SQUARE_POINTS = {
 
 
 class Derivatives:
-    """Both modes of `function`, from one compiled program."""
+    """The forward and the reverse derivative of `function`, from one compiled program."""
 
     def __init__(self, function):
         @jax.jit
@@ -43,7 +41,10 @@ class Derivatives:
         self.both = both
 
     def check(self, *point, exist=True, name=""):
-        """In each argument in turn. Where `exist` is false, the choice need only be finite."""
+        """Compare both modes with each other and with central differences, in each argument.
+
+        For outputs where `exist` is false there is no true derivative, so any finite value passes.
+        """
         point, rng = jax.tree.map(np.asarray, point), np.random.default_rng(1)
         leaves, structure = jax.tree.flatten(point)
         for moving in range(len(leaves)):
@@ -81,32 +82,54 @@ spectral = Derivatives(prox_and_penalty)
 WITHOUT_PENALTY = np.arange(17) < 16
 
 
-@every_surrogate
-def test_at_ties_and_zeros(surrogate):
-    generic = varied(surrogate, np.random.default_rng(2))  # Moves its kinks off whole numbers.
+@Derivatives
+def entrywise(A, tau, surrogate):
+    """The scalar prox and the penalty alone, which compile faster than with an SVD around them."""
+    penalty = aj.penalties.entrywise(surrogate)
+    return jnp.append(penalty.prox(A, tau), penalty(A))
+
+
+# The rule for matrices is the same for every surrogate. These reach all of its branches.
+ON_MATRICES = ["arctan", "schatten", "truncated_nuclear", "weighted_nuclear", "from_function"]
+
+
+@pytest.mark.parametrize("kind", [name for name in SURROGATES if name not in ON_MATRICES])
+def test_scalar_rule_of_each_surrogate(kind):
+    generic = varied(SURROGATES[kind], np.random.default_rng(2))  # No kink is at a whole number.
+    for tau in (0.13, 0.77, 2.1):
+        entrywise.check(np.array([0, 0.4, 1, 1.7, 2, 3.1]), tau, generic, name=f"tau = {tau}")
+
+
+@pytest.mark.parametrize("kind", ON_MATRICES)
+def test_at_ties_and_zeros(kind):
+    generic = varied(SURROGATES[kind], np.random.default_rng(2))  # No kink is at a whole number.
     for name, A in SQUARE_POINTS.items():
         # Unequal weights on tied values make the minimiser jump.
-        exist = is_separable(surrogate) or name in ("rank one", "nearly tied")
+        exist = not generic.by_position or name in ("rank one", "nearly tied")
         if name == "rank one" and np.isinf(generic.slope(0.0)):
-            exist = WITHOUT_PENALTY  # It has a cusp there.
+            exist = WITHOUT_PENALTY  # The penalty has a cusp there, and no derivative.
         for tau in (0.13, 0.77, 2.1):
             spectral.check(A, tau, generic, exist=exist, name=f"{name}, tau = {tau}")
 
 
-@pytest.mark.parametrize("kind", [float, complex])
 @pytest.mark.parametrize("shape", [(5, 3), (3, 5)])
-def test_rectangular(shape, kind):
+def test_rectangular_and_complex(shape):
+    """Real matrices of these shapes are among the default inputs in test_check_prox.py."""
     r = min(shape)
     for sigma in ([2.3], [0.0], [2.0] * r, [3.0, 1.5, 0.2][:r]):
-        A = with_spectrum(np.random.default_rng(0), shape, sigma, kind)
+        A = with_spectrum(np.random.default_rng(0), shape, sigma, complex)
         spectral.check(A, 0.6, surrogates.arctan(), name=str(sigma))
 
 
-@pytest.mark.parametrize("name", ["arctan", "nuclear", "mcp", "scad"])
+@pytest.mark.parametrize("name", ["nuclear", "mcp", "scad"])
 def test_a_kink_has_the_mean_of_its_two_slopes(name):
-    """With tau = 1, the value 1 lies on the edge of the dead zone, and 2 and 3 on other kinks."""
-    for point in ("identity", "diag(1, 1, 2, 3)"):
-        spectral.check(SQUARE_POINTS[point], 1.0, SURROGATES[name], name=point)
+    """With tau = 1, the value 1 lies exactly on the threshold, and 2 and 3 lie on other kinks."""
+    entrywise.check(np.array([0.0, 1, 1, 2, 3, 4]), 1.0, SURROGATES[name])
+
+
+@pytest.mark.parametrize("point", ["identity", "diag(1, 1, 2, 3)"])
+def test_tied_singular_values_on_the_threshold(point):
+    spectral.check(SQUARE_POINTS[point], 1.0, surrogates.arctan())
 
 
 def test_falling_weights_are_smooth_at_ties():

@@ -5,8 +5,8 @@ import itertools
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from prox.strategies import SURROGATES, every_surrogate, is_separable, seeds, spectra, taus, varied
+from hypothesis import given
+from prox.strategies import SURROGATES, every_surrogate, seeds, spectra, taus, varied
 
 import arm_jax as aj
 from arm_jax import surrogates
@@ -19,7 +19,7 @@ def objective(surrogate, x, a, tau):
 
 
 def brute_force(surrogate, a, tau):
-    """The lowest objective on a grid over [0, a] that is refined around its best point."""
+    """Return the lowest objective on a grid over [0, a], refined around its best point."""
     steps = np.linspace(0, 1, 401)[:, None]
     low, high, best = 0 * a, a, np.inf
     for _ in range(4):
@@ -32,7 +32,7 @@ def brute_force(surrogate, a, tau):
 
 
 def inputs(rng, tau):
-    """Descending values, many of them near the thresholds, which lie about tau or its root."""
+    """Draw descending values, many of them near tau or sqrt(tau), where thresholds lie."""
     around = np.repeat([tau, tau**0.5, 1, 1], SIZE // 4) * 10 ** rng.uniform(-1, 1, SIZE)
     return np.sort([*around[:-5], 0, 1, tau, 1e-4, 1e3])[::-1].copy()
 
@@ -49,12 +49,12 @@ def assert_globally_minimal(surrogate, a, tau, dtype):
 
 
 @every_surrogate
-@settings(max_examples=15)
 @given(seeds, taus)
 def test_no_search_beats_the_prox(surrogate, dtype, seed, tau):
     rng = np.random.default_rng(seed)
     surrogate = varied(surrogate, rng)
-    if is_separable(surrogate) or not np.any(np.diff(surrogate.slope(np.ones(SIZE))) < 0):
+    # Falling weights couple the values, so a search for each value alone would be wrong for them.
+    if not surrogate.by_position or not np.any(np.diff(surrogate.slope(np.ones(SIZE))) < 0):
         assert_globally_minimal(surrogate, inputs(rng, tau), tau, dtype)
 
 

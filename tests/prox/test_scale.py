@@ -1,4 +1,4 @@
-"""Every prox is equivariant: in other units, with its parameters converted, it gives the same."""
+"""Changing the units of the input and of the parameters changes only the units of the prox."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,8 @@ from prox.strategies import SURROGATES, WIDE, seeds
 import arm_jax as aj
 from arm_jax import penalties
 
-# The power of the unit that tau carries, and the parameter that carries the unit itself.
+# When the input is multiplied by a unit, tau is multiplied by this power of it, and the named
+# parameter by the unit itself.
 UNITS = {
     **dict.fromkeys(["l1", "l21", "nuclear", "truncated_nuclear", "weighted_nuclear"], (1, None)),
     **dict.fromkeys(["arctan", "log_det", "geman", "laplace"], (2, "scale")),

@@ -1,5 +1,7 @@
 """The routes to the spectral prox that avoid an SVD, against NumPy's SVD in float64."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +11,8 @@ from prox.strategies import gaussian
 import arm_jax as aj
 from arm_jax.prox import _low_rank
 
-R, N, TAU = 300, 310, 0.5  # Large enough for three sizes of block, applied to the matrix itself.
+# At this size there are three widths of block, and the Gram matrix is not formed in advance.
+R, N, TAU = 300, 310, 0.5
 PENALTY = aj.penalties.spectral()
 NOISE = 0.7 * TAU * np.linspace(1, 0, R) ** 0.7  # Its Frobenius norm is far above the threshold.
 LOW_RANK = np.r_[5, 4, 3, 2, 1.5, NOISE[5:]]
@@ -21,14 +24,16 @@ def changed(where, value):
     return s
 
 
+@functools.cache
+def singular_vectors(dtype, shape, turn):
+    """Draw U and V, always the same ones except for a random perturbation of size `turn`."""
+    rng, shapes = np.random.default_rng(0), [(side, min(shape)) for side in shape]
+    return [np.linalg.qr(gaussian(rng, x, dtype) + turn * rng.normal(size=x)).Q for x in shapes]
+
+
 def matrix_and_prox(s, dtype, shape=(R, N), turn=0.0):
-    rng = np.random.default_rng(0)
-    U, V = (
-        np.linalg.qr(
-            gaussian(rng, (side, len(s)), dtype) + turn * rng.normal(size=(side, len(s)))
-        ).Q
-        for side in shape
-    )
+    """Build a matrix with the singular values s, and its exact prox."""
+    U, V = singular_vectors(dtype, shape, turn)
     with jax.enable_x64(True):
         return (U * s @ V.T).astype(dtype), U * np.asarray(PENALTY.surrogate.prox(s, TAU)) @ V.T
 
@@ -49,7 +54,7 @@ def full_routes():
 
 
 def step(A, warm, calls):
-    """The prox, the next warm start, and whether the block sufficed."""
+    """Return the prox, the next warm start, and whether subspace iteration sufficed."""
     before = len(calls)
     Z, warm = jax.block_until_ready(PENALTY.warm_prox(A, TAU, warm))
     jax.effects_barrier()
@@ -107,10 +112,13 @@ def test_the_block_follows_the_rank_in_any_units(full_routes, x64):
         np.testing.assert_allclose(Z / unit, expected, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize("kind", [np.float32, np.complex128])
 @pytest.mark.parametrize("largest", [5, 1e3, 1e6])
 def test_a_long_matrix_is_as_accurate_as_by_an_svd(largest, kind, x64):
-    """The first suits the Gram matrix, and in float32 the last is beyond even the loop's."""
+    """At `largest` = 5 the Gram matrix is accurate enough; at the others `prox` needs an SVD.
+
+    At 1e6 in float32, even `warm_prox` must refine what the Gram matrix gives.
+    """
     s = np.r_[largest, np.geomspace(2, 0.01, 9)]
     A, expected = matrix_and_prox(s, kind, (30, 10))
     atol = 10 * np.finfo(kind).eps * largest

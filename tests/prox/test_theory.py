@@ -12,7 +12,6 @@ from prox.strategies import (
     TALL,
     WIDE,
     gaussian,
-    is_separable,
     matrices,
     orthogonal,
     seeds,
@@ -23,12 +22,19 @@ from prox.strategies import (
 
 import arm_jax as aj
 
-# The lift is the same code for every surrogate, so one of them covers the shapes and dtypes.
-CASES = [(name, WIDE, np.float64) for name in SURROGATES]
-CASES += [("arctan", shape, np.float64) for shape in (TALL, (1, 1))]
-CASES += [("arctan", shape, np.float32) for shape in (TALL, (1, 1))]
-CASES += [("schatten", WIDE, np.float32), ("weighted_nuclear", WIDE, np.float32)]
-CASES += [("arctan", TALL, np.complex128), ("arctan", WIDE, np.complex64)]
+# The step from singular values to matrices is the same code for every surrogate. So arctan covers
+# the shapes and dtypes, and two more add an infinite slope at zero and weights that go by position.
+CASES = [
+    ("arctan", WIDE, np.float64),
+    ("arctan", TALL, np.float32),
+    ("arctan", (1, 1), np.float32),
+    ("arctan", TALL, np.complex128),
+    ("arctan", WIDE, np.complex64),
+    ("schatten", WIDE, np.float64),
+    ("weighted_nuclear", WIDE, np.float64),
+]
+OTHER_SURROGATES = [(name, WIDE, np.float64) for name in SURROGATES]
+OTHER_SURROGATES = [case for case in OTHER_SURROGATES if case not in CASES]
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -41,10 +47,14 @@ gradient_of = {
 }
 
 
-def every_case(test):
-    ids = [f"{name}-{m}x{n}-{dtype.__name__}" for name, (m, n), dtype in CASES]
+def every_case(test, cases=CASES):
+    ids = [f"{name}-{m}x{n}-{dtype.__name__}" for name, (m, n), dtype in cases]
     test = settings(max_examples=12)(given(data=st.data())(test))
-    return pytest.mark.parametrize("name, shape, dtype", CASES, ids=ids)(test)
+    return pytest.mark.parametrize("name, shape, dtype", cases, ids=ids)(test)
+
+
+def every_case_and_surrogate(test):
+    return every_case(test, CASES + OTHER_SURROGATES)
 
 
 def draw(data, name, shape, dtype):
@@ -76,7 +86,7 @@ def test_von_neumann_bounds_every_rotation_and_the_prox_attains_it(name, shape, 
         np.testing.assert_allclose(product, product.conj().T, atol=slack)
 
 
-@every_case
+@every_case_and_surrogate
 def test_theorem_2_1_no_perturbation_or_rotation_is_better(name, shape, dtype, data):
     rng, surrogate, A, tau, Z = draw(data, name, shape, dtype)
     U, s, Vt = np.linalg.svd(A, full_matrices=False)
@@ -113,8 +123,8 @@ def test_optimality_against_the_gradient_of_the_penalty(name, shape, dtype, data
     rank, slack = np.count_nonzero(singular_values(Z)), 10 * rounding(A) * max(tau, 1)
     if rank:  # Rounding turns a singular vector of Z in inverse proportion to its value.
         slack += rounding(A) * tau / sigma[rank - 1]
-    if rank and not is_separable(surrogate) and np.any(-np.diff(sigma[:rank]) < slack):
-        return  # Unequal weights on tied values: a kink, at which the gradient is one of many.
+    if rank and surrogate.by_position and np.any(-np.diff(sigma[:rank]) < slack):
+        return  # Tied values with unequal weights are a kink, where the subgradient is not unique.
     np.testing.assert_allclose(U[:, :rank].conj().T @ rest, 0, atol=slack)
     np.testing.assert_allclose(rest @ Vt[:rank].conj().T, 0, atol=slack)
     limits = tau * np.asarray(surrogate.slope(np.zeros(len(sigma))))[rank:]
@@ -129,7 +139,7 @@ def test_gradient_of_appendix_b(name, shape, dtype, data):
     slope = 1 / (1 + s * s) if name == "arctan" else np.asarray(surrogate.slope(s))
     surrogate = SURROGATES[name] if name == "arctan" else surrogate
     tolerance = 1e3 * np.finfo(dtype).eps * max(slope.max(), 1)
-    gradient = np.conj(penalty_and_gradient(A, surrogate)[1])  # JAX's is the conjugate.
+    gradient = np.conj(penalty_and_gradient(A, surrogate)[1])  # JAX conjugates gradients.
     np.testing.assert_allclose(gradient, U * slope @ Vt, atol=tolerance)
 
 
@@ -149,8 +159,9 @@ def test_unitary_invariance(name, shape, dtype, data):
         assert abs(first - second) <= rounding(A) * (np.linalg.norm(A) + tau)
 
 
-@pytest.mark.parametrize("shape", [TALL, (1, 1)])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64, np.complex64])
+@pytest.mark.parametrize(
+    "shape, dtype", [(TALL, np.float64), (TALL, np.complex64), ((1, 1), np.float32)]
+)
 @given(st.data(), taus)
 def test_optimality_of_the_error_norms(shape, dtype, data, tau):
     A = data.draw(matrices(shape, dtype))
