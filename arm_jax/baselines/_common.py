@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import ArrayLike, Float, Int, PRNGKeyArray
 
 from arm_jax._core import as_key, as_samples, check_fits
-from arm_jax.clustering import RESTARTS, as_cluster_count, cut_graph, warn_of_doubts
+from arm_jax.clustering import RESTARTS, as_cluster_count, cut_graph, warn_about_data
 from arm_jax.solver import Status, as_data_sets, has_failed
 
 Data = Float[np.ndarray, "m n"]
@@ -48,7 +48,7 @@ def checked(
     cure = "Use a subset of the samples, or arm_jax.cluster."
     check_fits("The affinity", (n, n), data.dtype, cure, copies=_SQUARE_COPIES)
     k = as_cluster_count(n_clusters, n)
-    warn_of_doubts(data, k, scaled_for)
+    warn_about_data(data, k, scaled_for)
     return data, k, as_key(key)
 
 

@@ -80,6 +80,7 @@ class Subject:
             return float(self._run((mode,), self._prox, *arguments)[0])
 
     def _in_batches(self, program: Callable[..., Any], stack: np.ndarray) -> np.ndarray:
+        """Run `program` on a stack of any length, in batches that are filled up with repeats."""
         batches = np.resize(stack, (-(-len(stack) // BATCH), BATCH, *stack.shape[1:]))
         results = [self._run((program,), self._penalty, batch)[0] for batch in batches]
         return np.concatenate(results)[: len(stack)]

@@ -76,6 +76,7 @@ class _Graduated(_Wrapper):
         self._check_shapes(_SCHEDULE)
 
     def _astype(self, dtype: DTypeLike) -> Self:
+        # The inner surrogate may have its own way to cast, so it is set aside and cast separately.
         schedule = Surrogate._astype(dataclasses.replace(self, surrogate=None), dtype)  # type: ignore[arg-type]
         return dataclasses.replace(schedule, surrogate=self.surrogate._astype(dtype))  # type: ignore[return-value]
 

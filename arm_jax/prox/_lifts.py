@@ -20,7 +20,7 @@ from arm_jax.prox._spectral import Matrix
 
 
 class _Lift(Penalty):
-    """A penalty built from a surrogate, and presents that surrogate's parameters as its own."""
+    """A penalty that is built from a surrogate, and has the same parameters as the surrogate."""
 
     surrogate: Surrogate
 
@@ -125,6 +125,8 @@ def without_blocks(penalty: Penalty) -> Penalty:
 
 
 class _Entrywise(_Lift):
+    """The penalty that `entrywise` returns."""
+
     @property
     def traits(self) -> Traits:  # type: ignore[override]
         return Traits(entrywise=True, ignores_padding=self.surrogate._vanishes_at_zero)

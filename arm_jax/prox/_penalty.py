@@ -164,7 +164,7 @@ class Penalty(Parametrised):
         """Check the user's array, called `name`, and return it with the penalty prepared for it."""
         array = as_inexact(A, name)
         if self._needs_matrices and (array.ndim < 2 or 0 in array.shape[-2:]):
-            # `prepare` would refuse this shape too, but this raises an error with the right name.
+            # `prepare` would refuse this shape too, but its error cannot name the user's argument.
             as_matrix(array if array.ndim < 2 else np.empty(array.shape[-2:]), name, real=False)
         if not is_traced(array) and not all_finite(array):
             warn(f"{name} holds NaN or inf, so the result is not finite. Replace such entries.")
@@ -177,6 +177,7 @@ class Penalty(Parametrised):
 
     @property
     def _needs_matrices(self) -> bool:
+        """Whether an array with fewer than two axes, or with an empty matrix, must be refused."""
         return not self._takes_whole_stacks
 
     def _apply(self, function: Callable[..., W], stack: Array, *rest: Any) -> W:
@@ -211,6 +212,7 @@ class Penalty(Parametrised):
         return self._value(Z)
 
     def _rank_after_prox(self, Z: Matrix, warm: Any) -> ArrayLike:
+        """Return the rank of a result of `_warm_prox`, or -1 if the prox did not compute it."""
         return -1
 
 
@@ -249,6 +251,7 @@ def _prox_on_all_cores(penalty: Penalty, stack: Matrix, tau: Array) -> Matrix:
 @library_jit
 @full_precision
 def _value(penalty: Penalty, A: Matrix) -> Scalar:
+    """Sum the penalty over a stack. A traced parameter that is out of range gives NaN."""
     values = penalty._apply(penalty._value, A)
     return nan_unless(penalty.parameters_in_range, values.sum())
 
@@ -256,6 +259,8 @@ def _value(penalty: Penalty, A: Matrix) -> Scalar:
 @tuned_jit
 @full_precision
 def _prox(penalty: Penalty, A: Matrix, tau: Array) -> Matrix:
+    """Apply the prox to a stack. A traced tau or parameter that is out of range gives NaN."""
+
     def one(A: Matrix, tau: Scalar) -> Matrix:
         return nan_unless((tau >= 0) & penalty.parameters_in_range, penalty._prox(A, tau))
 
