@@ -113,7 +113,7 @@ def experiment(
 class _Trials:
     """The cells of one experiment, in the form that the engine runs.
 
-    A cell's outcome is what the trial returned, or the exception that it raised.
+    A cell's outcome is the dict of measures that the trial returned, or else an exception.
     """
 
     def __init__(self, trial: Trial, table: Table, traced: list[str], first: list[Cell]) -> None:
@@ -126,14 +126,14 @@ class _Trials:
         def run() -> Any:
             try:
                 measures = self._trial(**self._copies(self._values(cell)))
-                return jax.block_until_ready(measures)
+                return jax.block_until_ready(self._table.checked(measures))
             except Exception as error:
                 return error
 
         return run
 
     def group(self, cell: Cell) -> Hashable:
-        """Cells run together if their untraced values are the same and the traced ones stack."""
+        """Cells can share a `vmap` if only their traced values differ, and not in shape or type."""
         values = self._values(cell)
         leaves, structure = jax.tree.flatten([values[name] for name in self._traced])
         fixed = tuple(i for name, i in zip(values, cell, strict=True) if name not in self._traced)
@@ -143,8 +143,7 @@ class _Trials:
         fixed = {k: x for k, x in self._values(cells[0]).items() if k not in self._traced}
 
         def one_cell(traced: dict[str, Any], _: None) -> Any:
-            measures = self._trial(**self._copies(fixed) | traced)
-            return dict(measures) if isinstance(measures, Mapping) else measures
+            return self._table.checked(self._trial(**self._copies(fixed) | traced))
 
         function = self._functions.setdefault(self.group(cells[0]), one_cell)
         each = [{name: self._values(cell)[name] for name in self._traced} for cell in cells]
@@ -158,18 +157,16 @@ class _Trials:
             return [error] * len(cells)
 
     def store(self, cell: Cell, outcome: Any) -> None:
+        """Enter the measures or the failure in the table. Raise if the first cells all failed."""
         table = self._table
         if not isinstance(outcome, Exception):
-            checked = False
             try:
-                table.check(outcome)
-                checked = True
                 table.add(cell, outcome)
                 return
             except (TypeError, ValueError) as error:
                 # If the first cells disagree about a measure's type, it is unknown which of them
                 # is wrong, so the whole call fails.
-                if checked and cell in self._first and table.done.sum() < _FIRST_CELLS:
+                if cell in self._first and table.done.sum() < _FIRST_CELLS:
                     raise
                 outcome = error
         table.failures[cell] = f"{type(outcome).__name__}: {outcome}"
@@ -210,8 +207,9 @@ def _name_of(cell: Cell, table: Table) -> str:
 
 
 def _check_signature(trial: Trial, names: list[str]) -> None:
+    """Raise before any cell runs if `trial` cannot take the axes as keyword arguments."""
     if FAILURE in names:
-        raise ValueError(f"An axis is called {FAILURE!r}, as the cells' messages are. Rename it.")
+        raise ValueError(f"The name {FAILURE!r} is kept for the cells' errors. Rename that axis.")
     try:
         inspect.signature(trial).bind(**dict.fromkeys(names))
     except TypeError as error:

@@ -17,8 +17,8 @@ from arm_jax.solver import RANGES, as_numbers
 
 Choice = tuple[int, ...]  # A position in each swept list of surrogates, losses or penalties.
 
-_SCHEDULE = ("lam", "rho", "mu0")
-_CHOICES = ("surrogate", "loss", "penalty")
+_SOLVER_NUMBERS = ("lam", "rho", "mu0")  # The solver's own numbers that can be swept.
+_CHOICES = ("surrogate", "loss", "penalty")  # The options that can be a list of objects to compare.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -61,7 +61,7 @@ class Grid:
 
     def one_for_each_penalty(self, cells: list[Cell]) -> list[Cell]:
         """Keep the first cell for each choice and each value of the penalties' own parameters."""
-        own = [name not in ("dataset", "alpha", *_SCHEDULE) for name in self.axes]
+        own = [name not in ("dataset", "alpha", *_SOLVER_NUMBERS) for name in self.axes]
         return list({tuple(itertools.compress(c, own)): c for c in reversed(cells)}.values())
 
 
@@ -76,8 +76,9 @@ def make_grid(
     listed = {k: options[k] for k in _CHOICES if isinstance(options.get(k), list | tuple | Mapping)}
     named = {name: _by_name(values, name) for name, values in listed.items()}
     choices = {name: list(values.values()) for name, values in named.items()}
-    numbers = {k: v for k, v in options.items() if k in _SCHEDULE or k not in OPTIONS}
+    numbers = {k: v for k, v in options.items() if k in _SOLVER_NUMBERS or k not in OPTIONS}
     fixed = {name: value for name, value in options.items() if name not in numbers}
+    # Each model first gets a placeholder for lam. Its real numbers are filled in at the end.
     models: dict[Choice, Settings] = {}
     for model in np.ndindex(*map(len, choices.values())):
         chosen = {name: choices[name][index] for name, index in zip(choices, model, strict=True)}
@@ -89,7 +90,7 @@ def make_grid(
     refuse_ambiguous(sorted(given.keys() - own | swept), models.values())
 
     axes = {} if n_data_sets is None else {"dataset": np.arange(n_data_sets)}
-    first = {}
+    first = {}  # Each number's value in the first cell.
     for name, (default, allowed) in (x for each in models.values() for x in each.numbers().items()):
         if name in numbers:
             values = as_real(numbers[name], name)

@@ -110,7 +110,8 @@ def sweep(
     budget = memory_limit() / 4 if memory_budget is None else memory_budget
     check_range(budget, "memory_budget", POSITIVE, "Pass a number of bytes.")
     fitting = max(1, int(budget // cells.bytes_each)) * (mesh.size if mesh else 1)
-    workers = int(memory_limit() // (2 * cells.bytes_each + 1))  # They may use half of the memory.
+    # The cells that run at the same time, in threads, may together use half of the memory.
+    workers = int(memory_limit() // (2 * cells.bytes_each + 1))
     everything = grid.cells()
     engine = make_engine(chunk_size, min(len(everything), fitting), workers, vectorize, mesh)
     if checkpoint is not None:

@@ -37,8 +37,8 @@ class Table:
         self._given: Entries = {}  # For each measure, True in the cells that returned it.
         self._identity: Entries = {}  # The entries by which a checkpoint recognises these axes.
 
-    def check(self, measures: Any) -> None:
-        """Raise unless a trial's result is a dict of scalars, with keys that can be variables."""
+    def checked(self, measures: Any) -> dict[str, Any]:
+        """Return a trial's result as a dict. Raise unless it maps unused names to scalars."""
         if not isinstance(measures, Mapping) or not measures:
             raise TypeError(
                 f"trial returns {measures!r:.60}, not a dict of scalars. Name what it measures, "
@@ -56,6 +56,7 @@ class Table:
                     f"trial returns a {type(value).__name__}{shape} under {key!r}. Reduce it to "
                     "one number or string, such as its mean or its norm."
                 )
+        return dict(measures)
 
     def add(self, cell: Cell, measures: Mapping[str, Any]) -> None:
         """Store a cell's checked measures. If one has the wrong type, raise and store none."""
