@@ -34,11 +34,7 @@ from arm_jax._core._inputs import (
     stays_sparse,
     unmasked,
 )
-from arm_jax._core._internals._cache import (
-    enable_compilation_cache,
-    mends_cache,
-    quiet_compilation_cache,
-)
+from arm_jax._core._internals._cache import enable_compilation_cache, quiet_compilation_cache
 from arm_jax._core._internals._compile import (
     UsersFunction,
     batched_like,

@@ -133,8 +133,3 @@ def _configure(folder: str | None, min_seconds: float) -> None:
     jax.config.update("jax_compilation_cache_dir", folder)
     jax.config.update("jax_persistent_cache_min_compile_time_secs", min_seconds)
     compilation_cache.reset_cache()  # Otherwise JAX keeps the settings of its first compilation.
-
-
-def mends_cache(message: object) -> bool:
-    """To be deleted once the command line no longer calls it."""
-    return False

@@ -29,7 +29,7 @@ _LEVEL = "xla_backend_optimization_level"
 # loops. Each saves about a fifth or more on some common task; docs/speed.md has the figures.
 _CPU_OPTIONS = {
     _LEVEL: 1,  # Fewer LLVM passes than by default. Our loops run just as fast.
-    "xla_cpu_use_fusion_emitters": False,  # XLA's older code generator, which compiles faster.
+    "xla_cpu_use_fusion_emitters": False,  # XLA's older code generator compiles much faster.
     "xla_disable_hlo_passes": "cse_barrier_expander",  # That pass would undo `computed_once`.
 }
 
