@@ -10,7 +10,7 @@ from arm_jax.clustering.algorithm2 import estimate_by_eigengap
 from arm_jax.clustering.combine import agreement
 from arm_jax.clustering.propose._candidates import _SOLVER_GRAPHS, _SVD_LINKS
 from arm_jax.clustering.propose._svd_embeddings import _RANKS_AND_POWERS
-from arm_jax.clustering.score._scorer import _POWERS
+from arm_jax.clustering.score._factors import _POWERS
 
 DEFAULT = "The default"
 _SVDS = "propose._svd_embeddings"
@@ -21,7 +21,7 @@ def _without(values: tuple[Any, ...], left_out: Any) -> tuple[Any, ...]:
 
 
 def _power(factor: str, power: float) -> dict[str, Any]:
-    return {"score._scorer._POWERS": _POWERS | {factor: power}}
+    return {"score._factors._POWERS": _POWERS | {factor: power}}
 
 
 def _without_halves(nodes: Any, ranked: Any, labels: Any, _: bool) -> float | None:
@@ -64,8 +64,8 @@ OF_LABELS: dict[str, dict[str, Any]] = {
     },
     **{f"Score: no {factor}": _power(factor, 0) for factor in _POWERS},
     **{f"Score: twice the power of {x}": _power(x, 2 * power) for x, power in _POWERS.items()},
-    "Score: 3 neighbours in the cut": {"score._scorer._CUT_LINKS": 3},
-    "Score: cuts under 0.1 count as clean": {"score._scorer._LEAST_CUT": 0.1},
+    "Score: 3 neighbours in the cut": {"score._factors._CUT_LINKS": 3},
+    "Score: cuts under 0.1 count as clean": {"score._factors._LEAST_CUT": 0.1},
     "Combine: the best alone": {"combine._vote.voters": lambda _: [0]},
     "Combine: the ten best, of any source": {"combine._vote.voters": lambda _: list(range(10))},
 }

@@ -53,7 +53,7 @@ _CACHED = {
     "propose._candidates.spectrum": (),
     "propose._count.spectrum": (),
     "propose._candidates.label_rows": (),
-    "score._scorer.log_likelihood": (),
+    "score._factors.log_likelihood": (),
 }
 
 

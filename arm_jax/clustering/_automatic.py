@@ -105,8 +105,8 @@ def _is_one_cluster(choice: Choice, labels: HostLabels, stability: float | None)
     """
     if stability is not None and stability >= _CHANCE_AGREEMENT:
         return False
-    scorer = choice.scorer
-    single = log_likelihood(scorer.rows, np.zeros_like(labels), 1)
+    single = log_likelihood(choice.coordinates, np.zeros_like(labels), 1)
     # Unstable labels may fit well by luck, so then the majority of the candidates decides.
     labellings = [labels] if stability is None else [each.labels for each in choice.ranked]
-    return 2 * sum(single >= scorer.likelihood(each) for each in labellings) > len(labellings)
+    beaten = [single >= log_likelihood(choice.coordinates, each, choice.k) for each in labellings]
+    return 2 * sum(beaten) > len(beaten)

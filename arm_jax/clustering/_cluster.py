@@ -33,9 +33,9 @@ from arm_jax.clustering._warnings import warn_about_data
 from arm_jax.clustering.algorithm2 import (
     GRAPH_COPIES,
     as_cluster_count,
-    as_representation,
     draw_landmarks,
     labels_of,
+    user_representation,
 )
 from arm_jax.clustering.combine import warn_if_agreement_is_low
 from arm_jax.clustering.prepare import (
@@ -191,6 +191,7 @@ def cluster_many(
         return _algorithm_2(data[index], solution, *plans[index])
 
     options = configs[0].options | {"lam": [config.options["lam"] for config in configs]}
+    # The largest graph, at eight bytes an entry, limits how many data sets memory can hold at once.
     nodes = max(X.shape[1] if p[1] is None else len(p[1]) for X, p in zip(data, plans, strict=True))
     results = solve_each(data, options, finish, n_shapes, progress, GRAPH_COPIES * 8 * nodes**2)
     for index, result in enumerate(results):
@@ -238,9 +239,8 @@ def _cluster(
     data = as_matrix(data, "X")
     k, landmarks, config = _plan(data, n_clusters, config)
     if config.mode is Mode.FIXED:
-        if stage := config.stages.representation:
-            n = data.shape[1]
-            coefficients = as_representation(stage(data), "The result of representation", n)
+        if config.stages.representation:
+            coefficients = user_representation(data, config.stages.representation)
         else:
             coefficients = solve(data, progress=progress, **config.options)
         return _algorithm_2(data, coefficients, k, landmarks, config)

@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from arm_jax.clustering._config import Mode
-from arm_jax.clustering._rows import HostLabels, unit_rows
+from arm_jax.clustering._rows import HostLabels, Rows, unit_rows
 from arm_jax.clustering._subspaces import fit_subspaces
 from arm_jax.clustering.algorithm2 import Estimate
 from arm_jax.clustering.combine import combine
 from arm_jax.clustering.prepare import Nodes, subsample, without_outliers
 from arm_jax.clustering.propose import Candidate, estimate_n_clusters, from_solver, from_svds
-from arm_jax.clustering.score import Scorer
+from arm_jax.clustering.score import rank_candidates
 
 # The clusters count as subspaces, so that no other model need be tried, if the samples' median
 # distance from them is at most this fraction of the samples' total standard deviation.
@@ -42,7 +42,7 @@ class Choice(NamedTuple):
 
     nodes: Nodes
     k: int
-    scorer: Scorer
+    coordinates: Rows  # The nodes, projected on the singular directions that the solver works in.
     ranked: list[Candidate]  # Sorted by score, best first.
     labels: HostLabels  # One for each node. Duplicate samples share a node.
     weights: Float[np.ndarray, " c"]  # Each candidate's share of the vote.
@@ -69,17 +69,17 @@ def search(nodes: Nodes, k: int | None) -> Choice:
 
 def widen(choice: Choice) -> Choice:
     """Run the wider search: add candidates from SVDs of the data, and score and vote again."""
-    nodes, k = choice.nodes, choice.k
+    nodes, k, coordinates = choice.nodes, choice.k, choice.coordinates
     added, neighbours = from_svds(nodes, k)
-    ranked = choice.scorer.rank([*choice.ranked, *added], neighbours)
-    return Choice(nodes, k, choice.scorer, ranked, *combine(ranked, nodes.config, k))
+    ranked = rank_candidates([*choice.ranked, *added], coordinates, k, neighbours)
+    return Choice(nodes, k, coordinates, ranked, *combine(ranked, nodes.config, k))
 
 
 def _choose_among_solutions(nodes: Nodes, k: int) -> Choice:
     """Propose the solver's candidates with k clusters, score them, and combine them."""
-    scorer = Scorer(nodes.rows.astype(float) @ nodes.solutions.factors.U, k)
-    ranked = scorer.rank(from_solver(nodes, k))
-    return Choice(nodes, k, scorer, ranked, *combine(ranked, nodes.config, k))
+    coordinates = nodes.rows.astype(float) @ nodes.solutions.factors.U
+    ranked = rank_candidates(from_solver(nodes, k), coordinates, k)
+    return Choice(nodes, k, coordinates, ranked, *combine(ranked, nodes.config, k))
 
 
 def _one_pass(nodes: Nodes, k: int | None) -> tuple[Choice, Bool[np.ndarray, " nodes"]]:
@@ -101,7 +101,7 @@ def _one_pass(nodes: Nodes, k: int | None) -> tuple[Choice, Bool[np.ndarray, " n
 
 def _distances(choice: Choice) -> Float[np.ndarray, " n"]:
     """Return the sine of each node's angle to the subspace that is fitted to its cluster."""
-    rows, labels = choice.scorer.rows, choice.labels
+    rows, labels = choice.coordinates, choice.labels
     sines = fit_subspaces(unit_rows(rows), labels, labels.max() + 1).distances(rows, labels)
     # The rows are unit vectors projected on the leading singular directions. The part that the
     # projection removed lies outside every subspace, so it adds to the distance.
@@ -130,6 +130,8 @@ def _clustered_outliers(
 
 def _scores_higher(second: Choice, first: Choice) -> bool:
     """Return whether `second`, made without the outliers, beats `first` on all of its nodes."""
+    if second.k != first.k:
+        return False
     labels = second.labels[second.nodes.of_sample][first.nodes.samples]
     pair = [second.ranked[0]._replace(labels=labels), first.ranked[0]._replace(labels=first.labels)]
-    return second.k == first.k and first.scorer.rank(pair)[0].labels is labels
+    return rank_candidates(pair, first.coordinates, first.k)[0].labels is labels

@@ -15,7 +15,7 @@ from arm_jax.clustering._metrics import adjusted_rand
 from arm_jax.clustering._rows import unit_rows
 from arm_jax.clustering._subspaces import log_likelihood
 from arm_jax.clustering.algorithm2 import nearest_neighbours
-from arm_jax.clustering.score._scorer import cut_shares
+from arm_jax.clustering.score._factors import cut_shares
 
 
 def documents(n=300, words=2000, length=40, topical=0.29, k=3):

@@ -10,7 +10,13 @@
 estimates the number of clusters, nor `_landmarks.py`, which spares large data the n x n graph.
 """
 
-from arm_jax.clustering.algorithm2._algorithm import graphs_of, labels_of, user_cut, user_graph
+from arm_jax.clustering.algorithm2._algorithm import (
+    graphs_of,
+    labels_of,
+    user_cut,
+    user_graph,
+    user_representation,
+)
 from arm_jax.clustering.algorithm2._cut import (
     as_cluster_count,
     as_graph,
@@ -40,7 +46,6 @@ from arm_jax.clustering.algorithm2._landmarks import (
 )
 from arm_jax.clustering.algorithm2._representation import (
     Representation,
-    as_representation,
     directions,
     embedding,
     rank_of,

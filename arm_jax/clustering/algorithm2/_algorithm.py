@@ -14,7 +14,11 @@ from arm_jax.clustering.algorithm2._eigengaps import MOST_CLUSTERS, estimate_by_
 from arm_jax.clustering.algorithm2._graph import AngularGraph, NeighbourGraph, squared_cosines
 from arm_jax.clustering.algorithm2._kmeans import Labels, in_order_of_appearance
 from arm_jax.clustering.algorithm2._landmarks import extend_labels
-from arm_jax.clustering.algorithm2._representation import Representation, directions
+from arm_jax.clustering.algorithm2._representation import (
+    Representation,
+    as_representation,
+    directions,
+)
 from arm_jax.clustering.algorithm2._spectrum import dense, spectrum
 from arm_jax.models import Solution
 
@@ -69,6 +73,11 @@ def graphs_of(
     else:
         squares = squared_cosines(directions(coefficients)[nodes])
         yield from (kind.weights(squares) for kind in kinds)
+
+
+def user_representation(X: Any, representation: Any) -> Representation:
+    """Call the user's `representation` function, and check that it returns n x n coefficients."""
+    return as_representation(representation(X), "The result of representation", X.shape[1])
 
 
 def user_graph(coefficients: Representation, graph: Any) -> Any:

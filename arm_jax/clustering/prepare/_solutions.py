@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from arm_jax.clustering._config import Config, Mode
-from arm_jax.clustering.algorithm2 import Representation, as_representation
+from arm_jax.clustering.algorithm2 import Representation, user_representation
 from arm_jax.models import make_settings
 from arm_jax.prox import without_blocks
 from arm_jax.solver import prepare, warn_if_failed
@@ -60,8 +60,7 @@ class Solutions:
 
     def _solve(self, lam: float) -> Representation:
         if self._users_stage:
-            coefficients = self._users_stage(self.X)
-            return as_representation(coefficients, "The result of representation", self.X.shape[1])
+            return user_representation(self.X, self._users_stage)
         settings = self.settings.with_numbers({"lam": np.array(lam, self.X.dtype)})
         solution = self._prepared.run(settings)
         warn_if_failed(solution.status, f"The run with lam={lam:g}")

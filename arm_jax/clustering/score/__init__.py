@@ -13,4 +13,4 @@ No factor would do alone. A graph can fall apart cleanly into tiny or meaningles
 subspaces can fit best when a curved cluster is split in two.
 """
 
-from arm_jax.clustering.score._scorer import Scorer, score
+from arm_jax.clustering.score._factors import rank_candidates, score

@@ -42,59 +42,43 @@ def score(X: ArrayLike, W: ArrayLike, labels: Any) -> float:
             "all three for the same samples, which are the columns of X."
         )
     k = classes.max() + 1
-    scorer = Scorer(rows @ np.linalg.svd(rows, full_matrices=False)[2][: rank_cap(k)].T, k)
-    fit = max(scorer.likelihood(classes) - scorer.chance_likelihood(), 0)
+    rows = rows @ np.linalg.svd(rows, full_matrices=False)[2][: rank_cap(k)].T
+    fit = max(log_likelihood(rows, classes, k) - _chance_likelihood(rows, k), 0)
     return fit * (spectrum(graph, k + 1).gap(k) * _balance(classes, k)) ** (1 / _POWERS["fit"])
 
 
-class Scorer:
-    """Scores labellings of one data set into k clusters.
+def rank_candidates(
+    candidates: Sequence[Candidate], rows: Rows, k: int, neighbours: Sequence[Neighbours] = ()
+) -> list[Candidate]:
+    """Return the candidates with their scores filled in, best first. The fit breaks ties.
 
-    Attributes:
-        rows: The unit-length samples, projected on their leading singular directions.
+    Args:
+        candidates: Labellings of the same nodes into k clusters.
+        rows: The nodes at unit length, projected on their leading singular directions.
+        k: The number of clusters.
+        neighbours: The nearest neighbours in each SVD embedding. Without any, each cut is 1.
     """
+    labellings = [each.labels for each in candidates]
+    likelihoods = np.array([log_likelihood(rows, labels, k) for labels in labellings])
+    floor = min(_chance_likelihood(rows, k), likelihoods.min()) - 1e-6
+    factors = {
+        "gap": np.array([each.gap for each in candidates]),
+        "fit": (likelihoods - floor) / (likelihoods.max() - floor),
+        "balance": np.array([_balance(labels, k) for labels in labellings]),
+        "cut": cut_shares(labellings, neighbours) if neighbours else np.ones(len(labellings)),
+    }
+    scores = np.prod([factors[name] ** power for name, power in _POWERS.items()], axis=0)
+    if candidates[0].users_score is not None:
+        scores = np.array([each.users_score for each in candidates])
+    return [
+        candidates[i]._replace(score=scores[i], **{name: factors[name][i] for name in factors})
+        for i in np.lexsort((-factors["fit"], -scores))
+    ]
 
-    def __init__(self, rows: Rows, k: int) -> None:
-        self.rows, self._k = rows, k
-        self._cache: dict[bytes, float] = {}
 
-    def rank(
-        self, candidates: Sequence[Candidate], neighbours: Sequence[Neighbours] = ()
-    ) -> list[Candidate]:
-        """Return the candidates with their scores filled in, best first. The fit breaks ties.
-
-        `neighbours` has the nearest neighbours in each SVD embedding. Without any, each cut is 1.
-        """
-        labellings = [each.labels for each in candidates]
-        likelihoods = np.array([self.likelihood(labels) for labels in labellings])
-        floor = min(self.chance_likelihood(), likelihoods.min()) - 1e-6
-        factors = {
-            "gap": np.array([each.gap for each in candidates]),
-            "fit": (likelihoods - floor) / (likelihoods.max() - floor),
-            "balance": np.array([_balance(labels, self._k) for labels in labellings]),
-            "cut": cut_shares(labellings, neighbours) if neighbours else np.ones(len(labellings)),
-        }
-        scores = np.prod([factors[name] ** power for name, power in _POWERS.items()], axis=0)
-        if candidates[0].users_score is not None:
-            scores = np.array([each.users_score for each in candidates])
-        return [
-            candidates[i]._replace(score=scores[i], **{name: factors[name][i] for name in factors})
-            for i in np.lexsort((-factors["fit"], -scores))
-        ]
-
-    def likelihood(self, labels: HostLabels) -> float:
-        """Return the penalised log-likelihood of one subspace for each cluster.
-
-        Results are cached, since many candidates have the same labels, and the wider search scores
-        the solver's candidates a second time.
-        """
-        if (key := labels.tobytes()) not in self._cache:
-            self._cache[key] = log_likelihood(self.rows, labels, self._k)
-        return self._cache[key]
-
-    def chance_likelihood(self) -> float:
-        """Return the `likelihood` of random clusters of equal size."""
-        return self.likelihood(np.random.default_rng(0).permutation(len(self.rows)) % self._k)
+def _chance_likelihood(rows: Rows, k: int) -> float:
+    """Return the log-likelihood of k random clusters of equal size, the baseline for the fit."""
+    return log_likelihood(rows, np.random.default_rng(0).permutation(len(rows)) % k, k)
 
 
 def _balance(labels: HostLabels, k: int) -> float:
