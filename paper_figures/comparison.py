@@ -146,7 +146,7 @@ def _against_lrr(study: Study) -> str:
 
 
 def _markdown(rows: pd.DataFrame) -> str:
-    columns = ("λ", "error", "in hindsight", "minus nuclear")
+    columns = ("λ", "error", "error at the best λ in hindsight", "error minus nuclear's")
     lines = [["Surrogate"], ["---"] + ["--:"] * len(columns) * len(_GRIDS)]
     for benchmark in _GRIDS:
         lines[0] += [f"{benchmark.capitalize()}: {columns[0]}", *columns[1:]]

@@ -124,7 +124,8 @@ def test_published_tables_follow_from_the_trials(item, page, no_data, run, drawn
     for name in (f"{item}.csv", f"{item}.md"):
         text = (tmp_path / name).read_text(encoding="utf-8")
         assert text == (RESULTS / name).read_text(encoding="utf-8")
-    assert text in (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    manual = (ROOT / "docs" / f"{page}.md").read_text(encoding="utf-8")
+    assert " ".join(text.split()) in " ".join(manual.split())  # The manual may wrap long lines.
 
 
 @pytest.mark.parametrize("method", METHODS)
