@@ -1,11 +1,18 @@
-"""The random choice of observed entries for held-out validation."""
+"""Choosing which observed entries to hold out for validation: at random, or like the gaps."""
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
 from arm_jax._core import namespace
 
 FOLDS = 10
+
+# For `held_out_like_gaps`:
+_MOST = 0.2  # The largest share of the observed entries to hold out.
+_FEWEST = 20  # Fewer held-out entries than this cannot tell two fits apart.
+_SHIFTS = 64  # This many shifts thin the held-out entries to `_MOST` even if 97 % are gaps.
 
 
 def random_folds(
@@ -36,3 +43,28 @@ def random_tenth(
     order = np.argsort(rows.astype(np.int64) * (int(cols.max()) + 1) + cols)
     chosen = np.random.default_rng(0).choice(order, len(order) // FOLDS, replace=False)
     return np.bincount(chosen, minlength=len(order)) > 0
+
+
+@jax.jit
+@jax.numpy_dtype_promotion("standard")
+def held_out_like_gaps(
+    observed: Bool[Array, "*shape"], fallback: Bool[Array | np.ndarray, "*shape"]
+) -> Bool[Array, "*shape"]:
+    """Return the observed entries that fall into the gaps when the mask is shifted at random.
+
+    So if whole days are missing, whole days are held out, and predicting them is as hard as filling
+    the real gaps. While too many entries are held out, only those that fall into the gaps of a
+    further shift are kept. If no shift leaves a usable number, as when nothing is missing, the
+    entries of `fallback` are held out instead.
+    """
+    random = np.random.default_rng(0)
+    shifts = random.integers(0, observed.shape, (_SHIFTS, observed.ndim), np.int32)
+    most = _MOST * observed.sum()
+
+    def thin(hidden: Array, shift: Int[Array, " axes"]) -> tuple[Array, None]:
+        covered = hidden & jnp.roll(~observed, shift, range(observed.ndim))
+        return jnp.where((hidden.sum() > most) & (covered.sum() >= _FEWEST), covered, hidden), None
+
+    hidden, _ = jax.lax.scan(thin, observed, jnp.asarray(shifts))
+    hidden = jnp.where(hidden.sum() <= most, hidden, fallback)
+    return hidden & (hidden.sum() < observed.sum())  # The fit needs at least one entry.

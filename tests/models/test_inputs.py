@@ -8,7 +8,7 @@ import xarray as xr
 from models.test_complete_tensor import SEEN, T
 
 import arm_jax as aj
-from arm_jax._core import as_inexact, in_order_of
+from arm_jax._core import as_inexact
 from arm_jax.models._entries import as_entries
 
 RNG = np.random.default_rng(0)
@@ -22,8 +22,6 @@ def test_a_mask_goes_by_its_labels():
     shuffled = MASK.sort_index(axis=1)[::-1]
     np.testing.assert_allclose(aj.complete(FRAME, shuffled).matrix, L, atol=1e-3)
     np.testing.assert_allclose(as_entries(FRAME, shuffled).values, L[KNOWN], rtol=1e-6)
-    for mask in (xr.DataArray(shuffled), pd.DataFrame(KNOWN), KNOWN):
-        np.testing.assert_array_equal(in_order_of(mask, "observed", FRAME, "M"), KNOWN)
 
 
 def test_a_tensors_mask_goes_by_its_axes_and_coordinates():

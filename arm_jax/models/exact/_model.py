@@ -188,6 +188,8 @@ def _least_weighted_norm(
     # The present iterate, diag(sigma) in the core, corresponds to g = (1 - W) diag(sigma).
     core = divide((1 - weights.core) * jnp.diag(sigma), scales.core)
     first = Tangent(core.astype(space.U.dtype), 0 * space.U, 0 * space.V)
+    # No derivative passes through this solve, so it can use JAX's `cg`, which leaves its loop
+    # early. The library's own `conjugate_gradients` would idle through all of its steps.
     correction, _ = cg(
         lambda h: plus(_times(damping, h), 1, projected(sampled(h))),
         plus(projected(problem.y - sampled(first)), -1, _times(damping, first)),

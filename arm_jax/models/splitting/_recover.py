@@ -31,7 +31,7 @@ from arm_jax._core import (
     warn,
     without_derivative,
 )
-from arm_jax.models._held_out import random_folds
+from arm_jax.models._held_out import held_out_like_gaps, random_folds
 from arm_jax.models._observed import (
     warn_if_unconnected,
     warn_of_empty_slices,
@@ -40,7 +40,6 @@ from arm_jax.models._observed import (
 )
 from arm_jax.models.splitting._affine import Image, precision_of
 from arm_jax.models.splitting._continuation import Continuation, Recovery
-from arm_jax.models.splitting._held_out import held_out_like_gaps
 from arm_jax.models.splitting._term import Part, Term, as_list, as_parts, as_unknown, prefix_errors
 from arm_jax.prox import (
     ARCTAN,

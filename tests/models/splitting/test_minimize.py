@@ -86,6 +86,9 @@ def test_given_penalty_weights_are_used():
     assert good.status == Status.CONVERGED and poor.n_iter > 20 * good.n_iter
     frozen = soft_threshold(M, 0.5, mu0=300.0, rho=2.0)
     assert frozen.status == Status.MAX_ITER and abs(frozen.x - good.x).max() > 1
+    # This run freezes near the solution, where a tolerance that grew with mu would accept it.
+    nearly = soft_threshold(M, 0.5, mu0=3.0, rho=1.05)
+    assert nearly.status == Status.MAX_ITER and 0.01 < abs(nearly.x - good.x).max() < 0.2
 
 
 @pytest.mark.parametrize("gap", [1.0, 1e-2])

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import arm_jax as aj
-from arm_jax.models.splitting._held_out import held_out_like_gaps
+from arm_jax.models._held_out import held_out_like_gaps
 
 rng = np.random.default_rng(0)
 L = np.float32(rng.normal(size=(24, 2)) @ rng.normal(size=(2, 30)))
