@@ -21,7 +21,10 @@ exact = functools.partial(aj.complete, preset="exact", progress=False)
 
 
 def planted(seed: int, n: int, rank: int, condition: float, ratio: float) -> Any:
-    """A matrix, and a mask with `ratio` entries a degree of freedom and `rank` in each line."""
+    """Return a random n x n matrix of this rank and condition number, and a random mask.
+
+    The mask has `ratio` entries per degree of freedom, and at least `rank` in each row and column.
+    """
     rng = np.random.default_rng(seed)
     U, V = np.linalg.qr(rng.normal(size=(2, n, rank)))[0]
     priority = rng.random((n, n))
@@ -32,7 +35,7 @@ def planted(seed: int, n: int, rank: int, condition: float, ratio: float) -> Any
 
 
 def cells() -> Rows:
-    """The 30 cells of benchmarks.graduated, with the rank not told: successes in each draw."""
+    """Of the 30 problems of benchmarks.graduated, those solved for each seed, without `rank=`."""
 
     def trial(dtype: str, f: Any, rank: int, condition: int, ratio: float, seed: int) -> Any:
         L, observed = planted(seed, 100, rank, condition, ratio)
@@ -48,20 +51,14 @@ def cells() -> Rows:
 
 
 def speed() -> Rows:
-    """1,000 x 1,000 of rank 5 (told), 2.5 entries a degree of freedom, in float64, warm."""
+    """Seconds after compiling: 1,000 x 1,000, `rank=5`, 2.5 entries per degree of freedom."""
     L, observed = planted(0, 1000, 5, 10, 2.5)
     exact(L, observed, rank=5)
-    aj.complete(L, observed, tol=1e9, progress=False)  # This compiles, and stops after four steps.
+    aj.complete(L, observed, tol=1e9, progress=False)  # This compiles, and stops at once.
     usual, result = timed(lambda: jax.block_until_ready(aj.complete(L, observed, progress=False)))
     yield "Call", "Condition", "Error", "Steps", "Seconds", "Times faster"
-    yield (
-        "default",
-        10,
-        f"{error(np.asarray(result.matrix), L):.0e}",
-        result.n_iter,
-        f"{usual:.0f}",
-        1,
-    )
+    missed = f"{error(np.asarray(result.matrix), L):.0e}"
+    yield "default", 10, missed, result.n_iter, f"{usual:.0f}", 1
     for condition in 1, 10, 1e3, 1e5:
         L, observed = planted(0, 1000, 5, condition, 2.5)
         seconds, result = timed(lambda: jax.block_until_ready(exact(L, observed, rank=5)))  # noqa: B023
@@ -70,7 +67,7 @@ def speed() -> Rows:
 
 
 def transition() -> Rows:
-    """The same size and rank: of four draws, those recovered to 1e-9."""
+    """Of four random 1,000 x 1,000 matrices of rank 5, the number recovered to 1e-9."""
     import matplotlib.pyplot as plt
 
     def trial(condition: float, ratio: float, seed: int) -> dict[str, bool]:

@@ -17,7 +17,7 @@ MASKS = "values_90", "values_60", "pixels_70", "scratches"
 
 
 def psnr(found: Any, truth: np.ndarray) -> float:
-    """In decibels for values up to 255, and averaged over the colours."""
+    """The peak signal-to-noise ratio in decibels for a peak of 255, averaged over the colours."""
     squares = (np.clip(np.asarray(found, float), 0, 255) - truth) ** 2
     return float(np.mean(10 * np.log10(255**2 / np.maximum(squares.mean(axis=(0, 1)), 1e-10))))
 
@@ -25,7 +25,7 @@ def psnr(found: Any, truth: np.ndarray) -> float:
 def biharmonic(picture: np.ndarray, observed: np.ndarray) -> np.ndarray:
     from skimage.restoration import inpaint_biharmonic
 
-    if (observed == observed[..., :1]).all():  # Then the colours share one factorisation.
+    if (observed == observed[..., :1]).all():  # With one mask, one call fills all colours.
         return inpaint_biharmonic(1.0 * picture * observed, ~observed[..., 0], channel_axis=-1)
     colours = zip(1.0 * picture.T * observed.T, observed.T, strict=True)
     return np.array([inpaint_biharmonic(values, ~seen) for values, seen in colours]).T
@@ -45,7 +45,7 @@ def quality() -> Rows:
 
 
 def speed() -> Rows:
-    """Warm seconds for a picture of 256 x 256, with each mask repeated to that size."""
+    """Seconds after compiling, for a picture of 256 x 256, with each mask tiled to that size."""
     file = stored("views", "pictures")
     yield "Mask", "`inpaint`", "Biharmonic", "Ratio"
     for mask in MASKS:
@@ -62,7 +62,7 @@ def _run_tiled(tiles: tuple[int, int]) -> dict[str, Any]:
 
 
 def growth() -> Rows:
-    """Copies of that picture with 70 % of the pixels missing, from a new process."""
+    """Time and memory in a new process, for a tiled picture with 70 % of its pixels missing."""
     yield "Megapixels", "Seconds", "Peak memory (GB)"
     for tiles in (2, 2), (4, 8):
         found = in_new_process(_run_tiled, tiles)

@@ -1,7 +1,7 @@
 """Robust PCA and completion, beside the nuclear norm and other tools.
 
-Run it as `python -m benchmarks.recovery`, after `pip install ".[benchmarks]"`. A part is a function
-that yields the rows of a table, headings first, and one line in `PARTS`.
+Run it as `python -m benchmarks.recovery`, after `pip install ".[benchmarks]"`. To add a table,
+write a function that yields its rows, headings first, and list that function in `PARTS`.
 """
 
 import argparse
@@ -26,12 +26,12 @@ Separator = Callable[..., tuple[np.ndarray, np.ndarray]]
 NUCLEAR = aj.surrogates.nuclear()
 RECOVERED = 1e-3  # The relative error below which a planted matrix counts as recovered.
 THRESHOLDS = 10, 15, 20, 25, 30, 40  # Grey levels from which a pixel counts as foreground.
-FACTORS = 0.5, 0.62, 0.8, 1.0, 1.25, 1.5  # Of 1 / sqrt(max(m, n)): the baselines' choices of lam.
+FACTORS = 0.5, 0.62, 0.8, 1.0, 1.25, 1.5  # The values of lam to try, times sqrt(max(m, n)).
 SEEDS = 1, 2, 3  # The defaults were chosen on seed 0.
 
 
 def planted(seed: int, m: int, n: int, rank: int) -> tuple[np.ndarray, np.random.Generator]:
-    """A low-rank matrix whose entries have unit variance, and a generator to spoil it with."""
+    """Return a random low-rank matrix with entries of unit variance, and its random generator."""
     rng = np.random.default_rng(seed)
     return rng.normal(size=(m, rank)) @ rng.normal(size=(rank, n)) / rank**0.5, rng
 
@@ -55,7 +55,7 @@ def peer(M: np.ndarray, factor: float = 1.0, **options: Any) -> tuple[Any, Any]:
 
 
 nuclear = functools.partial(ours, surrogate=NUCLEAR)
-slow_peer = functools.partial(peer, rho=1.1, tol=1e-5)  # Slower than its default, and better.
+slow_peer = functools.partial(peer, rho=1.1, tol=1e-5)  # Slower than pyrpca's default, and better.
 
 
 def error(found: np.ndarray, truth: np.ndarray) -> float:
@@ -63,7 +63,7 @@ def error(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 def phases() -> Rows:
-    """Planted 100 x 100 cells recovered, of 25, for each seed."""
+    """Of 25 pairs of a rank and a share of errors at 100 x 100, those recovered for each seed."""
     shares = 0.05, 0.1, 0.2, 0.3, 0.4
     cells = list(itertools.product((5, 10, 20, 30, 40), shares))
 
@@ -86,7 +86,7 @@ def phases() -> Rows:
 
 
 def shapes() -> Rows:
-    """The median error of the low-rank part, relative to its variation, on other inputs."""
+    """The median error of the low-rank part, relative to its variation, for various shapes."""
     cases: dict[str, tuple[Any, ...]] = {
         "20 × 1000, rank 4, 5 % errors": (20, 1000, 4, 0.05),
         "1000 × 50, rank 5, 10 %": (1000, 50, 5, 0.1),
@@ -110,7 +110,7 @@ def shapes() -> Rows:
 
 
 def video() -> Rows:
-    """CDnet's highway: F1 at the best threshold, the background's rank, and warm seconds."""
+    """CDnet's video `highway`: the best F1 score, the background's rank, and compiled seconds."""
     path = Path(os.environ.get("ARM_JAX_DATA", ".")) / "highway.npz"
     if not path.exists():
         raise FileNotFoundError(f"There is no {path}. Set ARM_JAX_DATA to its folder.")
@@ -221,7 +221,7 @@ def noisy() -> Rows:
 
 
 def photographs() -> Rows:
-    """The same for scikit-learn's photographs, grey, at half size, with half of the pixels."""
+    """Completion of scikit-learn's photographs, grey and at half size, from half of the pixels."""
     from sklearn.datasets import load_sample_image
 
     yield _COMPLETION_HEADINGS
@@ -248,7 +248,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--only", nargs="+", choices=list(PARTS), default=list(PARTS))
     parser.add_argument("--blas-threads", type=int, help="for NumPy; 1 suits a busy machine")
     arguments = parser.parse_args(argv)
-    import scipy.linalg  # noqa: F401  Loads the peer's LAPACK, so that the limit reaches it.
+    import scipy.linalg  # noqa: F401  Load pyrpca's LAPACK now, so that the thread limit applies.
 
     print(f"JAX {jax.__version__} in float32; the peers in float64.")
     with threadpoolctl.threadpool_limits(arguments.blas_threads, "blas"):

@@ -25,9 +25,9 @@ ACCURACY = 1e-3  # The relative error of the low-rank part at which the solvers 
 
 
 class Task(NamedTuple):
-    arguments: dict[str, Any]  # Of `recover`
+    arguments: dict[str, Any]  # The keyword arguments of `recover`.
     score: Callable[[np.ndarray], float]
-    rival: tuple[str, Callable[[], Any]]
+    rival: tuple[str, Callable[[], Any]]  # The name of another method, and a call that runs it.
 
 
 def _rmse_in_gaps(y: np.ndarray, truth: np.ndarray) -> Callable[[np.ndarray], float]:
@@ -35,7 +35,7 @@ def _rmse_in_gaps(y: np.ndarray, truth: np.ndarray) -> Callable[[np.ndarray], fl
 
 
 def _interpolated(y: np.ndarray) -> np.ndarray:
-    """Linear between the observed entries, and the nearest one outside their hull."""
+    """Interpolate linearly. Outside the convex hull of the observed entries, copy the nearest."""
     from scipy.interpolate import griddata
 
     known, places = ~np.isnan(y), tuple(np.indices(y.shape))
@@ -100,7 +100,7 @@ TASKS: dict[str, Callable[[], Task]] = {
 
 
 def real() -> Rows:
-    """`recover` with its defaults. The seconds include the search, and compiling a new shape."""
+    """`recover` with its defaults. The seconds include choosing the sharpness, and compiling."""
     yield "Data", "`recover`", "Sharpness", "Seconds", "Nuclear norm", "Beside it"
     warnings.filterwarnings("ignore", "Slice")  # Birmingham has days without any count.
     for name, make in TASKS.items():
@@ -126,7 +126,7 @@ def _run_tiled(tiles: tuple[int, int]) -> dict[str, Any]:
 
 
 def growth() -> Rows:
-    """30 warm steps of `recover` on pincat and on ten copies of it, each in a new process."""
+    """30 steps of `recover` after compiling, on the film pincat and on ten copies side by side."""
     yield "Copies", "Seconds", "Peak memory (GB)"
     for tiles in (1, 1), (2, 5):
         figures = in_new_process(_run_tiled, tiles)
@@ -142,7 +142,7 @@ def _by_pyproximal(M: np.ndarray, lam: float, tau: float, steps: int, callback: 
 
 
 def _steps_of_pyproximal(M: np.ndarray, L: np.ndarray, lam: float, tau: float, most: int) -> int:
-    """The steps to ACCURACY, as told by the truth, or `most` if it takes no fewer."""
+    """Count the steps until the error against the true L is below ACCURACY, up to `most`."""
     counter = itertools.count(1)
 
     def stop_if_accurate(x: np.ndarray) -> None:
@@ -158,7 +158,7 @@ def _steps_of_pyproximal(M: np.ndarray, L: np.ndarray, lam: float, tau: float, m
 
 
 def speed() -> Rows:
-    """Robust PCA by the nuclear norm at 1,000 x 1,000, of rank 10, with 10 % gross errors, warm."""
+    """Seconds after compiling for convex robust PCA: 1,000 x 1,000, rank 10, 10 % gross errors."""
     M, L = (x.astype(np.float32) for x in corrupted(1, 1000, 1000, 10, 0.1))
     lam = len(M) ** -0.5
     terms = [

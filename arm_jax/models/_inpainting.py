@@ -143,7 +143,7 @@ def inpaint(
 
 
 class InpaintingHistory(NamedTuple):
-    """Measurements after each step: root mean squares, over the observed values' deviation."""
+    """Root mean squares after each step, in standard deviations of the observed values."""
 
     residual: Float[Array, "..."]  # The difference between the estimate and the denoiser's output.
     change: Float[Array, "..."]  # The difference between this estimate and the previous one.
@@ -168,6 +168,8 @@ class _State(NamedTuple):
 
 
 class _Inpainter(Model[Recovery]):
+    """Plug-and-play ADMM, which takes exactly max_iter steps at a falling noise level."""
+
     surrogate: Surrogate
     sharpness: Scalar
     strength: Scalar
@@ -178,11 +180,13 @@ class _Inpainter(Model[Recovery]):
         image, observed = scaled["image"], jnp.atleast_3d(scaled["observed"])
         y, peak = divide_by_peak(jnp.atleast_3d(image), observed)
         counts = observed.sum(axis=(0, 1), keepdims=True, dtype=y.dtype)
+        # Each channel has its own mean. A channel without observed values gets the overall one.
         mean = divide(y.sum(axis=(0, 1), keepdims=True), counts, divide(y.sum(), counts.sum()))
         y = jnp.where(observed, y - mean, 0)
         deviation = divide(norm(y), jnp.sqrt(counts.sum()))
         problem = _Problem(image, divide(y, deviation), observed, mean * peak, deviation * peak)
-        # Without `as_one_lane`, JAX could not take `grad` of `vmap` of conjugate gradients.
+        # `as_one_lane` turns the `cond` in conjugate gradients into a select. JAX could otherwise
+        # not take `grad` of `vmap` of this.
         x = as_one_lane(_smoothest)(problem.y, observed)
         return problem, _State(x, 0 * x, jnp.int32(0))
 
@@ -249,6 +253,7 @@ def _smoothest(y: Picture, observed: Mask) -> Picture:
     y, observed = jnp.moveaxis(y, -1, 0), jnp.moveaxis(observed, -1, 0)
 
     def laplacian(x: Float[Array, "channels rows columns"]) -> Array:
+        """Minus the five-point Laplacian, with the border pixels repeated outside the picture."""
         padded = computed_once(jnp.pad(x, ((0, 0), (1, 1), (1, 1)), "edge"))
         vertical = padded[:, 2:, 1:-1] + padded[:, :-2, 1:-1]
         horizontal = padded[:, 1:-1, 2:] + padded[:, 1:-1, :-2]
@@ -258,6 +263,7 @@ def _smoothest(y: Picture, observed: Mask) -> Picture:
         curvature = computed_once(laplacian(_with_hue_times(_HUE_COST, x, axis=0)))
         return jnp.where(observed, 0, laplacian(curvature) + curvature)
 
+    # The objective is quadratic, so one Newton step in the missing values minimises it.
     slope = gradient_in_gaps(y)
     step = conjugate_gradients(gradient_in_gaps, slope, _SMOOTHING_STEPS, _SMOOTHING_REDUCTION)
     return jnp.moveaxis(y - step, 0, -1)

@@ -59,7 +59,8 @@ class RecoveryHistory(NamedTuple):
     objective: Float[Array, "..."]  # The objective of the scaled problem.
     residual: Float[Array, "..."]  # The relative misfit of the data that the noise does not cover.
     rank: Float[Array, "..."]
-    # The larger of `residual` and the estimate's relative change. The loop stops below tol.
+    # The larger of `residual` and the estimate's relative change. The loop stops once it is below
+    # tol.
     change: Float[Array, "..."]
 
 

@@ -59,7 +59,7 @@ _ROUNDING = 10  # The relative rounding error of the prox, as a multiple of the 
 _WHOLE, _CLEARLY = 0.75, 5.0
 
 # preset="graduated": the arguments of `surrogates.graduated`, and the options that the preset sets.
-# Several surrogates recover equally much as the loss, and of those MCP has the cheapest prox.
+# For the loss, several surrogates do equally well, and of those MCP has the cheapest prox.
 _SCHEDULE = {"start": 20.0, "rate": 0.93}
 _GRADUATED = {
     "loss": entrywise(graduated(mcp(), **_SCHEDULE)),
@@ -133,8 +133,8 @@ def robust_pca(
             `loss`, `mu0`, `rho` and `tol` unless you pass them.
         surrogate: The penalty on the singular values of L / (spread * sqrt(max(m, n))).
         noise: The root mean square by which L + S may differ from M, in M's units.
-        mu0, rho: The first penalty weight, and its growth factor per step. It grows faster once L
-            has settled. A rho closer to 1, with a larger max_iter, is slower and recovers more.
+        mu0, rho: The first penalty weight, and its growth factor per step until L has settled. A
+            rho closer to 1, with a larger max_iter, is slower and recovers more matrices.
         tol: Stop once the root mean squares of L's change and of the misfit are both below this
             multiple of the spread.
         max_iter: The most steps to take.
@@ -192,6 +192,8 @@ class _SeparatorExecution(LowRankExecution):
 
 
 class _Separator(LowRankModel[Separation]):
+    """The augmented Lagrangian method of `robust_pca`."""
+
     loss: Penalty
     lam: Scalar
     # If True, `lam` is ignored. The flag is traced, so that passing lam compiles no new program.
@@ -208,7 +210,7 @@ class _Separator(LowRankModel[Separation]):
 
     def start(self, scaled: Scaled) -> tuple[Scaled, _State]:
         # A step moves an entry by only about lam / mu, so from zero J would be slow to reach a
-        # large offset. It starts at the median instead.
+        # large offset. J starts at the median instead.
         J, zero = scaled.constant_start(), 0 * scaled.M
         lam = jnp.where(self.lam_by_default, self._default_lam(scaled), self.lam)
         warms = self.penalty.warm_start(J), self.loss.warm_start(J)
@@ -219,15 +221,15 @@ class _Separator(LowRankModel[Separation]):
 
         The step minimises the augmented Lagrangian over S, E and J in turn, and then updates Y. S
         comes first, and all that follows uses only the small remainder that S leaves. So the size
-        of a gross error never reaches J or Y. The general `admm_step` would update Y from M - J -
-        S, where a huge entry of M rounds away the digits of J.
+        of a gross error never reaches J or Y. The general `admm_step` does not fit here: it has
+        two blocks and not three, and it would form M - J - S, in which a huge error rounds J away.
         """
         J, _, E, Y, mu, lam, warm, loss_warm = state
         unit = jnp.sqrt(problem.shape.max())  # Singular values are divided by this for the prox.
         misfit = jnp.where(problem.observed, problem.M - J - E + Y / mu, 0)
         S, loss_warm = self.loss.warm_prox(misfit, lam * unit / mu, loss_warm)
         S = jnp.where(problem.observed, S, 0)
-        rest = (misfit - S) + E
+        rest = (misfit - S) + E  # This is M - J - S + Y / mu, which E and then J must absorb.
         E = problem.within_noise(rest)
         target = J + rest - E
         scaled, warm = self.penalty.warm_prox(target / unit, 1 / mu, warm)
@@ -261,8 +263,9 @@ class _Separator(LowRankModel[Separation]):
         else:
             share = jnp.maximum(problem.observed.sum().astype(dtype), 1) / (m * n)
             lam = 1 / jnp.sqrt(share * jnp.maximum(m, n))  # As in Candès and others, 2011.
-        # Those weights suit the nuclear norm, whose slope is 1, so scale them by the surrogate's.
-        # If it treats singular values by their order, take the slope for the smallest one.
+        # That lam suits the nuclear norm, whose slope is 1, so multiply it by the surrogate's
+        # slope. If the surrogate weighs singular values by their order, take its slope for the last
+        # one.
         ones = jnp.ones(min(problem.M.shape), dtype)
         surrogate = at_first_step(self.penalty.surrogate)  # type: ignore[attr-defined]
         rise = surrogate(_TYPICAL_SIGMA * ones) - surrogate(0 * ones)
@@ -273,9 +276,9 @@ class _Separator(LowRankModel[Separation]):
 def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, tol: float, columns: bool) -> None:
     """Name the rows, and with `columns` the columns, whose content went into the errors |S|.
 
-    A line (a row or a column) is lost if its gross errors hold nearly all that it says. Either they
-    cover most of its entries, or the entries that they leave all have one value, as the zeros of a
-    0/1 column do.
+    A line (a row or a column) is lost if its gross errors hold nearly all of its variation. Either
+    they cover most of its entries, or the entries that they leave all have one value, as the zeros
+    of a 0/1 column do.
     """
     step = observed.sum() // 2**14 | 1  # A sample of the entries gives the medians well enough.
     values, noise = M[observed][::step], np.median(errors[observed][::step])
@@ -285,9 +288,8 @@ def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, tol: float, columns:
     negligible = _CLEARLY * max(noise, rounding, tol * variation)
     error_rate = np.sum(errors > negligible) / observed.sum()
     for axis, kind in [(1, "features (rows of M)"), (0, "samples (columns of M)")][: 1 + columns]:
-        # An error is gross if it exceeds the variation of a typical entry. In a line that mostly
-        # takes two values, whose step may be far smaller, every error that is not negligible
-        # counts.
+        # An error is gross if it exceeds the variation of a typical entry. A line that mostly takes
+        # two values may vary far less than that, so there any error that is not negligible counts.
         low, high = _extremes(M, observed, axis)
         counts = observed.sum(axis)
         two_valued = np.sum(observed & ((low == M) | (high == M)), axis) > counts / 2
@@ -299,9 +301,8 @@ def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, tol: float, columns:
         # lines are not constant too, as the pixels of a still background are.
         constant = np.equal(*_extremes(M, observed & ~gross, axis)).ravel()
         expected = counts * error_rate
-        flattened = (
-            constant & (found > expected + _CLEARLY * expected**0.5) & (constant.mean() < 0.5)
-        )
+        frequent = found > expected + _CLEARLY * expected**0.5
+        flattened = constant & frequent & (constant.mean() < 0.5)
         if (lost := np.flatnonzero((flattened | (found >= _WHOLE * counts)) & (found > 2))).size:
             listed = ", ".join(map(str, lost[:8])) + ", ..." * (len(lost) > 8)
             warn(

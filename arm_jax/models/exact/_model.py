@@ -65,8 +65,8 @@ class _State(NamedTuple):
     sigma: Float[Array, " block"]
     V: Factor
     rank: Int[Array, ""]
-    # The smoothing parameter of IRLS: singular values below it get the weight 1. It is the least
-    # value that the first singular value beyond the rank has had in any step.
+    # The smoothing parameter of IRLS: singular values below it get the weight 1. Each step lowers
+    # it to the first singular value beyond the rank, if that is smaller.
     smoothing: Scalar
     misfit: Values  # The observed entries minus those of the iterate, truncated to `rank`.
 
@@ -113,6 +113,8 @@ class Reweighting(Model[Fit]):
         rank = state.rank + (stalled & may_grow)
         smoothing = jnp.minimum(state.smoothing, _next_sigma(rank, values))
 
+        # Stop if the fit rests and the rank cannot grow, or if the misfit is down to rounding
+        # error.
         settled = ~may_grow & (norm(misfit - state.misfit) <= _SETTLED * size)
         at_rounding = (relative <= self._negligible) & no_better_fit
         record = RecoveryHistory(

@@ -93,7 +93,8 @@ class Continuation(Model[Recovery]):
         # The first thresholds come from the singular values of the start, which may be all zeros.
         # So first move x to a least-squares fit of the data.
         misfit = self._misfit(y, observed)
-        # Without `as_one_lane`, JAX could not take `grad` of `vmap` of conjugate gradients.
+        # `as_one_lane` turns the `cond` in conjugate gradients into a select. JAX could otherwise
+        # not take `grad` of `vmap` of this.
         fit = as_one_lane(lambda slope: newton_step([misfit], [1], slope))
         x = x - fit(misfit.adjoint(misfit(x), x))
 
@@ -101,7 +102,7 @@ class Continuation(Model[Recovery]):
         gains = jnp.stack([view.gain(x) for view in views])
         # An offset would dwarf the other singular values, so the thresholds ignore it.
         sigma = jnp.stack([_largest_singular_value(view(x - x.mean())) for view in views])
-        # For a constant x only rounding would remain, which must not set a threshold.
+        # For a constant x these are mere rounding errors, which would give useless thresholds.
         sigma = jnp.maximum(sigma, 1e3 * jnp.finfo(gains.dtype).eps * gains * length(x))
         sigma = jnp.where(sigma > 0, sigma, 1)
         # A term's weight is its threshold times its mu, and its gradient in x is about that weight
@@ -153,7 +154,7 @@ class Continuation(Model[Recovery]):
             c = weight / mu[index] / self.sharpness
             penalty = spectral(stretched(part.penalty.surrogate, c))  # type: ignore[attr-defined]
             parts.append(Part(penalty, part.view, weight * part.weight))
-        # Measured in each entry's noise level, the misfit may have a root mean square of 1.
+        # The misfits, each divided by its noise level, may have a root mean square of at most 1.
         noisy = jnp.sum(problem.observed & (problem.noise > 0), dtype=one.dtype)
         misfit = self._misfit(problem.y, problem.observed)
         parts.append(Part(ball(problem.noise * jnp.sqrt(noisy)), misfit, one))

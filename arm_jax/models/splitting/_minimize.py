@@ -126,9 +126,7 @@ def minimize(
 def _as_first_mu(mu0: ArrayLike, count: int, dtype: np.dtype) -> PerTerm:
     check_range(mu0, "mu0", *RANGES["mu0"])
     if np.shape(mu0) not in ((), (count,)):
-        raise ValueError(
-            f"mu0 has shape {np.shape(mu0)}. Pass one number, or {count}: one per term."
-        )
+        raise ValueError(f"mu0 has shape {np.shape(mu0)}. Pass one number, or {count}: one a term.")
     return as_real(mu0, "mu0").astype(dtype) * np.ones(count, dtype)
 
 
@@ -140,6 +138,8 @@ class _Problem(NamedTuple):
 
 
 class _Carry(NamedTuple):
+    """The state of ADMM, and what the adaptation of mu needs besides."""
+
     admm: State
     size: Scalar  # The norm of the iterates. Dividing by it keeps the next norms from overflowing.
     steps_taken: Int[Array, ""]
