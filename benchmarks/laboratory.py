@@ -1,4 +1,7 @@
-"""The laboratory's speed, and how well it learns: python -m benchmarks.laboratory"""
+"""The speed of `experiment` and of a user's own surrogate, and how well `learn` does.
+
+Run it as `python -m benchmarks.laboratory`.
+"""
 
 import itertools
 from functools import partial
@@ -20,21 +23,21 @@ def trial(rank: int, share: float, seed: int) -> dict[str, Any]:
 
 
 def grid() -> Rows:
-    """200 trials of `robust_pca` on 40 x 40, warm."""
+    """The time for 200 trials of `robust_pca` on 40 x 40 matrices, once they are compiled."""
     found = in_new_process(_grid)
     yield "`experiment`, s", "A loop over it"
     yield f"{found['experiment']:.1f}", f"{found['loop'] / found['experiment']:.2f}"
 
 
 def checking() -> Rows:
-    """A surrogate of one's own, each side in a new process."""
+    """`check_prox` against the first `solve` for a user's surrogate, each in a new process."""
     solve, check = in_new_process(_first_solve)["first"], in_new_process(_checks)
     yield "First `solve`, s", "First `check_prox` over it", "With a new value"
     yield f"{solve:.1f}", f"{check['first'] / solve:.2f}", f"{check['again'] / solve:.2f}"
 
 
 def own_prox() -> Rows:
-    """A surrogate from `from_function`, as a multiple of the same built-in one's time, warm."""
+    """The time with a `from_function` surrogate over that with its built-in twin, once compiled."""
     found = in_new_process(_own_over_built_in)
     yield "Call", *found["ratios"]
     for call in found["ratios"]["geman"]:
@@ -51,14 +54,17 @@ def learning() -> Rows:
         return clean + rng.normal(0, 0.1, clean.shape), clean
 
     def error_of(noisy: np.ndarray, clean: np.ndarray) -> tuple[Any, np.ndarray]:
-        """The mean squared error as a function of the shrunk singular values, and those values."""
+        """Return the mean squared error as a function of the shrunk singular values.
+
+        The second result is the singular values of `noisy`, which are to be shrunk.
+        """
         U, y, Vt = np.linalg.svd(noisy)
         ideal = np.einsum("kmi,kmn,kin->ki", U, clean, Vt, optimize=True)
         rest = np.sum(clean**2) - np.sum(ideal**2)
         return lambda shrunk: (jnp.sum((shrunk - ideal) ** 2) + rest) / len(y), y
 
     (training, seen), (test, y) = error_of(*draw(16)), error_of(*draw(200))
-    optimal = test(np.sqrt(np.maximum(y**2 - 4, 0)))  # Gavish and Donoho, 2017.
+    optimal = test(np.sqrt(np.maximum(y**2 - 4, 0)))  # Gavish and Donoho's shrinker (2017).
     yield "Scale", "τ", "Best gradient step", "`learn`"
     for scale, tau in itertools.product((0.3, 1.0, 3.0), (0.5, 1.5, 5.0)):
         start = aj.surrogates.arctan(scale), tau

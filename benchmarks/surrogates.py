@@ -1,7 +1,7 @@
 """All built-in surrogates on five tasks of recovery: python -m benchmarks.surrogates
 
-It runs notebooks/is_my_surrogate_better.ipynb with them as the rivals. Set ARM_JAX_DATA to the
-folder that holds `views/` and `tensors/`.
+This runs notebooks/is_my_surrogate_better.ipynb with the built-in surrogates in place of the
+notebook's own. Set ARM_JAX_DATA to the folder that holds `views/` and `tensors/`.
 """
 
 import json

@@ -13,7 +13,8 @@ import numpy as np
 import arm_jax as aj
 from arm_jax.datasets import MotionSequence
 
-# The paper's lam with the defaults, and a poor lam with gradient descent alone.
+# `tune` starts twice: from the paper's lam, and from a poor lam without its search over lam, which
+# shows what gradient descent achieves alone.
 STARTS: dict[str, dict[str, Any]] = {
     "λ = 2": {"lam": 2.0},
     "λ = 0.02, `search=False`": {"lam": 0.02, "search": False},

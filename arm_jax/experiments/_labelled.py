@@ -13,7 +13,7 @@ class Truth(NamedTuple):
     """The true labels of one data set, and the scores of found labels against them."""
 
     classes: Int[np.ndarray, " n"]  # Classes count from 0. An outlier has -1, and is not scored.
-    k: int  # The number of clusters to look for.
+    k: int  # The number of clusters that the clustering is asked for.
 
     def error(self, found: Any) -> float:
         return float(clustering_error(*self._scored(found)))

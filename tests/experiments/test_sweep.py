@@ -219,7 +219,7 @@ def test_a_killed_sweep_loses_one_chunk(grid, tmp_path, chunks, monkeypatch):
 
 
 def test_a_checkpoint_that_scored_outliers_as_a_class_runs_again(tmp_path):
-    """The first release did so. Its files have no probes."""
+    """The first release scored outliers as a class. Its files are those without probes."""
     options = {"labels": np.repeat([0, -1, 1], [7, 4, 7]), "checkpoint": tmp_path / "run.npz"}
     first = aj.sweep(X, LAMS, **options)
     with np.load(options["checkpoint"]) as stored:
