@@ -1,4 +1,4 @@
-"""Graduated surrogates, beside the defaults: python -m benchmarks.graduated
+"""Compare graduated surrogates with the defaults: python -m benchmarks.graduated
 
 Everything runs in float32. The presets were chosen on seeds 10 and 11.
 """
@@ -17,7 +17,10 @@ PRESETS = {"defaults": None, "graduated": "graduated"}
 
 
 def cells() -> Rows:
-    """Planted 100 x 100 cells recovered in each draw, and the time for all of them."""
+    """Count the 100 x 100 problems in a grid of difficulties that each preset recovers.
+
+    There is one count for each seed. The last column compares the time for the whole grid.
+    """
 
     def separated(preset: Any, rank: int, share: float, seed: int) -> dict[str, bool]:
         M, L = corrupted(seed, 100, 100, rank, share)
@@ -42,7 +45,7 @@ def cells() -> Rows:
     for name, (trial, axes) in grids.items():
         counts, seconds = [], []
         for preset in PRESETS.values():
-            trial(preset, *(values[0] for values in axes.values()), 0)  # This compiles.
+            trial(preset, *(values[0] for values in axes.values()), 0)  # Compile first.
             whole = {"preset": [preset], **axes, "seed": SEEDS}
             elapsed, table = timed(lambda: aj.experiment(trial, whole, progress=False))  # noqa: B023
             counts.append(", ".join(map(str, table["recovered"].sum(["preset", *axes]).values)))
@@ -51,7 +54,7 @@ def cells() -> Rows:
 
 
 def noise() -> Rows:
-    """100 x 100 with dense noise, whose deviation is given: the median relative error."""
+    """Report the median relative error on noisy 100 x 100 matrices. The noise level is given."""
 
     def trial(case: tuple[str, int, float], level: float, preset: Any, seed: int) -> dict[str, Any]:
         model, rank, share = case
@@ -76,7 +79,7 @@ def noise() -> Rows:
 
 
 def clustering() -> Rows:
-    """The mean error in per cent, under the paper's presets."""
+    """Report the mean clustering error in per cent on the paper's benchmarks, at its settings."""
     motions = [(each.X, each.labels) for each in aj.datasets.load_hopkins155()]
     trials = map(aj.datasets.load_yaleb().trial, aj.datasets.yaleb_trials(10))
     benchmarks = {

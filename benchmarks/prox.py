@@ -1,6 +1,7 @@
-"""The spectral prox, beside PyProximal and NumPy: python -m benchmarks.prox
+"""Time the spectral prox against PyProximal and NumPy: python -m benchmarks.prox
 
-The nuclear norm, which all three have. Times are warm medians, those of a row from one process.
+The penalty is the nuclear norm, which all three have. Each time is a median over calls after
+compilation, and all the times in a row come from one process.
 """
 
 import functools
@@ -30,7 +31,10 @@ def by_pyproximal(A: np.ndarray, tau: float) -> np.ndarray:
 
 
 def exact() -> Rows:
-    """Rank 10 plus noise of 0.1, at a tau just above the noise; errors are against float64."""
+    """Time `prox` on rank 10 plus noise of 0.1, with tau just above the noise.
+
+    Errors are relative, against NumPy in float64.
+    """
     yield "Input", "`prox`, ms", "PyProximal over it", "NumPy over it", "Error", "An SVD's"
     for shape, dtype in itertools.product([(2000, 200), (2000, 36, 70)], ["float32", "float64"]):
         found = in_new_process(_exact, shape, dtype)
@@ -40,7 +44,7 @@ def exact() -> Rows:
 
 
 def warm() -> Rows:
-    """1,000 x 1,000 plus noise of 0.1 in float32, moving by a thousandth at each call."""
+    """Time `warm_prox` on a 1,000 x 1,000 float32 matrix that moves by a thousandth each call."""
     peers = "prox", "pyproximal", "numpy"
     yield "Rank", "`warm_prox`, ms", "`prox` over it", "PyProximal", "NumPy", "Error"
     for rank in (10, 40, 150):
@@ -50,10 +54,11 @@ def warm() -> Rows:
 
 
 def cliffs() -> Rows:
-    """The time of `prox` over that of `warm_prox`, at 1,000 x 1,000 in float32.
+    """Check that `warm_prox` stays fast at every noise level, on 1,000 x 1,000 float32 matrices.
 
-    The noise is relative to the entries. The threshold is twice its largest singular value, or at
-    most 80, which keeps the signal. The last column is the largest relative difference.
+    Each cell is the time of `prox` divided by that of `warm_prox`. The noise level is relative to
+    the entries. The threshold is twice the largest singular value of the noise, but at most 80, so
+    that the signal survives. The last column is the largest relative difference of the results.
     """
     levels, rng = [1e-6, 1e-4, 1e-2, 1.0], np.random.default_rng(0)
     yield "Surrogate", "Rank", *(f"Noise {level:g}" for level in levels), "Difference"
@@ -79,7 +84,7 @@ def cliffs() -> Rows:
 
 
 def models() -> Rows:
-    """2,000 x 2,000 of rank 10 in float32, with a tenth corrupted or 70 % missing."""
+    """Time the models on 2,000 x 2,000 of rank 10, with 10 % corrupted or 70 % missing."""
     yield "Model", "Seconds", "Steps", "Error"
     graduated = functools.partial(aj.robust_pca, preset="graduated")
     cases: dict[str, Any] = {
@@ -96,6 +101,7 @@ def models() -> Rows:
 
 
 def _noisy(shape: tuple[int, ...], rank: int, seed: int = 0) -> tuple[np.ndarray, float]:
+    """Return a low-rank matrix plus noise, and a tau 1.5 times the spectral norm of the noise."""
     rng, (*batch, m, n) = np.random.default_rng(seed), shape
     L = rng.normal(size=(*batch, m, rank)) @ rng.normal(size=(*batch, rank, n)) / rank**0.5
     return L + 0.1 * rng.normal(size=shape), 0.15 * (m**0.5 + n**0.5)
@@ -109,7 +115,7 @@ def _exact(shape: tuple[int, ...], dtype: str) -> dict[str, Any]:
     truth = by_numpy(A.astype(float).mT, tau).mT
     U, s, Vt = jax.numpy.linalg.svd(A, full_matrices=False)  # NumPy's always works in float64.
     plain = (U * np.maximum(s - tau, 0)[..., None, :]) @ Vt
-    # One side after the other, since the idle threads of one would slow the next.
+    # Each library is timed on its own, since the spinning threads of one would slow the next.
     times = {k: in_turns({k: lambda f=f: f(A, tau)})[k] for k, f in methods.items()}  # type: ignore[misc]
     return times | {"errors": [_error(Z, truth) for Z in (NUCLEAR.prox(A, tau), plain)]}
 

@@ -32,7 +32,7 @@ class _Wrapper(Surrogate):
         return self.surrogate.by_position
 
     @property
-    def _vanishes_at_zero(self) -> bool:
+    def _vanishes_at_zero(self) -> bool:  # type: ignore[override]
         return self.surrogate._vanishes_at_zero
 
     def _value(self, x: Values) -> Values:
