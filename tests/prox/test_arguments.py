@@ -40,13 +40,13 @@ def test_parameters_can_be_vmapped(surrogate):
 
 
 @pytest.mark.parametrize("name", ["arctan", "weighted_nuclear"])
-def test_each_lane_gives_what_a_single_call_gives(name):
+def test_vmap_gives_what_a_single_call_gives(name):
     surrogate = SURROGATES[name]
-    lanes = [jax.tree.map(lambda x, k=k: np.float32(k * x), surrogate) for k in (1.0, 0.6)]
-    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *lanes)
+    variants = [jax.tree.map(lambda x, k=k: np.float32(k * x), surrogate) for k in (1.0, 0.6)]
+    stacked = jax.tree.map(lambda *leaves: np.stack(leaves), *variants)
     sigma, taus = np.geomspace(9, 0.1, 64, dtype=np.float32), np.float32([0.5, 2])
     batched = jax.vmap(lambda s, tau: s.prox(sigma, tau))(stacked, taus)
-    expected = [lane.prox(sigma, tau) for lane, tau in zip(lanes, taus, strict=True)]
+    expected = [each.prox(sigma, tau) for each, tau in zip(variants, taus, strict=True)]
     np.testing.assert_allclose(batched, expected, atol=1e-5)
 
 
@@ -63,7 +63,7 @@ def test_non_finite_input_returns_and_warns(prox, value):
         assert not np.isfinite(prox([[value, 1.0], [0.0, 2.0]], 1.0)).all()
 
 
-def test_a_non_finite_lane_leaves_the_others_intact():
+def test_under_vmap_a_non_finite_matrix_leaves_the_others_intact():
     good, bad = jax.jit(jax.vmap(lambda A: aj.prox_arctan(A, 1.0)))(np.stack([A, A + np.inf]))
     assert np.isnan(bad).all()
     np.testing.assert_allclose(good, aj.prox_arctan(A, 1.0), atol=1e-6)
