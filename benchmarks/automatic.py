@@ -2,8 +2,8 @@
 
     python -m benchmarks.automatic [GROUP or NAME ...]
 
-ARM_JAX_DATA and ARM_JAX_WHEELS must name folders with the files that docs/suite.md lists. A data
-set that is missing is reported and left out.
+ARM_JAX_DATA and ARM_JAX_WHEELS must name folders with the files that docs/clustering_results.md
+lists. A data set that is missing is reported and left out.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""Converting a `Sweep` to the entries of its file, and back. docs/sweeps.md has the format."""
+"""Converting a `Sweep` to the entries of its file, and back. docs/reference.md has the format."""
 
 from typing import Any
 
