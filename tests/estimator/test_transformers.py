@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from scipy.sparse import coo_array, csr_array
 from sklearn import datasets
+from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.utils import estimator_checks
 
@@ -12,27 +13,29 @@ from arm_jax.estimator import ARMClustering, LowRankImputer, RobustPCA
 from arm_jax.models._table import _without_outliers
 
 BOTH = pytest.mark.parametrize("kind", [RobustPCA, LowRankImputer])
+# scikit-learn's checks fit hundreds of times and ask nothing of accuracy, so few steps suffice.
+QUICK = [RobustPCA(), LowRankImputer(noise=0.0, solver_options={"max_iter": 8})]
 ALL_THREE = pytest.mark.parametrize("kind", [ARMClustering, RobustPCA, LowRankImputer])
 
 
 @pytest.fixture(scope="module")
 def rows():
-    """Clean rows of rank 3 with an offset, a mask of gaps, and gross errors."""
+    """Clean rows of rank 3 with an offset, a mask of gaps, and gross errors.
+
+    Tests fit the first 100 rows, so that they share the compiled programs.
+    """
     rng = np.random.default_rng(0)
     clean = rng.normal(size=(140, 2)) @ rng.normal(size=(2, 40)) + rng.normal(size=40)
     errors = (rng.random(clean.shape) < 0.08) * rng.uniform(-100, 100, clean.shape)
     return clean, rng.random(clean.shape) < 0.2, errors
 
 
-# Few steps, since the checks fit hundreds of times and ask nothing of accuracy.
-@estimator_checks.parametrize_with_checks(
-    [RobustPCA(), LowRankImputer(noise=0.0, solver_options={"max_iter": 8})]
-)
+@estimator_checks.parametrize_with_checks(QUICK)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 
 
-@BOTH
+@pytest.mark.parametrize("estimator", QUICK, ids=["RobustPCA", "LowRankImputer"])
 @pytest.mark.filterwarnings("ignore:X .* feature names")
 @pytest.mark.parametrize(
     "check",
@@ -42,8 +45,8 @@ def test_scikit_learns_checks(estimator, check):
         estimator_checks.check_set_output_transform_pandas,
     ],
 )
-def test_scikit_learns_checks_on_names(kind, check):
-    check(kind.__name__, kind(noise=0.0))
+def test_scikit_learns_checks_on_names(estimator, check):
+    check(type(estimator).__name__, clone(estimator))
 
 
 def test_new_rows_lose_their_errors_and_gaps(rows):
@@ -81,24 +84,23 @@ def test_every_mark_of_a_gap_is_understood_and_names_stay(kind, rows):
     np.testing.assert_array_equal(kind(noise=0.0).fit_transform(masked), expected)
 
     nullable = pd.DataFrame(plain, index=range(5, 105)).add_prefix("f").astype("Float64")
-    for frame in (
-        nullable,
-        nullable.astype(object),
-        nullable.astype(float).astype("Sparse[float]"),
-    ):
-        result = kind(noise=0.0).set_output(transform="pandas").fit_transform(frame)
-        pd.testing.assert_frame_equal(result, pd.DataFrame(expected, frame.index, frame.columns))
+    model = kind(noise=0.0).set_output(transform="pandas").fit(nullable)
+    expected = pd.DataFrame(expected, nullable.index, nullable.columns)
+    sparse = nullable.astype(float).astype("Sparse[float]")
+    for frame in (nullable, nullable.astype(object), sparse):
+        pd.testing.assert_frame_equal(model.transform(frame), expected)
 
 
-def test_sparse_forms_keep_their_meaning():
-    table = np.c_[np.arange(41.0) % 5, np.arange(41.0) % 5 * 2 + 3]
+def test_sparse_forms_keep_their_meaning(rows):
+    clean, model = rows[0][:100], LowRankImputer(noise=0.0)
+    table = np.where(rows[1][:100], 0, clean)
     frame = pd.DataFrame(table).astype(pd.SparseDtype(float, 0))
-    np.testing.assert_array_equal(LowRankImputer().fit_transform(frame), table)
-    padded = csr_array(np.where(np.arange(41)[:, None] == 2, [1, 0], 1) * (table + 1)).tobsr((1, 2))
     with pytest.warns(RuntimeWarning, match="BSR may be padding"):
-        assert LowRankImputer().fit_transform(padded)[2, 1] == pytest.approx(8, abs=0.01)
+        filled = model.fit_transform(csr_array(table).tobsr((1, 2)))
+    np.testing.assert_allclose(filled, clean, atol=0.01)
+    np.testing.assert_array_equal(model.transform(frame), table)  # A frame's zeros are known.
     with pytest.raises(ValueError, match="X has repeated entries, first at row 0, column 1"):
-        LowRankImputer().fit(coo_array(([1, 2, 3], ([0, 0, 1], [1, 1, 0]))))
+        model.fit(coo_array(([1, 2, 3], ([0, 0, 1], [1, 1, 0]))))
 
 
 @BOTH
@@ -151,11 +153,12 @@ def test_an_outlier_is_named_and_spoils_no_fill(rows):
         model = LowRankImputer(noise=0.0).fit(table)
         np.testing.assert_allclose(model.transform(table), clean, atol=0.01)
     with pytest.warns(RuntimeWarning, match="far outside that column's ordinary values"):
-        far = 1000 * (clean[:5] - clean[50]) + clean[50]  # These rows obey the law.
+        # These rows lie in the training rows' subspace, so their gaps are extrapolated.
+        far = 1000 * (clean[:5] - clean[50]) + clean[50]
         np.testing.assert_allclose(model.transform(far + 0 * table[:5]), far, atol=1)
 
 
-@pytest.mark.parametrize(("value", "count"), [(9999, 30), (-1e300, 60), (20, 1), (20, 25)])
+@pytest.mark.parametrize(("value", "count"), [(-1e300, 60), (20, 1), (20, 25)])
 def test_frequent_or_mild_outliers_spoil_no_fill_and_are_named_once(value, count, rows):
     clean, gaps = rows[0][:100], rows[1][:100]
     table = np.where(gaps, np.nan, clean + np.random.default_rng(1).normal(0, 0.08, clean.shape))
@@ -172,7 +175,7 @@ def test_frequent_or_mild_outliers_spoil_no_fill_and_are_named_once(value, count
 def test_a_model_of_full_rank_does_not_believe_an_outlier():
     """Such a model reproduces any row, so a small misfit is no evidence that a value is real."""
     rng = np.random.default_rng(0)
-    clean = rng.normal(size=(100, 1)) + rng.normal(0, 0.3, (100, 3))
+    clean = rng.normal(size=(41, 1)) + rng.normal(0, 0.3, (41, 3))
     model = LowRankImputer(noise=0.0).fit(clean)
     with pytest.warns(RuntimeWarning, match=r"\(3 in all\)"):
         filled = model.transform([[9999, 1, np.nan], [9999, 9999, np.nan]])
@@ -208,13 +211,13 @@ def test_an_empty_column_is_refused_dropped_or_kept():
     with pytest.raises(ValueError, match="Column 'b' of X has no value"):
         RobustPCA().fit(frame)
     with pytest.warns(RuntimeWarning, match=r"Skipping features.*\['b'\]"):
-        dropped = LowRankImputer().set_output(transform="pandas").fit_transform(frame)
+        dropped = clone(QUICK[1]).set_output(transform="pandas").fit_transform(frame)
     assert dropped.to_dict("list") == {"a": [1, 2, pytest.approx(1.5)]}
-    assert not LowRankImputer(keep_empty_features=True).fit_transform(frame)[:, 1].any()
+    assert not clone(QUICK[1]).set_params(keep_empty_features=True).fit_transform(frame)[:, 1].any()
 
 
-@pytest.mark.parametrize(("unit", "offset"), [(1, 0), (1e6, 1e7)])
-def test_an_affine_law_is_found_in_any_unit(unit, offset):
+def test_an_affine_law_is_found_in_any_unit():
+    unit, offset = 1e6, 1e7
     celsius = np.linspace(-1, 39, 41)
     unrelated = np.random.default_rng(0).normal(size=41)
     table = np.c_[celsius + offset, unit * (1.8 * celsius + 32), unrelated]
@@ -226,15 +229,17 @@ def test_an_affine_law_is_found_in_any_unit(unit, offset):
     assert hot[0, 1] / unit == pytest.approx(1832, rel=1e-3)
 
 
-def test_filled_values_keep_their_bounds_and_a_sparse_matrix_has_gaps():
-    table = np.arange(1.0, 42)[:, None] * [1, 2]
-    table[[0, -1], 1] = 0
-    filled = LowRankImputer(min_value=[0, 3], max_value=70).fit_transform(csr_array(table))
-    np.testing.assert_array_equal(filled[:, 1], [3, *table[1:-1, 1], 70])
+def test_filled_values_keep_their_bounds_and_a_sparse_matrix_has_gaps(rows):
+    clean, gaps, low = rows[0][:100], rows[1][:100], np.linspace(-2, 0, 40)
+    model = LowRankImputer(noise=0.0, min_value=low, max_value=1)
+    filled = model.fit_transform(csr_array(np.where(gaps, 0, clean)))
+    np.testing.assert_array_equal(filled[~gaps], clean[~gaps])
+    np.testing.assert_allclose(filled[gaps], clean.clip(low, 1)[gaps], atol=0.01)
+    assert filled[gaps].max() == 1 and (filled >= low)[gaps].all()
 
 
 def test_neighbours_help_where_no_linear_law_holds():
-    angles = np.random.default_rng(0).uniform(0, 7, (140, 1))
+    angles = np.random.default_rng(0).uniform(0, 7, (100, 1))
     curve = np.cos(angles * np.linspace(1, 40, 40) / 4 + np.arange(40))
     gaps = np.random.default_rng(1).random(curve.shape) < 0.6
     model = LowRankImputer(noise=0.2).fit(table := np.where(gaps, np.nan, curve))

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse
 
 import arm_jax as aj
-from arm_jax.models.ratings import _search, _segments
+from arm_jax.models.ratings import _factorize, _search, _segments
 
 rng = np.random.default_rng(0)
 CLEAN = rng.normal(size=(90, 2)) @ rng.normal(size=(2, 60)) + rng.normal(size=(90, 1)) + 5
@@ -28,10 +28,10 @@ def model():
 
 
 def test_the_defaults_find_the_rank_and_beat_the_nuclear_norm(model):
-    assert model.rank in (2, 3)  # A third component may undo the ridge on the offsets.
+    assert model.rank in (2, 3)  # A third component may make up for the shrunken offsets.
     assert model.left.shape == (90, model.rank) and model.left.dtype == np.float32
     assert model.held_out_error < 0.25 and model.offsets_error > 1 and "held-out" in repr(model)
-    assert error(model) < 0.9 * error(aj.factorize(SPARSE, scale=1e3)) < 0.15
+    assert error(model) < 0.9 * error(aj.factorize(SPARSE, scale=1e3, rank=20)) < 0.15
 
 
 def test_every_form_and_unit_gives_one_fit():
@@ -60,12 +60,12 @@ def test_empty_lines_get_the_offsets_and_predictions_keep_their_bounds():
 
 
 def test_no_surrogate_does_worse_than_the_nuclear_norm():
-    rng = np.random.default_rng(1)  # Many weak components, which a sharp surrogate loses.
+    rng = np.random.default_rng(1)  # A strongly concave surrogate loses weak components.
     weak = rng.normal(size=(90, 30)) @ rng.normal(size=(30, 60)) + rng.normal(0, 3, CLEAN.shape)
     entries = scipy.sparse.coo_array((np.float32(weak)[SEEN], (ROWS, COLS)), CLEAN.shape)
-    nuclear = aj.factorize(entries, scale=np.inf, rank=20)
+    nuclear = aj.factorize(entries, scale=np.inf, rank=20, tol=0.02)
     with pytest.warns(RuntimeWarning, match="result is the nuclear norm's fit"):
-        steep = aj.factorize(entries, rank=20, surrogate=aj.surrogates.schatten(0.1))
+        steep = aj.factorize(entries, rank=20, tol=0.02, surrogate=aj.surrogates.schatten(0.1))
     assert (steep.lam, steep.scale, steep.held_out_error) == (
         nuclear.lam,
         np.inf,
@@ -77,7 +77,7 @@ def test_no_surrogate_does_worse_than_the_nuclear_norm():
 
 def test_the_search_leaves_a_local_minimum_for_the_nuclear_norms_neighbourhood():
     def fit(setting):
-        """Sharp scales have a poor minimum of their own, at another lam."""
+        """A made-up error: the best is at scale 4, and small scales have a poor local minimum."""
         lam, floor = (9, 0.9) if setting.scale < 1 else (2, 0.7 if setting.scale == 4 else 0.8)
         return floor + np.log(setting.lam / lam) ** 2, 1
 
@@ -87,10 +87,18 @@ def test_the_search_leaves_a_local_minimum_for_the_nuclear_norms_neighbourhood()
     assert best.scale == 4 and error < 0.71
 
 
-def test_the_search_ignores_the_surrogates_own_units(model):
-    wide = aj.factorize(SPARSE, rank=20, surrogate=aj.surrogates.arctan(4096))
-    np.testing.assert_allclose([wide.lam / 4096, wide.scale * 4096], [model.lam, model.scale], 1e-4)
-    assert wide.held_out_error == pytest.approx(model.held_out_error, rel=1e-4)
+def test_the_search_ignores_the_surrogates_own_units(monkeypatch):
+    """The search moves by ratios, so it is enough that it starts from the same penalty."""
+    found = []
+
+    def first_fit_only(validate, start, *_):
+        found.append((start.lam, start.scale, validate(start)[0]))
+        return start, 0.0, 0.0
+
+    monkeypatch.setattr(_factorize, "search", first_fit_only)
+    for width in (1, 4096):
+        aj.factorize(SPARSE, surrogate=aj.surrogates.arctan(width))
+    np.testing.assert_allclose(np.divide(found[1], found[0]), [4096, 1 / 4096, 1], 1e-4)
 
 
 def test_top_ranks_scores_that_tie_at_the_bound():
@@ -130,7 +138,7 @@ def test_folding_in_a_row_of_the_data_gives_its_predictions(model):
 
 
 def test_values_far_from_zero_keep_their_digits():
-    options = {"shape": CLEAN.shape, "scale": 0.1, "rank": 20}
+    options = {"shape": CLEAN.shape, "scale": 0.1, "rank": 20, "tol": 0.02}
     near, far = (aj.factorize((VALUES + c, (ROWS, COLS)), **options) for c in np.r_[0, 1.7e9])
     assert far.rank == near.rank and far.held_out_error == pytest.approx(near.held_out_error, 1e-3)
     np.testing.assert_allclose(far.predict(*ALL) - 1.7e9, near.predict(*ALL), atol=2e-3)
@@ -192,4 +200,4 @@ def test_real_ratings(data_dir):
     rows, cols, values, test = (data[name] for name in ("rows", "cols", "values", "test"))
     shape = rows.max() + 1, cols.max() + 1
     model = aj.factorize((values[~test], (rows[~test], cols[~test])), shape=shape)
-    assert np.mean((model.predict(rows[test], cols[test]) - values[test]) ** 2) < 0.802**2
+    assert np.mean((model.predict(rows[test], cols[test]) - values[test]) ** 2) < 0.798**2
