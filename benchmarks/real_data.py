@@ -1,7 +1,7 @@
 """Ratings, tensors and tables, beside other tools: python -m benchmarks.real_data
 
-Run it after `pip install ".[benchmarks]"`, with ARM_JAX_DATA set. Ours run in float32 with their
-defaults. The other tools get the settings that do best on the test entries themselves.
+Run it after `pip install ".[benchmarks]"`, with ARM_JAX_DATA set. This library's models run in
+float32 with their defaults. The other tools get the settings that do best on the test entries.
 """
 
 import warnings
@@ -25,7 +25,7 @@ def rmse(found: Any, truth: Any) -> float:
 
 
 def ratings() -> Rows:
-    """Test RMSE, and times as multiples of one fit of cmfrec at its default rank of 40."""
+    """Compare the test RMSE with cmfrec's, and the time with one cmfrec fit at its rank of 40."""
     yield (
         *("Set", "`factorize`", "Offsets alone", "cmfrec, best λ"),
         *("cmfrec's fit, s", "One fit of ours", "Our whole first call"),
@@ -39,7 +39,7 @@ def ratings() -> Rows:
 
 
 def scaling() -> Rows:
-    """Ten steps at rank 20. Rows' counts follow a power law; there are 100 entries a row."""
+    """Time ten steps at rank 20. The rows' numbers of entries follow a power law with mean 100."""
     yield "Entries", "Longest row", "Seconds, warm", "For each million", "Peak GB"
     for count in (10**6, 3 * 10**6, 10**7):
         found = in_new_process(_scaling, count)
@@ -48,7 +48,7 @@ def scaling() -> Rows:
 
 
 def tensors() -> Rows:
-    """RMSE on the dropped entries, with the best rank and one warm fit's seconds in brackets."""
+    """Give the RMSE on dropped entries, and in brackets the best rank and a compiled fit's time."""
     import tensorly as tl
     from tensorly.decomposition import parafac, tucker
 
@@ -78,7 +78,7 @@ def tensors() -> Rows:
 
 
 def tables() -> Rows:
-    """A fifth missing: RMSE in each column's deviations, as the mean of five draws."""
+    """Hide a fifth of each table, and give the mean RMSE of five draws, in standard deviations."""
     from sklearn import datasets
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
     from sklearn.impute import IterativeImputer, KNNImputer
@@ -93,7 +93,7 @@ def tables() -> Rows:
     for name in TABLES:
         X = getattr(datasets, f"load_{name}")().data
         X = X[:, X.std(axis=0) > 0]
-        X = X / X.std(axis=0)  # The neighbours need it; ours does not.
+        X = X / X.std(axis=0)  # KNNImputer needs a common scale; LowRankImputer does not.
         masks = [np.random.default_rng(seed).random(X.shape) < 0.2 for seed in range(10, 15)]
 
         def error(imputer: Any, gaps: np.ndarray, X: np.ndarray = X) -> float:
@@ -132,7 +132,8 @@ def _scaling(count: int) -> dict[str, Any]:
     shares = np.arange(1, m + 1) ** -0.7
     sizes = np.minimum(rng.multinomial(count, shares / shares.sum()), n)
     rows = np.repeat(np.arange(m, dtype=np.int32), sizes)
-    # Steps of one length around a prime number of columns never meet a column twice.
+    # Each row steps through the columns with its own stride, modulo n. As n is prime, no column
+    # comes up twice in a row of the matrix.
     cols = (np.arange(len(rows)) * rng.integers(1, n, m)[rows] % n).astype(np.int32)
     values = rng.normal(size=len(rows)).astype(np.float32)
     for u, v in zip(rng.normal(size=(3, m)), rng.normal(size=(3, n)), strict=True):

@@ -15,6 +15,12 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 class Estimator(BaseEstimator):
+    """The base of the estimators, which are dataclasses that leave `repr` to scikit-learn.
+
+    A dataclass keeps its defaults on the class. So an estimator that was pickled before an option
+    existed gets that option's default when it is loaded.
+    """
+
     def __getattr__(self, name: str) -> Any:
         """Raise NotFittedError for an attribute like `labels_` before a fit.
 

@@ -1,5 +1,6 @@
 """`arm_jax.cluster` as a scikit-learn estimator. Here, samples are rows."""
 
+import dataclasses
 import functools
 import numbers
 from typing import Any, Self
@@ -15,6 +16,7 @@ from arm_jax.clustering import RESTARTS, cluster, nearest_cluster, subspaces_of
 from arm_jax.estimator._base import Estimator, all_or_nothing
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class ARMClustering(ClusterMixin, Estimator):
     """Cluster samples by the linear subspaces in which they lie.
 
@@ -45,39 +47,19 @@ class ARMClustering(ClusterMixin, Estimator):
     [0 0 1 1] [1]
     """
 
-    # An estimator that was pickled before these options existed falls back on the class's values.
-    missing = False
+    n_clusters: int | None = None
+    _: dataclasses.KW_ONLY
+    preset: str | None = None
+    lam: float | str | None = None
+    alpha: float | None = None
+    landmarks: int | bool | None = None
+    restarts: int = RESTARTS
+    solver_options: dict[str, Any] | None = None
+    random_state: Any = 0
+    verbose: bool = False
+    missing: bool = False
     affine: bool | None = None
     wider_search: bool | None = None
-
-    def __init__(
-        self,
-        n_clusters: int | None = None,
-        *,
-        preset: str | None = None,
-        lam: float | str | None = None,
-        alpha: float | None = None,
-        landmarks: int | bool | None = None,
-        restarts: int = RESTARTS,
-        solver_options: dict[str, Any] | None = None,
-        random_state: Any = 0,
-        verbose: bool = False,
-        missing: bool = False,
-        affine: bool | None = None,
-        wider_search: bool | None = None,
-    ) -> None:
-        self.n_clusters = n_clusters
-        self.preset = preset
-        self.lam = lam
-        self.alpha = alpha
-        self.landmarks = landmarks
-        self.restarts = restarts
-        self.solver_options = solver_options
-        self.random_state = random_state
-        self.verbose = verbose
-        self.missing = missing
-        self.affine = affine
-        self.wider_search = wider_search
 
     @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:

@@ -1,5 +1,6 @@
 """`arm_jax.complete` as a scikit-learn transformer."""
 
+import dataclasses
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -15,6 +16,7 @@ from arm_jax.models import Gaussian, TableModel, fit_table, may_hold_padding, wi
 _LEAST_NOISE = 1e-5
 
 
+@dataclasses.dataclass(kw_only=True, eq=False, repr=False)
 class LowRankImputer(RowTransformer):
     """Fill the gaps in rows from a low-rank model of the training rows. Known values stay.
 
@@ -43,29 +45,13 @@ class LowRankImputer(RowTransformer):
     [[100. 212.]]
     """
 
-    # An estimator that was pickled before these options existed falls back on the class's values.
+    noise: float | Literal["auto"] = "auto"
+    preset: Literal["graduated"] | None = None
     min_value: Any = -np.inf
     max_value: Any = np.inf
-    keep_empty_features = False
-
-    def __init__(
-        self,
-        *,
-        noise: float | Literal["auto"] = "auto",
-        preset: Literal["graduated"] | None = None,
-        min_value: Any = -np.inf,
-        max_value: Any = np.inf,
-        keep_empty_features: bool = False,
-        solver_options: dict[str, Any] | None = None,
-        verbose: bool = False,
-    ) -> None:
-        self.noise = noise
-        self.preset = preset
-        self.min_value = min_value
-        self.max_value = max_value
-        self.keep_empty_features = keep_empty_features
-        self.solver_options = solver_options
-        self.verbose = verbose
+    keep_empty_features: bool = False
+    solver_options: dict[str, Any] | None = None
+    verbose: bool = False
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn from the rows of X, in which NaN, pd.NA or a mask marks gaps. `y` is ignored."""

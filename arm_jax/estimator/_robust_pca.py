@@ -1,5 +1,6 @@
 """`arm_jax.robust_pca` as a scikit-learn transformer."""
 
+import dataclasses
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -30,6 +31,7 @@ _NEGLIGIBLE = 3e-3
 _BLOCK, _FEWEST_ROWS = 2**16, 8
 
 
+@dataclasses.dataclass(eq=False, repr=False)
 class RobustPCA(RowTransformer):
     """Learn a subspace despite gross errors and gaps, and give each row's part in it.
 
@@ -55,22 +57,13 @@ class RobustPCA(RowTransformer):
     [[40. 50. 60. 50. 40. 30.]]
     """
 
-    def __init__(
-        self,
-        lam: float | None = None,
-        *,
-        loss: str | Penalty = "l1",
-        noise: float = 0.0,
-        preset: Literal["graduated"] | None = None,
-        solver_options: dict[str, Any] | None = None,
-        verbose: bool = False,
-    ) -> None:
-        self.lam = lam
-        self.loss = loss
-        self.noise = noise
-        self.preset = preset
-        self.solver_options = solver_options
-        self.verbose = verbose
+    lam: float | None = None
+    _: dataclasses.KW_ONLY
+    loss: str | Penalty = "l1"
+    noise: float = 0.0
+    preset: Literal["graduated"] | None = None
+    solver_options: dict[str, Any] | None = None
+    verbose: bool = False
 
     @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:

@@ -11,8 +11,6 @@ from arm_jax.solver import Status, has_failed
 
 
 class RowTransformer(OneToOneFeatureMixin, TransformerMixin, Estimator):
-    preset: str | None = None  # The value for an estimator pickled before this option existed.
-
     def _options(self) -> dict[str, Any]:
         """Return the keyword arguments for `complete` or `robust_pca`."""
         own = {"noise": self.noise, "preset": self.preset, "progress": bool(self.verbose)}

@@ -85,8 +85,6 @@ class TableModel(NamedTuple):
                 "relations at a larger scale. If they mark gaps, replace them by NaN."
             )
 
-    warn_of_wild = warn_of_outliers
-
     @np.errstate(over="ignore", invalid="ignore")  # The square of a value like 1e300 overflows.
     def _extrapolates(self, given: Rows, outliers: Mask) -> Bool[np.ndarray, " n"]:
         """Say for each row whether its outliers are real values, which should inform its gaps.
