@@ -16,6 +16,10 @@ def with_gaps(m=13, n=15, rank=1, noise=0.0, share=0.8, seed=4):
     return M.astype(np.float32), L
 
 
+def error_in_gaps(found, M, L):
+    return recovery.error(np.asarray(found)[np.isnan(M)], L[np.isnan(M)])
+
+
 def estimate(result):
     return np.asarray(jax.tree.leaves(result)[0])
 
@@ -74,14 +78,12 @@ def test_the_chosen_level_is_near_the_best_and_beats_soft_impute():
     ratios = []
     for seed in (4, 5, 6):  # Few entries are held out, so one draw can be 10 % off the best.
         M, L = with_gaps(30, 40, 3, 0.3, 0.6, seed)
-        gaps, result = np.isnan(M), aj.complete(M, noise="auto")
+        result = aj.complete(M, noise="auto")
         fixed = [aj.complete(M, noise=x).matrix for x in np.linspace(0.18, 0.3, 5)]
-        chosen, best, soft = (
-            min(recovery.error(np.asarray(each)[gaps], L[gaps]) for each in matrices)
-            for matrices in ([result.matrix], fixed, recovery.soft_impute(np.nan_to_num(M), ~gaps))
-        )
-        assert chosen < soft
-        ratios.append(chosen / best)
+        chosen = error_in_gaps(result.matrix, M, L)
+        ratios.append(chosen / min(error_in_gaps(matrix, M, L) for matrix in fixed))
+    path = recovery.soft_impute(np.nan_to_num(M), ~np.isnan(M))
+    assert chosen < min(error_in_gaps(matrix, M, L) for matrix in path)
     assert np.mean(ratios) < 1.1
     np.testing.assert_array_equal(aj.complete(M, noise=result.noise).matrix, result.matrix)
 

@@ -6,7 +6,7 @@ converted to the units of x by the view's gain, the factor by which the view typ
 Copies and misfits are divided by the gain, and subgradients are multiplied by it.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,17 +24,10 @@ _ROUNDING = 2
 _MOST_ROUNDING = 0.03
 
 
-class Residuals(NamedTuple):
-    primal: Scalar  # How far the copies Z are from the views of x.
-    dual: Scalar  # How far the terms' subgradients are from cancelling.
-    imbalance: PerTerm  # Each term's own primal residual over its own dual residual.
-    size: Scalar  # The largest norm among x and the copies, to pass to the next call.
-
-
 def residuals(
     state: State, step: Step, gains: PerTerm, mu: PerTerm, size: Scalar, typical_slope: Scalar
-) -> Residuals:
-    """Return the relative residuals after a step. Each lies between 0 and 1.
+) -> tuple[Scalar, Scalar, PerTerm, Scalar]:
+    """Measure how far the state after a step is from a solution.
 
     Args:
         state, step: The results of `admm_step`.
@@ -44,6 +37,12 @@ def residuals(
         size: About the norm of the iterates. Arrays are divided by it before their norms are
             taken, so that no square overflows or underflows.
         typical_slope: About the slope of the objective, away from a solution.
+
+    Returns:
+        primal: How far the copies Z are from the views of x, as a share from 0 to 1.
+        dual: How far the terms' subgradients are from cancelling, as a share from 0 to 1.
+        imbalance: Each term's own primal residual over its own dual residual.
+        size: The largest norm among x and the copies, to pass to the next call.
     """
     state, step, gains, mu, size = jax.lax.stop_gradient((state, step, gains, mu, size))
     typical_slope = jax.lax.stop_gradient(typical_slope)
@@ -75,7 +74,7 @@ def residuals(
     # A term without a slope, such as an inactive constraint, takes the ratio of the whole problem.
     overall = divide(own_primal.max(), divide(total_slope, slopes.max()), 1)
     imbalance = jnp.where(unknown, 0, divide(own_primal, own_dual, overall))
-    return Residuals(primal, dual, imbalance, size * jnp.where(sizes.max() > 0, sizes.max(), 1))
+    return primal, dual, imbalance, size * jnp.where(sizes.max() > 0, sizes.max(), 1)
 
 
 def _norm(tree: Any, unit: Scalar) -> Scalar:

@@ -22,7 +22,7 @@ def test_damped_tones_are_recovered_across_a_long_gap():
     t = np.arange(160)
     tones = np.complex64(np.exp(np.outer(t, [-0.01 + 0.7j, -0.002 + 1.9j, -2.5j])).sum(axis=1))
     seen = (np.random.default_rng(1).random(160) < 0.3) & ((t < 60) | (t > 90))
-    assert error(aj.recover(np.where(seen, tones, np.nan)).x, tones) < 1e-4
+    assert error(aj.recover(np.where(seen, tones, np.nan), sharpness=0.5).x, tones) < 1e-4
 
 
 @pytest.mark.parametrize("unit", [1, 1e-20, 1e20])
@@ -59,7 +59,7 @@ def test_smoothness_fills_whole_columns_and_bounds_hold():
     wave = np.float32(np.outer(abs(L[:, 0]), np.maximum(np.sin(np.arange(30) / 4), 0)))
     y = np.where(SEEN & (np.arange(30) != 3), wave, np.nan)
     with pytest.warns(RuntimeWarning, match="Slice 3 along axis 1 has no observed entry"):
-        plain = aj.recover(y).x
+        plain = aj.recover(y, sharpness=0.5).x
     found = aj.recover(y, smooth=1, bounds=(0, None)).x
     assert found.min() == 0 and error(found, wave) < error(plain, wave) / 4
     with pytest.warns(RuntimeWarning, match="outside bounds"):
