@@ -220,9 +220,9 @@ class _Separator(LowRankModel[Separation]):
         """One step for M = J + S + E on the observed entries, with ||E|| at most the radius.
 
         The step minimises the augmented Lagrangian over S, E and J in turn, and then updates Y. S
-        comes first, and all that follows uses only the small remainder that S leaves. So the size
-        of a gross error never reaches J or Y. The general `admm_step` does not fit here: it has
-        two blocks and not three, and it would form M - J - S, in which a huge error rounds J away.
+        comes first, so that the prox of J sees only the small remainder that S leaves, and never a
+        gross error itself. The shared `admm_step` alternates between two blocks, and takes all its
+        proxes from the same point, so it cannot express this order.
         """
         J, _, E, Y, mu, lam, warm, loss_warm = state
         unit = jnp.sqrt(problem.shape.max())  # Singular values are divided by this for the prox.
