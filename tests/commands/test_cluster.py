@@ -1,10 +1,8 @@
 import csv
 import gzip
 import io
-import os
 import re
 import runpy
-import subprocess
 import sys
 from pathlib import Path
 
@@ -156,17 +154,6 @@ def test_a_written_matrix_holds_no_formulas(capsys):
     read, layout = read_file("data.csv")
     output.write_matrix(None, read.X, layout)
     assert pd.read_csv(io.StringIO(capsys.readouterr().out)).name[5] == "'=é5"
-
-
-def test_starting_and_reading_a_csv_import_no_slow_library():
-    slow = {"pandas", "matplotlib", "h5py", "sklearn", "PIL", "scipy.io", "openpyxl", "pyarrow"}
-    program = (
-        "import sys, arm_jax.cli, arm_jax.datasets; arm_jax.datasets.load_file('data.csv'); "
-        "print(*sys.modules)"
-    )
-    environment = os.environ | {"PYTHONPATH": str(Path(aj.__file__).parents[1])}
-    imported = subprocess.check_output([sys.executable, "-c", program], text=True, env=environment)
-    assert slow & set(imported.split()) == set()
 
 
 def test_names_stay_text_in_a_spreadsheet():

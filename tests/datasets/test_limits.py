@@ -1,11 +1,14 @@
-"""Damaged and oversized files are refused.
+"""What reading files does to a fresh process: its memory, its time, its imports and JAX's state.
 
-They are read in a child process with limited memory and time, since a fault could crash the reader.
+One child process serves all the tests. Its memory and time are limited, since a damaged or
+oversized file could crash the reader.
 """
 
 import json
+import os
 import subprocess
 import sys
+from pathlib import Path
 
 import h5py
 import numpy as np
@@ -17,29 +20,37 @@ import scipy.io
 import scipy.sparse
 from datasets.test_formats import CASES, ROWS
 
+import arm_jax
+
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs Linux's resource limits")
 
 READER = """
 import json, resource, sys, psutil
-import h5py, jax, openpyxl, pyarrow.parquet, scipy.io
+import arm_jax.cli
 from arm_jax._core import check_fits
 from arm_jax.datasets import load_file
-report = {}
+
+load_file("clean.csv")
+imported = list(sys.modules)
+
+import h5py, jax, openpyxl, pyarrow.parquet, scipy.io  # Before the limits, which are for reading.
+messages = {}
 for path in sys.argv[1:]:
     process = psutil.Process()
     memory, seconds = process.memory_info().data, sum(process.cpu_times()[:2])
     resource.setrlimit(resource.RLIMIT_DATA, (memory + 500 * 2**20, -1))
     resource.setrlimit(resource.RLIMIT_CPU, (int(seconds) + 3, -1))
     try:
-        report[path] = repr(load_file(path).X.shape)
+        messages[path] = repr(load_file(path).X.shape)
     except ValueError as error:
-        report[path] = str(error)
-print(json.dumps(report))
+        messages[path] = str(error)
 
-# Checking that a large array fits must not start a JAX backend, which would break a later
-# `jax.distributed.initialize`. The number of devices can be set only while none has started.
 check_fits("X", (2**13, 2**13), float, "")
-jax.config.update("jax_num_cpu_devices", 3)
+try:  # The number of devices can be set only while no backend has started.
+    jax.config.update("jax_num_cpu_devices", 3)
+except RuntimeError:
+    pass
+print(json.dumps({"imported": imported, "messages": messages, "devices": jax.device_count()}))
 """
 REFUSALS = {
     "huge.mtx": "limit",
@@ -57,7 +68,7 @@ REFUSALS = {
 
 
 def write_files(folder):
-    for name in ("huge.mtx", "damaged_sparse.npz"):
+    for name in ("clean.csv", "huge.mtx", "damaged_sparse.npz"):
         (folder / name).write_bytes((CASES / name).read_bytes())
     (folder / "empty.mtx").write_text("%%MatrixMarket matrix array real general\n0 3\n")
     tall = scipy.sparse.coo_array(([1.0, 2, 3], ([0, 5, 9], [0, 1, 2])), (20_000_000, 50))
@@ -81,8 +92,25 @@ def write_files(folder):
     scipy.io.savemat(folder / "damaged.mat", {"X": matrix})
 
 
-def test_each_is_refused_within_seconds_and_500_megabytes_and_no_backend_starts(tmp_path):
-    write_files(tmp_path)
-    output = subprocess.check_output([sys.executable, "-c", READER, *REFUSALS], cwd=tmp_path)
-    report = json.loads(output)
-    assert {name: text for name, text in report.items() if REFUSALS[name] not in text} == {}
+@pytest.fixture(scope="module")
+def report(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("files")
+    write_files(folder)
+    environment = os.environ | {"PYTHONPATH": str(Path(arm_jax.__file__).parents[1])}
+    command = [sys.executable, "-c", READER, *REFUSALS]
+    return json.loads(subprocess.check_output(command, cwd=folder, env=environment))
+
+
+def test_each_file_is_refused_within_seconds_and_500_megabytes(report):
+    messages = report["messages"]
+    assert {name: messages[name] for name in REFUSALS if REFUSALS[name] not in messages[name]} == {}
+
+
+def test_starting_and_reading_a_csv_import_no_slow_library(report):
+    slow = {"pandas", "matplotlib", "h5py", "sklearn", "PIL", "scipy.io", "openpyxl", "pyarrow"}
+    assert slow & set(report["imported"]) == set()
+
+
+def test_checking_that_a_large_array_fits_starts_no_backend(report):
+    """A backend that has started would break a later `jax.distributed.initialize`."""
+    assert report["devices"] == 3

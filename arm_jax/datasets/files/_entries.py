@@ -181,7 +181,8 @@ def _find_subtotals(ids: list[np.ndarray], values: np.ndarray) -> tuple[np.ndarr
         if (subject := _SUBTOTAL.sub("", match.string, count=1)) in known:
             forms.setdefault(match[0].lower(), {})[match.string] = subject
     labels = [label for subjects in forms.values() for label in subjects]
-    has_label = pd.Index(ids[0]).isin(labels) | pd.Index(ids[1]).isin(labels)
+    row_ids, column_ids = (pd.Index(each, dtype=object) for each in ids)
+    has_label = row_ids.isin(labels) | column_ids.isin(labels)
     is_subtotal = has_label & ((ids[0] == "") | (ids[1] == ""))
 
     for (form, subjects), (own, other) in itertools.product(forms.items(), (ids, ids[::-1])):
@@ -237,7 +238,7 @@ def _canonical_ids(ids: np.ndarray) -> np.ndarray:
 
 
 def _refuse_empty_ids(body: Grid, columns: list[int]) -> None:
-    for row, index in np.argwhere(body.cells[:, columns] == "")[:1]:
+    for row, index in np.argwhere((body.cells == "")[:, columns])[:1]:
         raise ValueError(
             f"{body.place(row, columns[index])}: the id is empty. Fill it in, or delete the line."
         )

@@ -115,6 +115,8 @@ def _as_grid(name: str, rows: Iterator[Row], width: int, delimiter: str | None) 
 
 def _padded(name: str, row: Row, width: int) -> list[str]:
     """Return exactly `width` cells, by adding or dropping empty ones at the end of the row."""
+    if len(row.cells) == width:  # The usual case. Copying every row is slow in a long table.
+        return row.cells
     if any(row.cells[width:]):
         raise ValueError(
             f"{name}, line {row.line} has {len(row.cells)} cells, where other lines have {width}. "
@@ -138,7 +140,7 @@ def _count_titles(head: list[Row], width: int, typical: list[str]) -> int:
     """Count the leading rows that are neither the header nor data.
 
     The table starts at the first row that has its width and is more than half as full as the
-    `typical` row of data, or at the first that is more than one word and stands above numbers.
+    `typical` row of data, or at the first row above numbers that is not just one cell of text.
     """
     needed = max(2, len(_filled(typical)) // 2 + 1)
     for index, (row, following) in enumerate(itertools.pairwise(head)):

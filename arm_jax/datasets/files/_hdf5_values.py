@@ -33,6 +33,7 @@ def dense_values(place: str, node: Any) -> np.ndarray:
     values = node[()]
     if values.dtype.kind not in "iuf":
         return values
+    # Classic netCDF has no unsigned integers, so it stores them as signed ones with this attribute.
     unsigned = values.dtype.kind == "i" and text_of(node, "_Unsigned").lower() == "true"
     stored_type = values.dtype
 

@@ -60,6 +60,7 @@ def read_mat(
                 wanted = [n for n in root if n[0] != "#" and (names is None or n in names)]
                 contents = {name: _from_hdf5(root[name]) for name in wanted}
         else:
+            # A compressed variable can expand hugely, so check its declared shape before reading.
             for name, shape, kind in _declared_variables(file):
                 if kind not in ("sparse", "logical") and (names is None or name in names):
                     check_dense(f"{called or path}: {name}", shape, path.stat().st_size, np.uint8)
@@ -119,14 +120,14 @@ def _from_hdf5(node: Any) -> Any:
 
     if "MATLAB_object_decode" in node.attrs or node.attrs.get("MATLAB_empty"):
         return None
-    if "MATLAB_sparse" in node.attrs:
+    if "MATLAB_sparse" in node.attrs:  # CSC form: `jc` is indptr, and `ir` the row indices.
         starts = node["jc"][()]
         values, rows = (_numbers(node["data"]), node["ir"][()]) if "data" in node else ([], [])
         shape = (int(node.attrs["MATLAB_sparse"]), len(starts) - 1)
         return scipy.sparse.csc_array((values, rows, starts), shape=shape)
     if isinstance(node, h5py.Group):
         return {field: _from_hdf5(member) for field, member in node.items()}
-    if h5py.check_ref_dtype(node.dtype):
+    if h5py.check_ref_dtype(node.dtype):  # A cell array, stored as references to its cells.
         cells = np.empty(node.size, dtype=object)
         for index, reference in enumerate(node[()].flat):
             cells[index] = _from_hdf5(node.file[reference])

@@ -88,6 +88,7 @@ def _read(source: Source, options: Options) -> Grid:
 
     columns: list[np.ndarray] = []
     roles = {}
+    # pandas stores its index after the other columns. Put it first, as a CSV file would have it.
     for name, column in sorted(stored, key=lambda pair: pair[0] not in index):
         if name in index:
             roles[len(columns)] = "index"
