@@ -103,7 +103,7 @@ def tuned_jit(
 ) -> Callable[P, T]:
     """`library_jit` with the compiler options that suit a solver's loop on a CPU.
 
-    With `optimised=False` the program compiles in under half the time, and runs up to three times
+    With `optimised=False` the program compiles in under half the time, and runs two to six times
     as long. That suits tiny problems.
     """
     return library_jit(function, cpu_level=1 if optimised else 0, **jit_options)
