@@ -1,6 +1,9 @@
+import warnings
+
 import numpy as np
 import pytest
 
+import arm_jax as aj
 from arm_jax import datasets
 
 
@@ -13,3 +16,17 @@ def draw():
         return np.array(data.X), np.array(data.labels)
 
     return draw
+
+
+@pytest.fixture(scope="session")
+def clean(draw):
+    """The automatic clustering of the default data, whose clusters are plainly subspaces."""
+    return aj.cluster(draw()[0], 3)
+
+
+@pytest.fixture(scope="session")
+def noisy(draw):
+    """The automatic clustering of `draw(noise=0.35)`, which needs the wider search."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The labels of X")
+        return aj.cluster(draw(noise=0.35)[0], 3)

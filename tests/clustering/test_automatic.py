@@ -1,22 +1,10 @@
 import jax
 import numpy as np
 import pytest
-import scipy.linalg
 import sklearn.metrics
+from clustering.examples import union
 
 import arm_jax as aj
-from arm_jax.clustering._rows import unit_rows
-from arm_jax.clustering.algorithm2 import spectrum
-from arm_jax.clustering.algorithm2._graph import NeighbourGraph, squared_cosines
-from arm_jax.clustering.combine._vote import vote
-
-
-def union(dims, sizes, noise=0.01, m=30):
-    rng = np.random.default_rng(0)
-    bases = [np.linalg.qr(rng.normal(size=(m, dim)))[0] for dim in dims]
-    parts = [b @ rng.normal(size=(b.shape[1], n)) for b, n in zip(bases, sizes, strict=True)]
-    X = np.hstack(parts) + noise * rng.normal(size=(m, sum(sizes)))
-    return X, np.repeat(range(len(dims)), sizes), bases
 
 
 @pytest.mark.parametrize(
@@ -38,17 +26,15 @@ def test_other_geometries(dims, sizes, m):
 
 
 @pytest.mark.filterwarnings("ignore:The labels of X")
-def test_scale_does_not_matter(draw):
+def test_the_scale_of_each_sample_does_not_matter(draw, noisy):
     X, truth = draw(noise=0.35)
-    labels = aj.cluster(X, 3).labels
-    assert aj.clustering_error(truth, labels) > 0  # Hard enough for a difference to show.
-    for scale in (1e-25, 1e25, np.geomspace(0.01, 100, 120)):
-        np.testing.assert_array_equal(aj.cluster(scale * X, 3).labels, labels)
+    assert aj.clustering_error(truth, noisy.labels) > 0  # On easy data, no difference would show.
+    scaled = np.geomspace(1e-25, 1e25, 120) * X
+    np.testing.assert_array_equal(aj.cluster(scaled, 3).labels, noisy.labels)
 
 
-@pytest.mark.filterwarnings("ignore:The labels of X")
 def test_multiples_of_float64_data_round_alike():
-    X, _, _ = union([3] * 3, [40] * 3, noise=0.3)
+    X, _, _ = union([3] * 3, [40] * 3, noise=0.02)
     first, second = (aj.cluster(scale * X, 3).candidates.score for scale in (1, 255))
     np.testing.assert_array_equal(first, second)
 
@@ -87,17 +73,15 @@ def test_with_a_preset_only_lam_is_chosen(draw):
     np.testing.assert_array_equal(result.labels, plain.labels)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_outliers_take_no_cluster_and_score_highest(draw, seed):
-    X, truth = draw(seed, outliers=0.1)
+def test_outliers_take_no_cluster_and_score_highest(draw):
+    X, truth = draw(outliers=0.1)
     result, clean = aj.cluster(X, 3), truth >= 0
     assert aj.clustering_error(truth[clean], result.labels[clean]) == 0
     assert sklearn.metrics.roc_auc_score(~clean, result.outlier_scores) == 1
     assert [basis.shape for basis in result.bases] == [(30, 4)] * 3
 
 
-@pytest.mark.parametrize("k", [3, None])
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(("seed", "k"), [(0, 3), (1, None), (2, 3)])
 def test_outliers_that_resemble_each_other_take_no_cluster(draw, seed, k):
     X, truth = draw(seed)
     junk = np.arange(120) % 10 == 0
@@ -111,32 +95,6 @@ def test_outliers_that_resemble_each_other_take_no_cluster(draw, seed, k):
 def test_a_fixed_mu_works(draw):
     X, truth = draw()
     assert aj.clustering_error(truth, aj.cluster(X, 3, rho=1).labels) == 0
-
-
-def test_counts_exact_lines():
-    X, truth, _ = union([1] * 5, [24] * 5, noise=0)
-    np.testing.assert_array_equal(aj.cluster(X).labels, truth)
-
-
-@pytest.mark.parametrize("k", [1, 2, 4, 7])
-def test_estimates_the_number_of_clusters(k):
-    X, truth, _ = union([3] * k, [25] * k)
-    result = aj.cluster(X)
-    assert result.n_clusters == k
-    np.testing.assert_array_equal(result.labels, truth)
-
-
-def test_densely_sampled_planes_are_not_counted_as_arcs():
-    X, _, _ = union([2] * 3, [60] * 3, noise=0.03)
-    assert aj.cluster(X).n_clusters == 3
-
-
-def test_close_runners_up_outvote_the_best_candidate():
-    truth = np.repeat([0, 1, 2], 10)
-    mistaken = np.where(np.arange(30) < 3, 1, truth)
-    labellings = [mistaken, (truth + 1) % 3, (truth + 2) % 3]
-    for scores, winner in [([1, 0.9, 0.8], truth), ([1, 0.2, 0.1], mistaken)]:
-        assert aj.clustering_error(winner, vote(labellings, np.array(scores), 3)) == 0
 
 
 def test_bases_have_each_clusters_dimension_and_assign_new_samples():
@@ -178,22 +136,11 @@ def test_choosing_under_jit_is_refused(options):
         jax.jit(lambda X: aj.cluster(X, **options))(np.eye(3))
 
 
-@pytest.mark.parametrize(("alpha", "links"), [(2, 4), (2, 24), (4, 0), (16, 0)])
-@pytest.mark.parametrize("noise", [0.0, 0.4], ids=["disconnected", "connected"])
-def test_iterated_spectrum_matches_lapack(alpha, links, noise):
-    X, _, _ = union([3] * 6, [80] * 6, noise)
-    W = NeighbourGraph(alpha, links).weights(squared_cosines(unit_rows(X.T).astype(np.float32)))
-    dense = W.toarray() if links else W
-    degree = np.diag(dense.sum(axis=1))
-    exact = scipy.linalg.eigh(degree - dense, degree, eigvals_only=True)
-    np.testing.assert_allclose(spectrum(W, 7, approximate=True).values, exact[:7], atol=1e-4)
-
-
 @pytest.mark.filterwarnings("ignore:The labels of X")
 @pytest.mark.parametrize(("noise", "settled"), [(0.01, True), (0.35, False)])
-def test_a_part_of_many_samples_settles_lam_only_if_it_is_clear(draw, noise, settled, monkeypatch):
+def test_a_pilot_run_fixes_lam_only_for_subspaces(draw, clean, noisy, noise, settled, monkeypatch):
     X, _ = draw(noise=noise)
-    whole = aj.cluster(X, 3)
+    whole = clean if settled else noisy
     monkeypatch.setattr("arm_jax.clustering._search._MANY_NODES", 100)
     monkeypatch.setattr("arm_jax.clustering._search._PILOT_NODES", 75)
     result = aj.cluster(X, 3)

@@ -3,10 +3,12 @@ import itertools
 import jax
 import numpy as np
 import pytest
+import sklearn.metrics
 from hypothesis import given
 from hypothesis import strategies as st
 
 import arm_jax as aj
+from arm_jax.clustering._metrics import adjusted_rand
 
 labellings = st.lists(st.integers(0, 3), min_size=9, max_size=9).map(np.array)
 traced_error = jax.jit(aj.clustering_error, static_argnames="n_clusters")
@@ -32,3 +34,11 @@ def test_too_many_traced_clusters_give_nan():
 def test_bad_shapes(sides):
     with pytest.raises(ValueError, match="vectors of one length"):
         aj.clustering_error(*sides)
+
+
+@pytest.mark.parametrize("counts", [(1, 1), (1, 4), (3, 3), (2, 7), (40, 40)])
+def test_adjusted_rand_is_scikit_learns(counts):
+    rng = np.random.default_rng(0)
+    first, second = (rng.integers(count, size=50) for count in counts)
+    expected = sklearn.metrics.adjusted_rand_score(first, second)
+    assert adjusted_rand(first, second) == pytest.approx(expected)

@@ -1,4 +1,4 @@
-"""Input that could be clustered wrongly without a word gives the right labels, or a message."""
+"""Input that invites a silently wrong result must give the right labels, or a message."""
 
 import warnings
 
@@ -32,13 +32,15 @@ def test_every_mark_of_a_gap_means_the_same_everywhere(gaps):
 
 
 @pytest.mark.parametrize("options", [{}, {"lam": 0.1}], ids=str)
-@pytest.mark.parametrize("lend", [np.asarray, lambda X: np.broadcast_to(X, X.shape)])
-def test_a_result_keeps_its_data(options, lend):
+def test_a_result_keeps_its_data(options):
     mine = X.copy()
-    kept, fresh = aj.cluster(lend(mine), 3, **options), aj.cluster(X, 3, **options)
+    fresh = aj.cluster(X, 3, **options)
+    # A read-only view must be copied too, since its owner can still write to the memory.
+    results = [aj.cluster(each, 3, **options) for each in (mine, np.broadcast_to(mine, X.shape))]
     mine[:] = 0
-    np.testing.assert_array_equal(kept.outlier_scores, fresh.outlier_scores)
-    np.testing.assert_array_equal(kept.predict(X), TRUTH)
+    for kept in results:
+        np.testing.assert_array_equal(kept.outlier_scores, fresh.outlier_scores)
+        np.testing.assert_array_equal(kept.predict(X), TRUTH)
 
 
 @pytest.mark.parametrize("landmarks", [None, 60])
@@ -86,4 +88,4 @@ def test_features_that_swamp_the_others(rows, named):
     swamped = X.copy()
     swamped[rows] *= 1000
     with pytest.warns(RuntimeWarning, match=f"feature {named} of X"):
-        aj.estimator.ARMClustering(3).fit(swamped.T)
+        aj.estimator.ARMClustering(3, lam=0.1).fit(swamped.T)

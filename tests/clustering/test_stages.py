@@ -38,9 +38,9 @@ def test_the_public_graph_and_score_are_those_of_the_search(draw):
     np.testing.assert_allclose(W, result.affinity, atol=1e-6)
 
 
-@pytest.mark.parametrize("route", [{}, {"preset": "motion"}, {"landmarks": 60}], ids=str)
+@pytest.mark.parametrize("mode", [{}, {"preset": "motion"}, {"landmarks": 60}], ids=str)
 @pytest.mark.parametrize("stage", ["representation", "graph", "cut"])
-def test_each_can_be_replaced(draw, stage, route):
+def test_each_can_be_replaced(draw, stage, mode):
     (X, truth), calls = draw(), []
     own = {
         "representation": ridge,
@@ -48,7 +48,7 @@ def test_each_can_be_replaced(draw, stage, route):
         "cut": lambda W, k: spectral_clustering(W + 1e-6, n_clusters=k, random_state=0),
     }[stage]
     X = X / 10
-    result = aj.cluster(X, 3, **route, **{stage: lambda *args: calls.append(1) or own(*args)})
+    result = aj.cluster(X, 3, **mode, **{stage: lambda *args: calls.append(1) or own(*args)})
     assert calls and aj.clustering_error(truth, result.labels) == 0
     assert result.affinity.shape[0] in (60, 120) and "3 clusters" in str(result)
 

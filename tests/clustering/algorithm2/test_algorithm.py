@@ -34,7 +34,7 @@ def test_arguments_override_a_preset(draw):
     assert aj.cluster(X, 3, preset="motion", lam=LAM).lam == np.float32(LAM)
 
 
-def test_jit_and_vmap_give_each_lane_its_own_result(draw):
+def test_jit_and_vmap_give_each_data_set_its_own_result(draw):
     (first, truth), (second, _) = draw(0), draw(1)
     Xs = np.stack([first, second[:, ::-1], np.full_like(first, np.nan)])
     lams = np.array([LAM, 2 * LAM, LAM], np.float32)
@@ -45,9 +45,9 @@ def test_jit_and_vmap_give_each_lane_its_own_result(draw):
 
     batch, errors = jax.jit(jax.vmap(pipeline))(Xs, lams)
     np.testing.assert_array_equal(errors[:2], 0)
-    for lane in range(2):
-        picked = jax.tree.map(lambda leaf, lane=lane: leaf[lane], batch)
-        alone = aj.cluster(Xs[lane], 3, lam=lams[lane])
+    for i in range(2):
+        picked = jax.tree.map(lambda leaf, i=i: leaf[i], batch)
+        alone = aj.cluster(Xs[i], 3, lam=lams[i])
         np.testing.assert_array_equal(picked.labels, alone.labels)
         np.testing.assert_allclose(picked.solution.Z, alone.solution.Z, atol=1e-3)
         np.testing.assert_allclose(picked.outlier_scores, alone.outlier_scores, atol=1e-6)

@@ -46,7 +46,8 @@ def test_derivative_at_low_rank_matches_differences(x64):
     def total(t):
         return aj.affinity((left + t * step) @ right.T).sum()
 
-    np.testing.assert_allclose(jax.grad(total)(0.0), (total(1e-6) - total(-1e-6)) / 2e-6, rtol=1e-5)
+    slope = jax.jit(jax.grad(total))(0.0)
+    np.testing.assert_allclose(slope, (total(1e-6) - total(-1e-6)) / 2e-6, rtol=1e-5)
 
 
 @pytest.mark.parametrize(

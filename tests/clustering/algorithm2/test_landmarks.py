@@ -17,14 +17,20 @@ def many():
     return (X + 0.02 * rng.normal(size=X.shape)).astype(np.float32), truth
 
 
-def test_automatic_path_allocates_nothing_quadratic(many):
-    X, truth = many
-    aj.cluster(X, 3, landmarks=150)  # Compiling is not what is measured.
+@pytest.fixture(scope="module")
+def first(many):
+    return aj.cluster(many[0], 3, landmarks=150)
+
+
+def test_automatic_path_repeats_itself_and_allocates_nothing_quadratic(many, first):
+    X, truth = many  # `first` has compiled the solver, so compiling adds nothing to the peak.
     tracemalloc.start()
     result = aj.cluster(X, 3, landmarks=150)
     scores, peak = result.outlier_scores, tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < N * N / 4
+    np.testing.assert_array_equal(result.labels, first.labels)
+    np.testing.assert_array_equal(result.landmarks, first.landmarks)
     assert aj.clustering_error(truth, result.labels) < 0.002
     assert scores.shape == (N,) and np.median(scores) < 0.05
     assert len(set(result.landmarks.tolist())) == result.solution.E.shape[1] == 150
@@ -42,19 +48,19 @@ def test_fixed_lam_solves_all_samples_and_jits(many):
 
 
 def test_landmarks_are_the_default_above_the_threshold_only():
-    def trace(n, **options):
-        X = jax.ShapeDtypeStruct((16, n), np.float32)
-        return str(jax.make_jaxpr(lambda X: aj.cluster(X, 3, lam=1.0, **options))(X))
+    def landmarks(n, **options):
+        # With a stage in place of the solver, there is far less to trace.
+        def run(X):
+            return aj.cluster(X, 3, preset="motion", representation=lambda X: X.T @ X, **options)
 
-    assert "[5001,5001]" not in trace(5001)
-    assert "[5001,5001]" in trace(5001, landmarks=False)
-    assert "[5000,5000]" in trace(5000)
+        return jax.eval_shape(run, jax.ShapeDtypeStruct((16, n), np.float32)).landmarks
+
+    assert landmarks(5001).shape == (4000,)
+    assert landmarks(5001, landmarks=False) is None and landmarks(5000) is None
 
 
-def test_the_key_picks_the_landmarks(many):
-    first, again, other = (aj.cluster(many[0], 3, landmarks=150, key=key) for key in (0, 0, 1))
-    np.testing.assert_array_equal(first.labels, again.labels)
-    np.testing.assert_array_equal(first.landmarks, again.landmarks)
+def test_the_key_picks_the_landmarks(many, first):
+    other = aj.cluster(many[0], 3, landmarks=150, key=1)
     assert len(np.intersect1d(first.landmarks, other.landmarks)) < 20
 
 
@@ -62,11 +68,10 @@ def test_estimates_the_number_from_landmarks(many):
     assert aj.cluster(many[0], landmarks=150).n_clusters == 3
 
 
-def test_what_cannot_fit_is_refused_with_its_size(many, monkeypatch):
-    result = aj.cluster(many[0], 3, landmarks=150)
+def test_what_cannot_fit_is_refused_with_its_size(many, first, monkeypatch):
     monkeypatch.setattr(_memory, "_host_memory", lambda: 10**9)
     with pytest.raises(MemoryError, match=r"12,000 x 12,000.*2\.3 GB.*Use the labels"):
-        _ = result.affinity
+        _ = first.affinity
     for options in ({}, {"lam": 1.0}):
         with pytest.raises(MemoryError, match="12,000 x 12,000.*landmarks"):
             aj.cluster(many[0], 3, landmarks=False, **options)

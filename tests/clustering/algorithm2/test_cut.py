@@ -35,8 +35,9 @@ def test_an_unlinked_sample_takes_no_cluster():
     np.testing.assert_array_equal(aj.spectral_clustering(W, 3), expected)
 
 
-def test_a_non_finite_lane_is_marked_and_spares_the_others():
-    labels = jax.vmap(lambda W: aj.spectral_clustering(W, 3))(np.stack([blocks(np.inf), blocks()]))
+def test_a_non_finite_graph_in_a_vmap_batch_is_marked_and_spares_the_others():
+    cut = jax.jit(jax.vmap(lambda W: aj.spectral_clustering(W, 3)))
+    labels = cut(np.stack([blocks(np.inf), blocks()]))
     np.testing.assert_array_equal(labels, [np.full(30, -1), TRUTH])
 
 

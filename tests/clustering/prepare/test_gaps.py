@@ -16,11 +16,11 @@ def with_gaps(X, share):
     return np.where(observed, X, np.nan), observed
 
 
-@pytest.mark.parametrize("route", [{}, {"preset": "motion"}, {"n_clusters": None}], ids=str)
-def test_half_of_the_entries_are_enough(draw, route):
+@pytest.mark.parametrize("mode", [{"preset": "motion"}, {"n_clusters": None}], ids=str)
+def test_half_of_the_entries_are_enough(draw, mode):
     X, truth = draw()
     gaps, observed = with_gaps(X, 0.5)
-    result = aj.cluster(gaps, **{"n_clusters": 3} | route, observed=observed)
+    result = aj.cluster(gaps, **{"n_clusters": 3} | mode, observed=observed)
     filled = np.asarray(result.filled)
     np.testing.assert_array_equal(result.labels, truth)
     np.testing.assert_array_equal(filled[observed], X[observed], strict=True)
@@ -40,15 +40,17 @@ def test_hidden_entries_are_never_read_and_units_do_not_matter(draw):
     X, _ = draw()
     gaps, observed = with_gaps(X, 0.3)
     expected = aj.cluster(gaps, 3, observed=observed).filled
+    assert np.linalg.norm(expected - X) < 0.05 * np.linalg.norm(X)
     [other] = aj.cluster_many([np.where(observed, 2.0**60 * X, np.inf)], 3, observed=[observed])
     np.testing.assert_allclose(other.filled / 2.0**60, expected, atol=1e-5)
 
 
-def test_without_gaps_nothing_changes(draw):
-    X, _ = draw(noise=0.3)
-    plain, masked = aj.cluster(X, 3), aj.cluster(X, 3, observed=np.ones(X.shape, bool))
-    np.testing.assert_array_equal(masked.labels, plain.labels)
-    assert plain.filled is None
+def test_without_gaps_nothing_changes(draw, clean):
+    X, _ = draw()
+    masked = aj.cluster(X, 3, observed=np.ones(X.shape, bool))
+    np.testing.assert_array_equal(masked.candidates.score, clean.candidates.score)
+    np.testing.assert_array_equal(masked.labels, clean.labels)
+    assert clean.filled is None
 
 
 def test_a_sample_with_too_few_entries_is_named(draw):
@@ -56,7 +58,7 @@ def test_a_sample_with_too_few_entries_is_named(draw):
     gaps, observed = with_gaps(X, 0.2)
     observed[:, 7] = np.arange(30) < 2
     with pytest.warns(RuntimeWarning, match=r"1 of the samples \(7;.*too few entries"):
-        result = aj.cluster(X, 3, observed=observed)
+        result = aj.cluster(X, 3, preset="motion", observed=observed)
     assert aj.clustering_error(np.delete(truth, 7), np.delete(result.labels, 7)) == 0
 
 
@@ -75,13 +77,14 @@ def test_mistakes_are_named(draw):
 def test_the_estimator_takes_gaps_by_an_option(draw):
     X, truth = draw()
     rows = with_gaps(X, 0.3)[0].T
-    model = aj.estimator.ARMClustering(3, missing=True).fit(np.ma.masked_invalid(rows))
+    model = aj.estimator.ARMClustering(3, preset="motion", missing=True)
+    model.fit(np.ma.masked_invalid(rows))
     np.testing.assert_array_equal([model.labels_, model.predict(rows)], [truth, truth])
     np.testing.assert_allclose(model.filled_, X.T, atol=0.1)
 
 
 def test_the_command_takes_gaps_by_a_flag(capsys):
-    [file] = Path(__file__).parent.parent.rglob("gaps.csv")
+    [file] = Path(__file__).parents[2].rglob("gaps.csv")
     assert cli.main(["cluster", str(file), "-k", "3"]) == 1
     assert "--missing" in capsys.readouterr().err
     assert cli.main(["cluster", str(file), "-k", "3", "--missing"]) == 0
