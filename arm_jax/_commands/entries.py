@@ -1,8 +1,6 @@
 """`arm-jax complete --entries`: fit a list of entries, such as ratings, and predict others."""
 
 import argparse
-import dataclasses
-from typing import Any
 
 import numpy as np
 
@@ -56,13 +54,22 @@ def run(args: argparse.Namespace) -> None:
     rows, cols = (pd.factorize(np.r_[a, b])[0] for a, b in zip(known.ids, asked, strict=True))
     m, n = rows[:count].max() + 1, cols[:count].max() + 1
     say(f"Read {args.file}: {count} entries, in {m} rows and {n} columns.")
-    if args.predict is not None:
-        _report_new_ids(args, known, asked, is_new=np.stack([rows >= m, cols >= n])[:, count:])
+    has_new_id = ((rows >= m) | (cols >= n))[count:]
+    if args.predict is not None and has_new_id.all():
+        raise ValueError(
+            f"No pair in {args.predict} has two ids that occur in {args.file}. The first pair is "
+            f"{[ids[0] for ids in asked]}, and the first entry is for "
+            f"{[ids[0] for ids in known.ids]}. Check that the pairs have their columns in the same "
+            "order as --entries, and spell their ids as the entries do. If the ids are really new, "
+            "add some of their entries first."
+        )
+    if unknown := has_new_id.sum():
+        say(f"{unknown} of the pairs have an id without entries, and are predicted by the offsets.")
 
     with precision.chosen_for(args, known.values) as values:
         shape = rows.max() + 1, cols.max() + 1
         model = aj.factorize((values, (rows[:count], cols[:count])), shape=shape)
-        predictions = np.asarray(_with_average_ids(model, m, n).predict(rows[count:], cols[count:]))
+        predictions = np.asarray(model.predict(rows[count:], cols[count:]))
     errors = f"{model.held_out_error:.4g}; with the offsets alone, {model.offsets_error:.4g}"
     recovery.report(model, f"Held-out error (RMSE) {errors}.")
     if args.predict is None:
@@ -71,47 +78,6 @@ def run(args: argparse.Namespace) -> None:
     id_columns = [ids.tolist() for ids in (as_spelt if args.raw_ids else asked)]
     with output.writing(args.output) as file:
         write_table(file, [*id_columns, predictions], known.headings, raw=args.raw_ids)
-
-
-def _report_new_ids(
-    args: argparse.Namespace, known: datasets.Entries, asked: list[Any], is_new: np.ndarray
-) -> None:
-    """Tell the user about ids that are asked for but have no entry, and raise if all are such.
-
-    `is_new` marks them, with one row for each of the two columns of ids. A new user's rating of a
-    known item can still be predicted, as that of an average user. But if no id at all is known,
-    every prediction would be the same, and the likely cause is a mistake in the table of pairs.
-    """
-    examples = (
-        f"The first pair is {[ids[0] for ids in asked]}, and the first entry is for "
-        f"{[ids[0] for ids in known.ids]}. Check that the pairs have their columns in the same "
-        "order as --entries, and spell their ids as the entries do."
-    )
-    if is_new.all():
-        raise ValueError(
-            f"No id in {args.predict} occurs in the matching column of {args.file}, so every "
-            f"prediction would be the same. {examples}"
-        )
-    if (is_affected := is_new.any(axis=0)).any():
-        say(
-            f"{is_affected.sum()} of the {is_affected.size} pairs have an id without entries. "
-            "Such an id is predicted as the average of the known ids in its column."
-        )
-    if is_affected.all():
-        say(f"Warning: no pair has two known ids, which is unusual. {examples}")
-
-
-def _with_average_ids(model: Any, m: int, n: int) -> Any:
-    """Give the model's rows from m on, and columns from n on, the average of the known ones.
-
-    `factorize` leaves the factors of a row without entries at zero, so only offsets would predict
-    it. But the factors often carry most of an item's popularity, which would then be lost.
-    """
-    averaged = {}
-    for name, known in {"left": m, "row_offsets": m, "right": n, "column_offsets": n}.items():
-        averaged[name] = np.array(getattr(model, name))
-        averaged[name][known:] = averaged[name][:known].mean(axis=0)
-    return dataclasses.replace(model, **averaged)
 
 
 def _match_apostrophes(asked: np.ndarray, known: np.ndarray) -> np.ndarray:

@@ -270,24 +270,10 @@ def test_an_output_reads_back_as_pairs_and_unknown_pairs_fail(capsys, monkeypatc
     assert capsys.readouterr().out == Path("out.csv").read_text()
     assert cli.main([*command, "pairs.csv", "--raw-ids"]) == 0
     assert capsys.readouterr().out.splitlines()[1].startswith("07,3.0,")
-    Path("pairs.csv").write_text("3;07\n")
-    assert cli.main([*command, "pairs.csv"]) == 1
-    assert re.search("No id in pairs.csv .* same order", capsys.readouterr().err)
-
-
-@pytest.mark.parametrize("names", ["user,item,x", "item,user,x"])
-def test_a_new_user_is_predicted_as_the_average_user(names, capsys, monkeypatch):
-    rows, cols = np.nonzero(~GAPS)
-    ratings = CLEAN + 10 * (np.arange(30) == 3)
-    table = pd.DataFrame({"user": rows, "item": cols, "x": ratings[~GAPS]})
-    table.to_csv("in.csv", index=False)
-    monkeypatch.setattr("arm_jax.factorize", functools.partial(factorize, lam=0.1))
-    Path("pairs.csv").write_text("user,item\n98,3\n99,5\n")
-    assert cli.main(f"complete in.csv --entries {names} --predict pairs.csv".split()) == 0
-    out, err = capsys.readouterr()
-    item_means = ratings[:, [3, 5]].mean(axis=0)
-    np.testing.assert_allclose(pd.read_csv(io.StringIO(out)).x, item_means, atol=0.3)
-    assert "2 of the 2 pairs have an id without entries" in err
+    for swapped_or_all_new in ("3;07\n", "098;3\n099;5\n"):
+        Path("pairs.csv").write_text(swapped_or_all_new)
+        assert cli.main([*command, "pairs.csv"]) == 1
+        assert re.search("No pair in pairs.csv .* same order", capsys.readouterr().err)
 
 
 def test_smooth_fills_whole_rows_within_the_bounds(capsys, monkeypatch):
