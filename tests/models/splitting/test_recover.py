@@ -59,7 +59,7 @@ def test_smoothness_fills_whole_columns_and_bounds_hold():
     wave = np.float32(np.outer(abs(L[:, 0]), np.maximum(np.sin(np.arange(30) / 4), 0)))
     y = np.where(SEEN & (np.arange(30) != 3), wave, np.nan)
     with pytest.warns(RuntimeWarning, match="Slice 3 along axis 1 has no observed entry"):
-        plain = aj.recover(y, sharpness=0.5).x
+        plain = aj.recover(y).x
     found = aj.recover(y, smooth=1, bounds=(0, None)).x
     assert found.min() == 0 and error(found, wave) < error(plain, wave) / 4
     with pytest.warns(RuntimeWarning, match="outside bounds"):
