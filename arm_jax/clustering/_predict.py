@@ -23,7 +23,7 @@ def nearest_cluster(subspaces: Subspaces, rows: Any) -> HostLabels:
         raise ValueError("X holds inf. Replace it by a number, or by NaN for a gap.")
     seen, (bases, variances, noise, _) = ~np.isnan(rows), subspaces
     # The model is for complete rows of unit length. If a share p of such a row's entries is
-    # observed, those have a length of about sqrt(p).
+    # observed, the observed part has a length of about sqrt(p).
     unit = unit_rows(np.where(seen, rows, 0)) * seen.mean(axis=1, keepdims=True) ** 0.5
     models = [
         Gaussian(B * np.sqrt(v - noise), noise) for B, v in zip(bases, variances, strict=True)

@@ -100,7 +100,7 @@ class Clustering(Pytree):
 
     @property
     def affinity(self) -> Float[Array, "n n"]:
-        """The graph that was cut, or the best one of a vote. It has all samples, not landmarks."""
+        """The graph that was cut, or the best one of a vote. With landmarks, it has all samples."""
         coefficients, graph = on_host((self.solution, self._graph or AngularGraph(self.alpha)))
         if callable(graph):
             return jax.device_put(user_graph(coefficients, graph))

@@ -90,7 +90,7 @@ def _one_pass(nodes: Nodes, k: int | None) -> tuple[Choice, Bool[np.ndarray, " n
     """
     estimate: Any = None if k else estimate_n_clusters(nodes)
     choice = _choose_among_solutions(nodes, k or int(estimate.counts[0]))
-    if nodes.config.mode is not Mode.AUTOMATIC:  # A preset's model is taken on trust.
+    if nodes.config.mode is not Mode.AUTOMATIC:  # With a preset, no other model is ever tried.
         are_subspaces, outliers = True, np.zeros(len(nodes.rows), bool)
     else:
         distances = _distances(choice)

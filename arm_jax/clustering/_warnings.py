@@ -15,7 +15,7 @@ _CHECKED_SAMPLES = 2000  # This many samples show the scale of each feature well
 _PRESET_RANGE = 0.02, 10.0
 
 # A feature dominates if its sum of squares is this many times that of all smaller features
-# together. Those can then turn a typical sample by less than 13 degrees.
+# together. The smaller features then change a typical sample's direction by under 13 degrees.
 _DOMINANCE = 20
 _MOST_DOMINANT = 3  # A larger group of dominant features can hold the clusters by itself.
 

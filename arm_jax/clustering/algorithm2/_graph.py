@@ -61,7 +61,8 @@ class NeighbourGraph(NamedTuple):
 
     def _normalised(self, rows: Float[np.ndarray, "n _"]) -> Float[np.ndarray, "n _"]:
         """Raise the entries to the power alpha, and scale each row to sum 1. Overwrites `rows`."""
-        rows /= np.maximum(rows.max(axis=1, keepdims=True), _NEGLIGIBLE)  # Or a row may underflow.
+        # Divide by each row's maximum first, or all powers in a row of small cosines may vanish.
+        rows /= np.maximum(rows.max(axis=1, keepdims=True), _NEGLIGIBLE)
         powers = _power(rows, self.alpha)
         return powers / np.maximum(powers.sum(axis=1, keepdims=True), 1)
 

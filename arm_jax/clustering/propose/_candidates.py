@@ -28,11 +28,11 @@ from arm_jax.solver import has_failed, run_many
 
 T = TypeVar("T")
 
-# The graphs built on each solution, as (alpha, links a sample), where 0 keeps all links. Graphs
+# The graphs built on each solution, as (alpha, links per sample), where 0 keeps all links. Graphs
 # with few links can follow curved clusters, and graphs with many average out noise.
 _SOLVER_GRAPHS = ((2, 7), (2, 24), (8, 32), (4, 0))
 
-# The links a sample in the graphs built on each SVD embedding, up to the mean size of a cluster.
+# The links per sample of the graphs on each SVD embedding. Each is capped at n / k.
 _SVD_LINKS = (5, 12, 80)
 
 # The most k-means runs for one candidate. Time is better spent on more candidates, because the vote
@@ -85,7 +85,7 @@ def map_solver_graphs(
     """Call `work(lam, graph, W)` for each graph on each solution, and return the results.
 
     The grid of lam is that for k clusters, and a lam whose run fails is skipped. `title` labels the
-    progress bar. `more` adds graphs in the automatic mode, each as (alpha, links a sample).
+    progress bar. `more` adds graphs in the automatic mode, each as (alpha, links per sample).
     """
     config = nodes.config
     lams = [nodes.lam] if nodes.lam else lam_grid(nodes, k)

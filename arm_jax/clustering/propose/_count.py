@@ -18,7 +18,7 @@ from arm_jax.clustering.propose._candidates import map_solver_graphs
 
 TYPICAL_CLUSTERS = 10  # Until the number is known, the grid of lam is that for this many clusters.
 
-# The alpha and the links a sample of one extra graph. It is sparse enough for even small clusters
+# The alpha and the links per sample of one extra graph. It is sparse enough for even small clusters
 # to show as communities.
 _SPARSE_ALPHA, _SPARSE_LINKS = 2, 4
 

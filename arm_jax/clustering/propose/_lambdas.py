@@ -58,9 +58,9 @@ def _lam_for(
     """Return a lam at which J has about this rank, for X with unit columns and singular values s.
 
     Keeping a singular direction of X in J adds about 1 to the rank surrogate. It also removes s^2
-    from the squared residual, which lowers the objective by about lam * slope * s^2. The lam that
-    is returned, rounded to two digits, makes the two equal for an s between the last direction to
-    keep and the first to drop.
+    from the squared residual, which lowers the objective by about lam * s^2 times the slope of the
+    loss. The lam that is returned, rounded to two digits, makes cost and gain equal for an s
+    between the last direction to keep and the first to drop.
     """
     n, s = X.shape[1], np.append(s.astype(float), 0)
     if s[0] == 0:

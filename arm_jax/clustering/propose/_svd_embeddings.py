@@ -20,11 +20,11 @@ from arm_jax.clustering.prepare import (
     truncated_svd,
 )
 
-# Each (a, b, power) embeds the samples as the rows of U S^power, truncated to a k + b columns for k
-# clusters. The first has a few whitened directions. The second nearly keeps the samples' cosines.
+# Each (a, b, power) embeds the samples as the rows of U S^power, truncated to a * k + b columns for
+# k clusters. The first has a few whitened directions. The second nearly keeps the samples' cosines.
 _RANKS_AND_POWERS = ((2, 4, 0.0), (0, MOST_DIRECTIONS, 1.0))
 
-# Each of those is made twice: from the samples as they are, and with rescaled, centred features.
+# Each embedding is made twice: from the samples as they are, and with rescaled, centred features.
 _RESCALED = (False, True)
 
 
