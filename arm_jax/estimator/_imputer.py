@@ -82,17 +82,6 @@ class LowRankImputer(RowTransformer):
         names = super().get_feature_names_out(input_features)
         return names if self.keep_empty_features else names[self._used]
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        # Version 0.1 stored only the principal axes, so rebuild the Gaussian that they describe.
-        if "components_" in state and "_model" not in state:
-            axes = self.components_.T * np.sqrt(self.explained_variance_)
-            least = _LEAST_NOISE**2 * self.explained_variance_.max(initial=0)
-            gaussian = Gaussian(axes, max(self.noise_**2, least) or 1)
-            ones = np.ones_like(self.mean_)
-            self._model = TableModel(self.mean_, ones, (gaussian,))
-            self._used, self._dropped, self._bounds = ones > 0, [], (-np.inf, np.inf)
-
     @all_or_nothing
     def _fit(self, X: Any) -> np.ndarray:
         """Fit the model, and return X as a dense array with NaN in its gaps."""
@@ -155,3 +144,14 @@ class LowRankImputer(RowTransformer):
         if not (low < high).all():
             raise ValueError("min_value must be below max_value in every column. Check both.")
         return low, high
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        # Version 0.1 stored only the principal axes, so rebuild the Gaussian that they describe.
+        if "components_" in state and "_model" not in state:
+            axes = self.components_.T * np.sqrt(self.explained_variance_)
+            least = _LEAST_NOISE**2 * self.explained_variance_.max(initial=0)
+            gaussian = Gaussian(axes, max(self.noise_**2, least) or 1)
+            ones = np.ones_like(self.mean_)
+            self._model = TableModel(self.mean_, ones, (gaussian,))
+            self._used, self._dropped, self._bounds = ones > 0, [], (-np.inf, np.inf)

@@ -101,7 +101,7 @@ class Factorization(Result, Pytree):
             raise ValueError("This fit failed, so it has no scores to rank. See its status.")
         # Excluded columns get NaN, which is sorted last.
         scores = xp.where(xp.broadcast_to(excluded, scores.shape), np.nan, scores)
-        count = count if is_traced(excluded) else min(count, n - np.count_nonzero(excluded))
+        count = count if is_traced(excluded) else min(count, n - int(excluded.sum()))
         order = xp.argsort(-scores, axis=-1, stable=True)[..., :count]
         return xp.where(xp.isnan(xp.take_along_axis(scores, order, -1)), -1, order)
 

@@ -32,7 +32,7 @@ def layout_of(entries: Entries, devices: int) -> Callable[[Bool[np.ndarray, " en
     by_row, by_column = in_segments(rows, m, devices), in_segments(cols, n, devices)
 
     def data(used: Bool[np.ndarray, " entries"]) -> Data:
-        fields = {"values": values}
+        fields: Data = {"values": values}
         for axis, segments, own, other in [
             ("row", by_row, rows, cols),
             ("col", by_column, cols, rows),
