@@ -7,6 +7,8 @@ be predicted, the milder the outliers that are found in it, and those are what w
 fills. A column with a long tail has ordinary values far from its mean, which raises the threshold.
 """
 
+from typing import Any
+
 import numpy as np
 from jaxtyping import Bool, Float
 
@@ -16,8 +18,8 @@ Column = Float[np.ndarray, " n"]
 Marks = Bool[np.ndarray, " n"]
 
 OUTLIER_SCORE = 10
-# No prediction is taken to be more precise than this share of its column's standard deviation.
-# Otherwise, after training on exact data, a mere rounding error would count as an outlier.
+# A floor on a prediction's standard deviation, relative to its column's. Without it, after training
+# on exact data, a mere rounding error would count as an outlier.
 _LEAST_DEVIATION = 0.03
 _SUSPECT = 4.5  # In median absolute deviations. For normal data that is three standard deviations.
 _FEWEST_ORDINARY = 4  # Fewer values than this, apart from the median, do not show a column's scale.
@@ -26,23 +28,27 @@ _FEWEST_ORDINARY = 4  # Fewer values than this, apart from the median, do not sh
 _MOST_OUTLIERS, _MOST_CODES = 0.1, 3
 
 
-def outlier_scores(
-    gaussian: Gaussian, rows: Rows, seen: Mask, extent: Float[np.ndarray, " m"]
-) -> Rows:
+def outlier_scores(gaussian: Gaussian, rows: Rows, seen: Mask, extent: Any, counts: Any) -> Rows:
     """Score the standardised `rows`, so that an outlier gets more than `OUTLIER_SCORE`.
 
     `extent` is the largest absolute value among each column's ordinary ones. Values within it, and
     gaps, score zero. The others are predicted by `gaussian` from those within it in their row.
+    `counts` is the number of values in each column to which `gaussian` was fitted.
     """
     beyond = seen & (abs(rows) > extent)
     scores = np.zeros(rows.shape)
+    # Each column's standard deviation. It is below 1 if all columns were divided by one scale.
+    spread = np.sqrt(np.sum(gaussian.axes**2, axis=1) + gaussian.noise)
     if (affected := beyond.any(axis=1)).any():
         ordinary = (seen & ~beyond)[affected]
         known = rows[affected] * ordinary
         errors = abs(rows[affected] - gaussian.expected(known, ordinary)[0])
         deviations = np.sqrt(gaussian.variances(known, ordinary))
-        scores[affected] = errors / deviations.clip(_LEAST_DEVIATION)
-    return np.divide(scores, extent, out=np.zeros(rows.shape), where=beyond)
+        # A model that was fitted to few values overfits, and so understates its own error. No
+        # prediction is taken to be more precise than the standard error of the column's mean.
+        least = spread * np.maximum(counts**-0.5, _LEAST_DEVIATION)
+        scores[affected] = errors / np.maximum(deviations, least)
+    return np.where(beyond, scores / np.maximum(extent / spread, 1), 0)
 
 
 def suspects_in(column: Column) -> Marks:

@@ -46,6 +46,7 @@ class TableModel(NamedTuple):
     # How far each column's ordinary training values lie from its centre; 0 for a constant column.
     # Pickles of version 0.2 have no such field, and with the default they find no outliers.
     extent: Any = np.inf
+    counts: Any = np.inf  # The number of training values in each column.
 
     def expected(self, rows: Rows) -> Rows:
         """Return each row's values without noise, predicted from its entries that are not NaN."""
@@ -67,8 +68,8 @@ class TableModel(NamedTuple):
         return np.where(~np.isnan(rows) & (self.extent > 0), rows - self.centre, 0) / self.scale
 
     def outlier_scores(self, rows: Rows) -> Rows:
-        extent = self.extent / self.scale
-        return outlier_scores(self.gaussians[0], self.standardised(rows), ~np.isnan(rows), extent)
+        standard, extent = self.standardised(rows), self.extent / self.scale
+        return outlier_scores(self.gaussians[0], standard, ~np.isnan(rows), extent, self.counts)
 
     def outliers(self, rows: Rows) -> Mask:
         return self.outlier_scores(rows) > OUTLIER_SCORE
@@ -211,7 +212,7 @@ def _without_outliers(rows: Rows) -> Rows:
 
 
 def _column_statistics(rows: Rows) -> TableModel:
-    """Return a model that has only each column's centre, scale and extent.
+    """Return a model that has only each column's centre, scale, extent and count.
 
     A column that is constant up to rounding gets an extent of zero, so that it informs no gap, and
     a tiny scale, so that its own gaps are filled with the constant.
@@ -222,7 +223,10 @@ def _column_statistics(rows: Rows) -> TableModel:
     varies = np.nanmax(rows, axis=0) - np.nanmin(rows, axis=0) > 4 * np.finfo(float).eps
     scale, extent = np.nanstd(rows, axis=0), np.nanmax(abs(rows - centre), axis=0)
     return TableModel(
-        centre * peak, np.where(varies, scale, 1e-9) * peak, extent=varies * extent * peak
+        centre=centre * peak,
+        scale=np.where(varies, scale, 1e-9) * peak,
+        extent=varies * extent * peak,
+        counts=np.sum(~np.isnan(rows), axis=0),
     )
 
 

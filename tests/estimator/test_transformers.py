@@ -206,6 +206,15 @@ def test_real_skewed_binary_and_grouped_columns_have_no_outliers(name):
     np.testing.assert_array_equal(_without_outliers(table), table)
 
 
+def test_a_model_fitted_to_few_values_sees_no_outliers_in_new_rows(rows, recwarn):
+    rng = np.random.default_rng(0)
+    table = rows[0] + rng.normal(0, 0.5, rows[0].shape)
+    table[:100][rng.random((100, 40)) < 0.85] = np.nan
+    table[100:][rows[1][100:]] = np.nan
+    LowRankImputer(noise=0.45).fit(table[:100]).transform(table[100:])
+    assert not [each for each in recwarn if "outliers" in str(each.message)]
+
+
 def test_an_empty_column_is_refused_dropped_or_kept():
     frame = pd.DataFrame({"a": [1.0, 2.0, np.nan], "b": np.nan})
     with pytest.raises(ValueError, match="Column 'b' of X has no value"):
