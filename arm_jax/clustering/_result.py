@@ -166,6 +166,12 @@ class Clustering(Pytree):
             )
         return np.asarray(self.labels)
 
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        """Also read pickles of the first release, which hold the bare matrix of `_view`."""
+        vars(self).update(fields)
+        if (matrix := vars(self).pop("_projection", None)) is not None:
+            vars(self)["_view"] = Projection(matrix)
+
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self.labels) != 1:
             return f"Clustering with labels of shape {np.shape(self.labels)}"

@@ -49,8 +49,9 @@ class Sweep:
     # The hash and the sample values of penalties by which a checkpoint recognises its own sweep.
     _fingerprint: str = ""
     _probes: np.ndarray | None = None
-    # The surrogates and penalties behind the names in `axes`. They are not saved.
-    _choices: dict[str, list[Any]] = dataclasses.field(default_factory=dict)
+    # The surrogates and penalties behind the names in `axes`. Files do not hold them, nor do the
+    # first release's pickles, which fall back on the class's default.
+    _choices: dict[str, list[Any]] | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -159,9 +160,8 @@ class Sweep:
 
     def _options(self, at: tuple[Any, ...]) -> dict[str, Any]:
         """Return the options for `cluster` at an index over all axes but that of the data sets."""
-        values = {
-            k: self._choices.get(k) or x.tolist() for k, x in self.axes.items() if k != "dataset"
-        }
+        choices = self._choices or {}
+        values = {k: choices.get(k) or x.tolist() for k, x in self.axes.items() if k != "dataset"}
         return {name: values[name][i] for name, i in zip(values, at, strict=True)}
 
     def _mean(self, measure: str) -> np.ndarray:

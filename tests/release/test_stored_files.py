@@ -17,6 +17,20 @@ with np.load(RELEASE / "data.npz") as data:
 GRID = {"lam": [0.1, 0.5, 2.0], "rho": [1.05, 1.2]}
 
 
+def test_pickled_results_give_what_they_gave():
+    stored = pickle.loads((RELEASE / "results.pkl").read_bytes())
+    assert all(map(repr, stored.values()))
+    with np.load(RELEASE / "results.npz") as expected:
+        np.testing.assert_allclose(stored["solution"].Z, expected["Z"], atol=1e-6)
+        np.testing.assert_allclose(stored["sweep"].solutions[0].Z, expected["Z"], atol=1e-4)
+        np.testing.assert_array_equal(stored["completion"].matrix, expected["completed"])
+        for name in ("given", "chosen", "noisy"):
+            result = stored[name]
+            np.testing.assert_array_equal(result.labels, expected[f"{name}_labels"])
+            np.testing.assert_allclose(result.affinity, expected[f"{name}_affinity"], atol=1e-4)
+    np.testing.assert_array_equal(stored["chosen"].predict(X), stored["chosen"].labels)
+
+
 def test_a_saved_sweep_opens_whole():
     stored = aj.Sweep.load(RELEASE / "sweep.npz")
     np.testing.assert_equal(stored.axes, GRID)

@@ -73,6 +73,7 @@ def test_transformations_and_a_failing_problem_in_the_batch():
 def test_the_slope_is_the_given_surrogates():
     """The nuclear norm fails on the problem that log-det solves in the first test."""
     L, observed = planted(0, 40, 3, 1.0, 1.9)
+    assert error(exact(L, observed, surrogate=aj.surrogates.arctan()).matrix, L) < 1e-9
     with pytest.warns(RuntimeWarning, match="exactly low rank"):
         convex = exact(L, observed, rank=8, surrogate=aj.surrogates.nuclear(), max_iter=60)
     assert error(convex.matrix, L) > 1e-3
