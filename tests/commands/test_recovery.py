@@ -211,6 +211,10 @@ RATED = {"ann": "ann,x,4\nann,y,5\n", "bob": "bob,x,3\nbob,y,2\nbob,z,2\n", "cy"
         "Total for {user},,{sum}\n",
         ",Subtotal:,{sum}\n",
         "{user},Average,{mean:.1f}\n{user},SUM,{sum}\n",
+        "{user},Total,{sum}\n{user},Count,{count}\n",
+        "{user},All,{sum}\n",
+        "{user},All,{mean:.2f}\n",
+        "{user},Zwischensumme,{sum}\n",
     ],
 )
 @pytest.mark.parametrize("closing", ["", "Grand Total,,17\n", "Summe,6,17\n"])
@@ -219,7 +223,8 @@ def test_subtotals_are_not_entries(subtotal, closing, names):
     text = ""
     for user, lines in RATED.items():
         values = [int(line[-1]) for line in lines.split()]
-        text += lines + subtotal.format(user=user, sum=sum(values), mean=np.mean(values))
+        figures = {"sum": sum(values), "mean": np.mean(values), "count": len(values)}
+        text += lines + subtotal.format(user=user, **figures)
     Path("in.csv").write_text(text + closing)
     found = datasets.read_entries(Path("in.csv"), names)
     assert found.values.tolist() == [4, 5, 3, 2, 2, 1]

@@ -21,7 +21,11 @@ from arm_jax.datasets.files._table import decimal_of, find_column
 # exponent's sign, so an id such as 12e3 does not match, and stays as it is.
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.0+|,00?)|-?\d([.,]\d+)?[eE][-+]\d{2,3}")
 # The part of a subtotal's label that is not an id, as in "Total", "Total for ann" or "ann Total".
-_SUBTOTAL = re.compile(rf"^({SUMMARY}):?($| (for |of )?)|[ -]+({SUMMARY}):?$", re.IGNORECASE)
+# "All" is the label that pandas gives to the margins of a table.
+_WORDS = f"{SUMMARY}|all|count"
+_SUBTOTAL = re.compile(rf"^({_WORDS}):?($| (for |of )?)|[ -]+({_WORDS}):?$", re.IGNORECASE)
+# What the value of a line can be, by a word in its label. With any other label it is a sum.
+_STATISTICS = {"mean": ["mean"], "average": ["mean"], "count": ["count"], "all": ["sum", "mean"]}
 # The relative error allowed in a subtotal, since reports round: a mean of 3.67 is written as 3.7.
 _ROUNDING = 0.02
 
@@ -169,7 +173,7 @@ def _find_subtotals(ids: list[np.ndarray], values: np.ndarray) -> tuple[np.ndarr
 
     A labelled row that lacks an id, such as `ann Total,,9`, cannot be an entry. But `ann,Total,9`
     could be a rating of an item called Total, so the values decide. All rows with one form of
-    label are subtotals if most of them hold the sum (or the mean) of the entries that they refer
+    label are subtotals if most of them hold the sum, mean or count of the entries that they refer
     to. A group of a single entry does not count, since two equal ratings prove nothing.
     """
     import pandas as pd
@@ -180,6 +184,7 @@ def _find_subtotals(ids: list[np.ndarray], values: np.ndarray) -> tuple[np.ndarr
     for match in filter(None, map(_SUBTOTAL.search, known)):
         if (subject := _SUBTOTAL.sub("", match.string, count=1)) in known:
             forms.setdefault(match[0].lower(), {})[match.string] = subject
+    forms |= {label: {label: ""} for label in _ids_of_sums(ids, values)}
     labels = [label for subjects in forms.values() for label in subjects]
     row_ids, column_ids = (pd.Index(each, dtype=object) for each in ids)
     has_label = row_ids.isin(labels) | column_ids.isin(labels)
@@ -188,13 +193,30 @@ def _find_subtotals(ids: list[np.ndarray], values: np.ndarray) -> tuple[np.ndarr
     for (form, subjects), (own, other) in itertools.product(forms.items(), (ids, ids[::-1])):
         rows = np.flatnonzero(pd.Index(own).isin(list(subjects)))
         referred_to = [subjects[own[row]] or other[row] for row in rows]
-        statistic = "mean" if "mean" in form or "average" in form else "sum"
-        for column in ids:
+        statistics = _STATISTICS.get(form.strip(" -:").split(" ")[0], ["sum"])
+        for column, statistic in itertools.product(ids, statistics):
             groups = pd.Series(values[~has_label]).groupby(column[~has_label])
             expected = groups.agg(statistic)[groups.size() > 1].reindex(referred_to)
             agrees = np.isclose(values[rows], expected, rtol=_ROUNDING, atol=0)
             is_subtotal[rows] |= 2 * agrees.sum() > expected.count()
     return has_label, is_subtotal
+
+
+def _ids_of_sums(ids: list[np.ndarray], values: np.ndarray) -> list[str]:
+    """Find subtotals in any language: ids whose value is, in most groups, the sum of the others.
+
+    A group is all lines with the same id in the other column, such as one user's ratings.
+    """
+    import pandas as pd
+
+    found = []
+    for own, other in (ids, ids[::-1]):
+        groups = pd.Series(values).groupby(other, sort=False)
+        is_sum = np.isclose(2 * values, groups.transform("sum"), atol=0) & (values != 0)
+        is_large = groups.transform("size") > 2  # Two equal ratings prove nothing.
+        counts = pd.Series(own[is_sum & is_large]).value_counts()
+        found += counts.index[counts > max(np.sum(groups.size() > 2) / 2, 1)].tolist()
+    return [label for label in found if label and not is_number(label)]
 
 
 def _ends_with_total_or_footnote(
