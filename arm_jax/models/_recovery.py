@@ -4,13 +4,14 @@ Each seeks a low-rank array that explains the observed entries of the data M, up
 bounded norm. Each first divides M by a unit of its own, so that its defaults suit any data.
 """
 
+import dataclasses
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from arm_jax._core import divide, namespace, norm, real_dtype, without_derivative
+from arm_jax._core import STATIC, divide, namespace, norm, real_dtype, without_derivative
 from arm_jax.prox import Matrix, Penalty, Scalar
 from arm_jax.solver import Data, Execution, Model, Sizes, Work
 
@@ -83,6 +84,8 @@ class LowRankModel(Model[R]):
     noise: Scalar
     mu0: Scalar
     rho: Scalar
+    # While mu is small, the prox removes nearly everything, and the iterate hardly moves.
+    min_iter: int = dataclasses.field(default=4, kw_only=True, metadata=STATIC)
     execution = property(LowRankExecution)
 
     def value_and_rank(self, problem: Scaled, J: Matrix, warm: Any) -> tuple[Scalar, Scalar]:

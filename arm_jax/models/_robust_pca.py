@@ -287,7 +287,7 @@ def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, tol: float, columns:
     rounding = _ROUNDING * np.finfo(M.dtype).eps * np.median(abs(values))
     negligible = _CLEARLY * max(noise, rounding, tol * variation)
     error_rate = np.sum(errors > negligible) / observed.sum()
-    for axis, kind in [(1, "features (rows of M)"), (0, "samples (columns of M)")][: 1 + columns]:
+    for axis, kind in [(1, "features"), (0, "samples")][: 1 + columns]:
         # An error is gross if it exceeds the variation of a typical entry. A line that mostly takes
         # two values may vary far less than that, so there any error that is not negligible counts.
         low, high = _extremes(M, observed, axis)
@@ -309,7 +309,8 @@ def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, tol: float, columns:
                 f"Whole {kind} were taken for gross errors: {listed}, counting from 0. Unless "
                 "they are corrupt, the low-rank part is wrong there. Bring them to the offset and "
                 "the scale of the others first, or raise lam. Leave out any that the others cannot "
-                "predict, such as a 0/1 indicator."
+                "predict, such as a 0/1 indicator. (Features are rows for robust_pca, and columns "
+                "for the estimator and in files.)"
             )
 
 

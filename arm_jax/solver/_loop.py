@@ -36,7 +36,8 @@ def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
     larger units hides the others, so for such a state take the maximum over separate calls.
 
     Returns:
-        A real scalar, which carries no derivative.
+        A real scalar, which carries no derivative. If old is zero and new is not, it is the
+        largest finite number of its dtype.
 
     >>> print(relative_change({"x": 0.0, "y": 3e-30}, {"x": 0.0, "y": 2e-30}).round(3))
     0.5

@@ -115,7 +115,7 @@ def test_top_ranks_scores_that_tie_at_the_bound():
 def test_top_excludes_a_set_or_a_mask_and_refuses_other_shapes(model):
     order, seen = model.top(3, 60), np.arange(60) % 3 == 0
     expected = order[~seen[order]]
-    for exclude in (seen, seen.tolist(), set(np.flatnonzero(seen)), range(0, 60, 3)):
+    for exclude in (seen, seen.tolist(), 1 * seen, set(np.flatnonzero(seen)), range(0, 60, 3)):
         np.testing.assert_array_equal(model.top(3, 60, exclude=exclude), expected)
     traced = jax.jit(lambda seen: model.top(3, 5, exclude=seen))(seen)
     np.testing.assert_array_equal(traced, expected[:5])

@@ -62,7 +62,7 @@ def test_a_constant_matrix_is_its_own_low_rank_part(value):
 def test_columns_far_larger_than_the_others_are_named():
     L, _ = planted()
     L[:, [4, 9]] *= 1000
-    with pytest.warns(RuntimeWarning, match=r"Whole samples \(columns of M\) .*: 4, 9, counting"):
+    with pytest.warns(RuntimeWarning, match=r"Whole samples .*: 4, 9, counting"):
         aj.robust_pca(L)
 
 
@@ -71,7 +71,7 @@ def test_columns_far_larger_than_the_others_are_named():
 def test_a_clean_indicator_that_goes_into_the_errors_is_named(ones, scale, offset):
     M = scale * (planted()[0] + offset)
     M[:, 7] = np.random.default_rng(1).random(len(M)) < ones
-    with pytest.warns(RuntimeWarning, match=r"Whole samples \(columns of M\) .*: 7, counting"):
+    with pytest.warns(RuntimeWarning, match=r"Whole samples .*: 7, counting"):
         parts = aj.robust_pca(M)
     assert np.std(M[:, 7] - parts.low_rank[:, 7]) > 0.8 * np.std(M[:, 7])
 

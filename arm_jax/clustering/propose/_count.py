@@ -41,8 +41,10 @@ def estimate_n_clusters(nodes: Nodes) -> Estimate:
     second estimate therefore favours numbers near that of the communities in the sparse graphs.
     That number tends to be too high, but has the right order of magnitude.
     """
+    # Samples that are multiples of each other have been merged into one node. If most nodes stand
+    # for several samples and all are linearly independent, each is a one-dimensional cluster.
     if nodes.may_be_lines and np.linalg.matrix_rank(nodes.rows) == len(nodes.rows):
-        return Estimate(np.array([len(nodes.rows)]), np.ones(1))  # Each line is a cluster.
+        return Estimate(np.array([len(nodes.rows)]), np.ones(1))
 
     def eigenvalues(lam: float, graph: Any, W: Any) -> tuple[int, Spectrum]:
         eigenpairs = spectrum(W, MOST_CLUSTERS + 1, approximate=True)

@@ -192,6 +192,7 @@ def _slope_and_bend(surrogate: Surrogate, dtype: Any) -> tuple[float, float | No
 
     The second is 1 if the slope never halves. It is None if no large scale turns the surrogate into
     the nuclear norm: if its slope at zero is infinite, or depends on a singular value's position.
+    A traced surrogate cannot be examined, and gives (1, None).
     """
     if is_traced(surrogate):
         return 1.0, None

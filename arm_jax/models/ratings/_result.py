@@ -178,6 +178,9 @@ def _as_column_mask(exclude: Any, n: int) -> Bool[Array, " n"]:
     if given.ndim > 1:
         raise ValueError("exclude is one list for all rows. To vary it, call top for each row.")
     if given.dtype != bool:
+        # As indices, n zeros and ones would only repeat two columns, so they are meant as a mask.
+        if given.shape == (n,) and n > 2 and not is_traced(given) and np.isin(given, (0, 1)).all():
+            return given.astype(bool)
         return namespace(given).isin(np.arange(n, dtype=np.int32), as_indices(given, "exclude", n))
     if given.shape != (n,):
         raise ValueError(
