@@ -22,7 +22,7 @@ __all__ = ["main"]
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command and return its exit status."""
     if argv is None and isinstance(sys.stdout, io.TextIOWrapper):
-        # Escape a character that the console's encoding lacks, such as λ on Windows, and not fail.
+        # If the console's encoding lacks a character, such as λ on Windows, print an escape code.
         sys.stdout.reconfigure(errors="backslashreplace")
     parser = _parser()
     args = parser.parse_args(argv)

@@ -66,7 +66,8 @@ def run(args: argparse.Namespace) -> None:
         raise ValueError("--preset does not apply together with --smooth. Leave one of them out.")
     data, layout = _read(args)
     X, gaps = data.X.copy(), np.isnan(data.X)
-    # A folder of images also has three axes, but its names are set aside, and it counts as a table.
+    # A folder of images also has three axes, but counts as a table with an image in each row. It
+    # is recognised by `layout.aside`, the columns that are not features, which holds file names.
     is_tensor = sum(size > 1 for size in layout.shape) > 2 and not (args.samples or layout.aside)
     is_table = not (is_tensor or args.smooth)
     if is_table:
@@ -86,7 +87,7 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _read(args: argparse.Namespace) -> tuple[datasets.Samples, datasets.Layout]:
-    """Read the input with NaN in its gaps, and suggest --entries where that may be meant."""
+    """Read the input with NaN in its gaps. Suggest --entries if it may list one entry a line."""
     try:
         data, layout = input.read(args, missing=True, sparse=True, tensor=True)
     except ValueError as error:

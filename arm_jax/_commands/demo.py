@@ -18,7 +18,7 @@ from arm_jax.prox import Surrogate
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Errors = Float[np.ndarray, "surrogate lam draw"]  # In per cent.
+Errors = Float[np.ndarray, "surrogate lam draw"]  # In per cent. A draw is one random data set.
 
 _K, _DIM, _FEATURES, _PER_SUBSPACE = 5, 4, 50, 30
 _CORRUPTION = 0.1

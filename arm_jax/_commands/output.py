@@ -92,8 +92,9 @@ def write_labels(
 def write_matrix(path: Path | None, X: ArrayLike, layout: Layout) -> None:
     """Write X, features x samples, in the input's layout; without a path, to standard output.
 
-    A table gets the input's headings, names and set-aside columns in their places, with tabs for
-    .tsv and otherwise commas. An .npy file gets the numbers alone, in the input's shape.
+    A table keeps the input's headings, and its columns that are not features, such as names and
+    labels. It has tabs for .tsv and otherwise commas. An .npy file gets the numbers alone, in the
+    input's shape.
     """
     X, by_columns = np.asarray(X), layout.samples == "columns"
     with writing(path) as file:

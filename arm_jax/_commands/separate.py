@@ -45,14 +45,14 @@ def run(args: argparse.Namespace) -> None:
     data, layout = input.read(args, missing=True)
     recovery.refuse_empty_lines(data, layout)
     with precision.chosen_for(args, data.X) as M:
-        # l1 is left for `robust_pca` to fill in, because a preset replaces it by its own penalty.
+        # The default loss, l1, is not passed on, because it would override a preset's own loss.
         loss = {} if args.loss == "l1" else {"loss": args.loss}
         parts = aj.robust_pca(M, args.lam, **loss, noise=args.noise, preset=args.preset)
     share = np.count_nonzero(np.asarray(parts.sparse)) / data.X.size
     details = f"With lam {float(parts.lam):.3g}, {100 * share:.1f} % of the values hold an error."
     recovery.report(parts, details)
-    # The file is written first, because the command ends if a reader of standard output, such as
-    # `head`, closes the pipe.
+    # The file of gross errors is written first, because the command ends if a reader of standard
+    # output, such as `head`, closes the pipe.
     if args.sparse is not None:
         output.write_matrix(args.sparse, parts.sparse, layout)
         # Where the file system ignores case, A.csv and a.csv show as one file only once it exists.

@@ -1,4 +1,8 @@
-"""Writing CSV and TSV tables, in a form in which a spreadsheet leaves their text unchanged."""
+"""Writing CSV and TSV tables, in a form in which a spreadsheet leaves their text unchanged.
+
+A spreadsheet would run the cell =A1 as a formula, and turn 007 into 7. Such text is "protected" by
+an apostrophe in front of it.
+"""
 
 import io
 import re
@@ -42,7 +46,7 @@ def write_table(
         path: The file to write, or None for standard output.
         columns: Each is a NumPy array of numbers or a list of strings.
         headings: One for each column, or None for a table without a header.
-        transposed: Whether each of `columns` is written as a line.
+        transposed: Whether each of `columns` is written as a row of the file.
         raw: Whether the table is meant for a program. Text then gets no protecting apostrophe.
     """
 

@@ -87,7 +87,7 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
 
 
 def as_axis(value: Any, shape: tuple[int, ...], name: str = "axis") -> int:
-    """Check that an array of this shape has the axis `value`, and make a negative one positive."""
+    """Check that an array of this shape has the axis `value`, and return it counted from 0."""
     if not -len(shape) <= as_count(value, name, minimum=-sys.maxsize) < len(shape):
         raise ValueError(
             f"{name} is {value}, but the array has shape {shape}. Pass one of its {len(shape)} "

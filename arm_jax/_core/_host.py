@@ -1,8 +1,8 @@
 """Helpers for code that runs both in NumPy and under JAX's transformations.
 
 JAX compiles each operation again for every new shape, which costs more than a small computation
-itself. So code outside the solver's loop takes its array module from `namespace`: NumPy for
-concrete data ("on the host"), and `jax.numpy` for traced data.
+itself. So code outside the solver's loop converts concrete arrays to NumPy with `on_host`, and
+takes its array module from `namespace`: NumPy for NumPy arrays, and otherwise `jax.numpy`.
 """
 
 from collections.abc import Callable

@@ -206,7 +206,7 @@ def _not_finite(name: str, dtype: Any, row: int, column: Any) -> ValueError:
 
 def all_finite(array: Float[Array, "..."]) -> bool:
     """Whether a concrete array is free of NaN and inf."""
-    # A sharded array is tested on its devices, since it may not fit on one host.
+    # A sharded array is tested on its devices, since it may not fit in one machine's memory.
     if isinstance(array, jax.Array) and len(array.devices()) > 1:
         with jax.ensure_compile_time_eval():
             return bool(jnp.isfinite(array).all())

@@ -139,7 +139,7 @@ def gram_svd(
 ) -> tuple[Float[Array, "r r"], Float[Array, " r"], Float[Array, "r n"]]:
     """Compute the SVD of a wide A from its Gram matrix G = A A^H. Return U, s and U^H A.
 
-    The last is diag(s) V^H. This is over twice as fast as `svd`, but singular values below
+    U^H A equals diag(s) V^H. This is over twice as fast as `svd`, but singular values below
     sqrt(eps) * s[0] are lost in the rounding of G.
     """
     _, U = eigh(A @ adjoint(A) if G is None else G)
@@ -152,8 +152,9 @@ def refine_svd(
 ) -> tuple[Float[Array, "r r"], Float[Array, " r"], Float[Array, "r n"]]:
     """Bring the result of `gram_svd` to the accuracy of an SVD, eps * s[0].
 
-    The rows are scaled to unit length, so that a second Gram matrix resolves the short ones as well
-    as the long. Only r x r matrices are factorised, so the n columns may stay sharded over devices.
+    `rows` is U^H A. Each row is scaled to unit length, so that a second Gram matrix resolves small
+    singular values as well as large ones. Only r x r matrices are factorised, so the n columns may
+    stay sharded over devices.
     """
     unit = rows * divide(1, s)[:, None]
     values, vectors = eigh(unit @ adjoint(unit))

@@ -12,7 +12,7 @@ from arm_jax._core._cgroups import memory_quotas
 
 
 def memory_limit() -> int:
-    """Return the bytes that one device may use: an accelerator's memory, or else the host's."""
+    """Return the bytes that one device may use: an accelerator's memory, or on a CPU the RAM."""
     stats = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in stats:  # Only accelerators report this.
         return min([stats["bytes_limit"], *memory_quotas()])

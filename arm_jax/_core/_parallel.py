@@ -60,7 +60,8 @@ def one_blas_thread(side: float = 0) -> Iterator[None]:
     Idle BLAS threads busy-wait, which takes the cores away from XLA's threads. Nothing is limited
     if `side`, the size of the matrices to be factorised, is `_THREADED_SIDE` or more.
     """
-    # If blocks overlap, only the first sets the limit. A later one would "restore" one thread.
+    # If two `with` blocks overlap, only the first sets the limit. The second would record the limit
+    # of one thread as the original setting, and might restore that after the first has ended.
     if side >= _THREADED_SIDE or not _holding_limit.acquire(blocking=False):
         yield
         return

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-# Given A and a scalar c, it factorises c * A and scales the result back to a factorisation of A.
+# A function of A and a scalar c that factorises c * A, and rescales the factors to those of A.
 Decompose = Callable[[Array, Array], tuple[Array, ...]]
 
 _MAX_ATTEMPTS = 4
@@ -32,7 +32,7 @@ def _retried_jvp(decompose: Decompose, primals: tuple[Array], tangents: tuple[Ar
 
 
 def _attempt_until_finite(decompose: Decompose, A: Array) -> tuple[tuple[Array, ...], Array]:
-    """Return the factorisation, and the scalar multiple with which it succeeded.
+    """Return the last attempt's factorisation, and the scalar by which it multiplied A.
 
     A `while_loop` calls LAPACK once if all goes well. A `cond` around a second attempt would run
     that attempt every time under `vmap`.

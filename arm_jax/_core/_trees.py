@@ -46,7 +46,7 @@ def conjugate_gradients(operator: Callable[[T], T], target: T, steps: int, reduc
     times the target's. Unlike in `jax.scipy.sparse.linalg.cg`, derivatives follow the steps taken,
     so they are right even if the solve is far from converged.
     """
-    unit = power_of_two_near(peak(target))  # Dividing by it keeps the squares below in range.
+    unit = power_of_two_near(peak(target))  # Scale, so that squared norms cannot overflow.
     target = scaled(1 / unit, target)
     first_square = inner(target, target)
 

@@ -26,7 +26,7 @@ from arm_jax._core import (
 from arm_jax.prox import Matrix, Number
 
 _FRACTION = Range(0, 1, closed=True), "Pass a fraction, not a percentage."
-_LARGEST_ERROR = 5.0
+_LARGEST_ERROR = 5.0  # The size of a gross error at most, in standard deviations of clean entries.
 
 
 class LowRank(NamedTuple):
@@ -77,7 +77,7 @@ def low_rank(
         dtype: A real or complex floating type; by default JAX's default.
 
     Returns:
-        A `LowRank`, with `M`, `clean` and `observed`.
+        A `LowRank`, with `M`, `clean`, `observed` and `corrupted`.
 
     >>> data = low_rank(0, (30, 20), 2, missing=0.5)
     >>> int(jnp.linalg.matrix_rank(data.clean)), bool((jnp.isnan(data.M) != data.observed).all())

@@ -23,7 +23,8 @@ class ARMClustering(ClusterMixin, Estimator):
     Args:
         n_clusters: The number of subspaces, or None to estimate it.
         preset, lam, alpha, landmarks, restarts, affine, wider_search: As in `arm_jax.cluster`. By
-            default, lam and the graph are chosen from the data.
+            default the choice is automatic: several values of lam and several affinities are
+            tried, and their clusterings are compared without true labels.
         missing: Take NaN as a gap, in `fit` and `predict`. Otherwise it is an error.
         solver_options: A dict of further arguments for `arm_jax.solve`, such as loss or max_rank.
         random_state: A seed, a NumPy RandomState, or None for NumPy's global one.
@@ -32,9 +33,14 @@ class ARMClustering(ClusterMixin, Estimator):
     Attributes:
         labels_: A cluster number for each sample.
         n_clusters_, lam_, alpha_: The values used.
-        candidates_, vote_: After an automatic choice, the clusterings that were compared and the
-            outcome of the comparison, as in the result of `arm_jax.cluster`. Otherwise None.
-        agreement_: After an automatic choice, how far the labels can be trusted, up to 1.
+        candidates_: After an automatic choice, the solver's settings that were compared.
+            Otherwise None.
+        vote_: If the automatic choice also tried affinities made from SVDs of the data (see
+            `wider_search`), all the clusterings that were tried, each with its weight in the vote
+            on the labels. Otherwise None.
+        agreement_: After an automatic choice, how well the labels hold under other affinities and
+            on subsets of the samples: 1 for perfectly, near 0 for not at all. None otherwise, and
+            if there was nothing to compare.
         likely_counts_: If n_clusters is None, the likeliest numbers of clusters, best first.
         outlier_scores_: The sine of each sample's angle to its cluster's subspace.
         bases_: For each cluster, an orthonormal basis: features x dimension.

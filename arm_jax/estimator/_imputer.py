@@ -24,8 +24,9 @@ class LowRankImputer(RowTransformer):
     Outliers, such as 9999 among values near 1, are left out of the fit and named in a warning.
 
     Args:
-        noise: As in `arm_jax.complete`; by default it is chosen on held-out entries. A positive
-            number holds for every column, so the columns must then share a unit.
+        noise: The standard deviation of the known values' errors; by default it is chosen on
+            held-out entries. A positive number applies to every column, so the columns must then
+            share a unit.
         preset: As in `arm_jax.complete`.
         min_value, max_value: Bounds on the filled values: each a number, or one for each column.
         keep_empty_features: Fill a column that had no training value with zeros. Otherwise
@@ -36,7 +37,7 @@ class LowRankImputer(RowTransformer):
     Attributes:
         mean_: The model's mean, which fills a row with no value.
         components_: The principal axes of the completed training rows, one a row.
-        explained_variance_: Their variance along each axis.
+        explained_variance_: The variance of the completed training rows along each of those axes.
         noise_, rank_, n_iter_: The completion's noise level, rank and number of steps.
 
     >>> import numpy as np
@@ -121,7 +122,8 @@ class LowRankImputer(RowTransformer):
 
     def _with_gaps(self, X: Any, reset: bool) -> np.ndarray:
         """Validate X, and return it as a dense array with NaN in its gaps."""
-        # `complete` refuses such a matrix, but scikit-learn's checks require all sparse formats.
+        # The formats BSR and DIA pad with zeros, which look like known values. `complete` refuses
+        # such a matrix, but scikit-learn's checks require all sparse formats to be accepted.
         if is_sparse(X) and may_hold_padding(X):
             warn(f"The zeros that X stores as {X.format.upper()} may be padding, so they are gaps.")
             X = X.tocsr(copy=True)

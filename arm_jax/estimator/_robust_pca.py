@@ -18,22 +18,23 @@ from arm_jax.prox import Penalty
 # a row with half of its values missing to converge.
 _THRESHOLDS = np.geomspace(1, 1e-6, 200)
 # `transform` weights the residuals by this multiple of convex robust PCA's 1 / sqrt(max(m, n)).
-# At that weight itself, it would shrink rows that are unusually long.
+# With a multiple of 1, rows of unusually large norm would be shrunk.
 _RESIDUAL_WEIGHT = 4
 # A column is shifted before the fit if its median is so many median absolute deviations from zero.
 _LARGE_OFFSET = 10
-# A row's fit without the penalty is used if it leaves less than this share of the other's residual.
+# `transform` may fit a row twice: with a penalty on its coefficients, and without. The second fit
+# is used if its median residual is less than this share of the first's.
 _CLEARLY_BETTER = 0.1
 # The solver's tolerance leaves errors of about this size, relative to the data, in any direction.
 _NEGLIGIBLE = 3e-3
 # `transform` works on blocks of about so many numbers, which stay in the CPU's cache. Matrix
-# products are slow on very few rows, so a block has a least number of them.
+# products are slow on very few rows, so a block has at least `_FEWEST_ROWS` rows.
 _BLOCK, _FEWEST_ROWS = 2**16, 8
 
 
 @dataclasses.dataclass(eq=False, repr=False)
 class RobustPCA(RowTransformer):
-    """Learn a subspace despite gross errors and gaps, and give each row's part in it.
+    """Learn a subspace despite gross errors and gaps, and project rows onto it robustly.
 
     The output has the input's columns. `X - transform(X)` holds the errors. `coordinates` and
     `score_samples` place each row in the subspace, and say how far it lies from it.
@@ -49,7 +50,7 @@ class RobustPCA(RowTransformer):
         components_: An orthonormal basis of the subspace, one vector a row. It includes the
             direction of any offset.
         singular_values_: The singular values of the training rows' low-rank part.
-        lam_, rank_, n_iter_: The fit's weight, rank and number of steps.
+        lam_, rank_, n_iter_: The fit's weight of the error term, its rank and its number of steps.
 
     >>> import numpy as np
     >>> rows = np.outer(np.arange(10.0, 22.0), [4.0, 5.0, 6.0, 5.0, 4.0, 3.0])
@@ -76,8 +77,8 @@ class RobustPCA(RowTransformer):
         rows = rows[~np.isnan(rows).all(axis=1)]
         # Passing the default "l1" on would override a preset's own loss.
         loss: Any = {} if isinstance(self.loss, str) and self.loss == "l1" else {"loss": self.loss}
-        # A large offset in a few columns would be mistaken for gross errors. One in all columns
-        # would leave too few digits for the variation.
+        # A large offset in a few columns would be mistaken for gross errors. A large offset in
+        # all columns would leave too few digits for the variation.
         self._centre = _large_offsets(rows)
         centred = (rows - self._centre).astype(rows.dtype, copy=False)
         result = robust_pca(centred.T, self.lam, **loss, **self._options())
@@ -139,7 +140,9 @@ class RobustPCA(RowTransformer):
     def _project(self, rows: np.ndarray) -> np.ndarray:
         """Return the rows' low-rank parts. Each row's result depends on that row alone.
 
-        Every row is fitted with the penalty, and again without it if a clear misfit remains.
+        Every row is fitted with a quadratic penalty on its coefficients, which is strongest on
+        directions with small singular values. If a clear misfit remains, the row is fitted again
+        without the penalty.
         """
         # An estimator pickled by version 0.2 or older must still give the results that it gave.
         if not hasattr(self, "_axes"):
@@ -174,8 +177,8 @@ def _large_offsets(rows: np.ndarray) -> np.ndarray:
     typical = np.median(deviations[varies]) if varies.any() else np.inf
     far = abs(medians) > np.where(varies, _LARGE_OFFSET * np.maximum(deviations, typical), 0)
     # The vector of medians need not lie in the rows' subspace. If most columns were shifted by
-    # their medians, the rows would gain a direction too weak for the fit to find. Leaving a common
-    # level in those columns makes that direction a strong one.
+    # their medians, the rows would gain a direction too weak for the fit to find. So those columns
+    # keep a common offset, `level`, which gives that direction a large singular value.
     level = _LARGE_OFFSET * typical if 2 * np.sum(far & varies) > np.sum(varies) else 0
     return np.where(far, medians - level * varies, 0)
 
@@ -196,7 +199,7 @@ def _median_size(rows: np.ndarray, fitted: int) -> np.ndarray:
 def _least_residuals(
     rows: np.ndarray, axes: np.ndarray, strength: Any, unit: Any, noise: float
 ) -> np.ndarray:
-    """Minimise sum(c^2 / strength) / 2 + |row - c @ axes| over c, and return c @ axes.
+    """For each row, minimise sum(c^2 / strength) / 2 + ||row - c @ axes||_1, and return c @ axes.
 
     Residuals below the `noise` level count by their squares, as in Huber's loss. The method is
     the ADMM of `robust_pca` with the basis held fixed, and its thresholds are multiples of `unit`.

@@ -25,7 +25,7 @@ class Axis(NamedTuple):
 
     Attributes:
         labels: A number or a string for each value, which a checkpoint can store.
-        values: What the trial receives.
+        values: What the user's function `trial` receives.
         coordinate: The axis's coordinate in the resulting `xarray.Dataset`. It is `labels`, except
             that dates, and numbers mixed with other things, are kept as they are and not as text.
     """

@@ -1,4 +1,7 @@
-"""The work in a sweep's cells: solve ARM, cluster the samples, and score the clusters."""
+"""The work in a sweep's cells: solve ARM, cluster the samples, and score the clusters.
+
+A cell is one combination of the swept values. `_engine.Engine` decides when and where each runs.
+"""
 
 import functools
 from collections.abc import Callable, Hashable
@@ -25,7 +28,7 @@ class Wanted(NamedTuple):
     """What to compute from each cell's solution.
 
     Calling this object solves one cell under `vmap`. It is a static argument of `jit`, and equal
-    tuples are the same argument, so a later sweep that wants the same reuses the compiled program.
+    tuples are the same argument, so a later sweep with equal fields reuses the compiled program.
     """
 
     n_clusters: int | None  # None if the samples are not clustered.
@@ -38,7 +41,7 @@ class Wanted(NamedTuple):
         return self.outcome(solution, given["alphas"], jax.random.wrap_key_data(given["key"]))
 
     def outcome(self, solution: Solution, alphas: Any, key: Array) -> Outcome:
-        """Return the solution's measures and, under "labels", its clusters for each alpha."""
+        """Return the solution's rank, status etc. and, as "labels", its clusters for each alpha."""
         outcome = {name: getattr(solution, name) for name in MEASURES}
         if self.n_clusters:
             label = functools.partial(
@@ -50,7 +53,7 @@ class Wanted(NamedTuple):
 
 
 class Cells:
-    """The cells of one sweep, in the form that the engine runs, and the `result` that they fill.
+    """The cells of one sweep, with the methods that `Engine.run` calls to fill `result`.
 
     A problem is a pair of a data set's index and a choice of surrogate, loss and penalty. Cells of
     one problem differ only in numbers, and share their factorised and padded data.

@@ -30,8 +30,8 @@ class Format(NamedTuple):
     Attributes:
         name: The name in the header.
         required: Entries without which a file of this kind counts as damaged.
-        content: What the file is, for the message that a file is something else.
-        other_run: Whose checkpoint it is, for the message that it belongs to another run.
+        content: Completes the message "PATH is not ...", as "a sweep" does.
+        other_run: Completes the message "The checkpoint PATH belongs to ...".
     """
 
     name: str
@@ -70,7 +70,8 @@ class Format(NamedTuple):
         """Return the entries of the checkpoint at `path`, if `matches` accepts them as this run's.
 
         If there is no such file, it is created with the entries `empty`, so that a bad path is
-        reported before any cell has run. With several hosts, only process 0 touches the file.
+        reported before any work is done. If the run spans several machines (`across_hosts`), only
+        process 0 touches the file.
         """
 
         def open_or_create() -> Entries:

@@ -1,4 +1,8 @@
-"""The loop of gradient steps that `learn` and `tune` share, with any optax optimiser."""
+"""The loop of gradient steps that `learn` and `tune` share, with any optax optimiser.
+
+The optimiser moves a point: a dict with a coordinate t for each parameter, which for a positive
+parameter is log(value / start). `Coordinates` map a point back to the parameters' values.
+"""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -22,8 +26,9 @@ class Objective(NamedTuple):
     """What `descend` minimises.
 
     Attributes:
-        value: The loss, as a function of a point and a batch. Optimisers with a line search call
-            it under `jit`.
+        value: The loss, as a function of a point and a batch. A batch is some training sets for
+            `tune`, and the `Coordinates` for `learn`. Optimisers with a line search call this
+            function under `jit`.
         value_and_gradient: The loss and its gradient, as a function of the same two arguments.
         names: The pytree that the user's optimiser expects to see, with each parameter's name in
             the place of that parameter, and None in the place of leaves that are not learned.

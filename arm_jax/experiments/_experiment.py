@@ -1,4 +1,4 @@
-"""`experiment`: run any function on every cell of a grid."""
+"""`experiment`: run any function on every cell of a grid, that is, each combination of values."""
 
 import copy
 import inspect
@@ -28,7 +28,7 @@ Trial = Callable[..., Mapping[str, Any]]
 # This many cells, spread over the grid, run first. If they all raise, the trial itself is probably
 # broken, and the error is raised at once instead of after the whole grid.
 _FIRST_CELLS = 5
-_CHUNK_WITHOUT_SAVING = 1000  # The least default size of a chunk if there is no checkpoint.
+_CHUNK_WITHOUT_SAVING = 1000  # Without a checkpoint, a default chunk has at least this many cells.
 
 
 def experiment(
@@ -44,9 +44,10 @@ def experiment(
 ) -> "xr.Dataset":
     """Call `trial(**cell)` for every combination of the axes' values, on all cores.
 
-    Each cell gets its own copy of the axes' values. If a cell raises, or returns no dict of
-    scalars, its measures are NaN, the variable `failure` has its message, and the other cells go
-    on. The first five cells are taken from across the grid, and if they all fail, the call raises.
+    Each combination is a cell, and gets its own copy of the values. The scalars that `trial`
+    returns are the cell's measures. If a cell raises, or returns no dict of scalars, its measures
+    are NaN, the variable `failure` has its message, and the other cells go on. The first five
+    cells are taken from across the grid, and if they all fail, the call raises.
 
     Args:
         trial: A function that takes a value of each axis by name, and returns a dict of scalars.
@@ -62,7 +63,8 @@ def experiment(
             Python values.
         mesh: Devices, on one host or several, over which to spread each chunk. It implies
             `vectorize`.
-        chunk_size: The most cells to run between checkpoints, or under one `vmap`.
+        chunk_size: The most cells in a chunk, which is a batch that runs between two checkpoints,
+            or under one `vmap`.
         progress: Show a progress bar. By default it appears after two seconds.
 
     Returns:
@@ -82,8 +84,8 @@ def experiment(
     size = math.prod(table.shape)
     most = math.prod(len(table.axes[name].values) for name in traced) if traced else size
     if chunk_size is None and not traced:
-        # Cores are idle at the end of each chunk, so chunks are long if nothing is saved. They also
-        # grow with the grid, or saving a large table would take longer than its quick cells.
+        # Cores are idle at the end of each chunk, so chunks are long if nothing is saved. Chunks
+        # also grow with the grid, or saving a large table could take longer than computing it.
         least = _CHUNK_WITHOUT_SAVING if checkpoint is None else CELLS_PER_WORKER * worker_count()
         chunk_size = max(least, size // 100)
     engine = make_engine(chunk_size, most, workers, bool(traced), mesh)
@@ -111,14 +113,14 @@ def experiment(
 
 
 class _Trials:
-    """The cells of one experiment, in the form that the engine runs.
+    """The cells of one experiment, with the methods that `Engine.run` calls to compute them.
 
     A cell's outcome is the dict of measures that the trial returned, or else an exception.
     """
 
     def __init__(self, trial: Trial, table: Table, traced: list[str], first: list[Cell]) -> None:
         self._trial, self._table, self._traced, self._first = trial, table, traced, first
-        # One function is kept for each group of cells. A new function would be compiled again.
+        # The function to `vmap` is kept for each key of `group`. A new one would be compiled again.
         self._functions: dict[Hashable, Callable[..., Any]] = {}
         self.shared: set[str] = set()  # The axes with a value that could not be copied.
 

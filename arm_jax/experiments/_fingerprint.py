@@ -3,7 +3,7 @@
 `fingerprint` hashes everything that an object holds, by following what `pickle` would store.
 Hashing the pickle itself would not work: a pickle records a function only by its name, and its
 bytes change with the order of a set and with which parts of the object are shared. `contents` is a
-shallower summary, which is all that the files of earlier releases have.
+shallower summary. Checkpoints of version 0.2 hold only the hash of that summary.
 """
 
 import copyreg

@@ -1,4 +1,7 @@
-"""Sorting `sweep`'s arguments into axes and constants, and finding each cell's settings."""
+"""Sorting `sweep`'s arguments into axes and constants, and finding each cell's settings.
+
+A cell is one combination of the axes' values. Its choice is its surrogate, loss and penalty.
+"""
 
 import dataclasses
 import itertools
@@ -71,14 +74,14 @@ def make_grid(
     """Sort the options into axes and constants, and check them.
 
     `options` includes the preset's values. `given` is what the user passed, under the user's names,
-    and serves to find ambiguous ones. `n_data_sets` is None if the data sets do not form an axis.
+    and serves to find ambiguous names. `n_data_sets` is None if the data sets do not form an axis.
     """
     listed = {k: options[k] for k in _CHOICES if isinstance(options.get(k), list | tuple | Mapping)}
     named = {name: _by_name(values, name) for name, values in listed.items()}
     choices = {name: list(values.values()) for name, values in named.items()}
     numbers = {k: v for k, v in options.items() if k in _SOLVER_NUMBERS or k not in OPTIONS}
     fixed = {name: value for name, value in options.items() if name not in numbers}
-    # Each model first gets a placeholder for lam. Its real numbers are filled in at the end.
+    # The settings of each choice start with lam = 1. The user's numbers are filled in at the end.
     models: dict[Choice, Settings] = {}
     for model in np.ndindex(*map(len, choices.values())):
         chosen = {name: choices[name][index] for name, index in zip(choices, model, strict=True)}

@@ -22,7 +22,10 @@ class Truth(NamedTuple):
         return label_scores(*self._scored(found))
 
     def _scored(self, found: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Return the true and the found labels, without outliers and without `found`'s padding."""
+        """Return the true and the found labels of the samples that are not outliers.
+
+        `found` may be longer than `classes`, if the data was padded with columns of zeros.
+        """
         scored = np.flatnonzero(self.classes >= 0)
         return self.classes[scored], np.asarray(found)[scored]
 

@@ -1,4 +1,9 @@
-"""`learn`: minimise a function of any pytree of numbers, surrogates and penalties."""
+"""`learn`: minimise a function of any pytree of numbers, surrogates and penalties.
+
+The optimiser moves a point: a dict with a coordinate t for each parameter, which measures its
+relative change. `Coordinates` map a point to the parameters' values. The origin, t = 0, gives the
+starting values, and recentring moves the origin to the best point so far.
+"""
 
 import dataclasses
 import math
@@ -43,7 +48,8 @@ _MOST_FOR_SIMPLEX = 8  # With more numbers than this, Nelder-Mead needs too many
 # Nelder-Mead may evaluate the loss this often for each gradient step. A gradient costs about three
 # evaluations, so the search at most doubles the time.
 _EVALUATIONS = 3
-# `learn` warns if changing one parameter of its result would add this share to the fall in loss.
+# `learn` warns if changing one parameter of its result would lower the loss further, by more than
+# this share of the decrease so far.
 _UNFINISHED = 0.1
 
 
@@ -225,7 +231,8 @@ def _find_parameters(start: Any) -> tuple[Coordinates, Any]:
 
     for path, node in _nodes(start).items():
         if _has_ranges(node):
-            # Without a declared range a surrogate's parameter keeps its sign, and others do not.
+            # Without a declared range, a surrogate's parameter keeps its sign. A parameter of a
+            # penalty that has no surrogate may change its sign.
             keeps_sign = isinstance(getattr(node, "surrogate", node), Surrogate)
             for name, allowed in node.ranges.items():
                 allowed = allowed if keeps_sign or allowed.low > -math.inf else ANY_SIGN

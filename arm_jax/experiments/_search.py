@@ -1,7 +1,11 @@
 """Searches that make up for two weaknesses of gradient descent, for `learn`.
 
 Gradient steps are too short for a start of the wrong order of magnitude, and they cannot see the
-jumps of a loss. The objectives here take the coordinates as their second argument.
+jumps of a loss.
+
+A point holds a coordinate t for each parameter, in which a step of 1 multiplies the parameter by
+about e. `Coordinates` map a point to the parameters' values, and the origin, t = 0, gives the
+present values. The objectives here are functions of a point and the coordinates.
 """
 
 import math
@@ -17,7 +21,7 @@ from arm_jax.experiments._learnable import Coordinates, Point, origin, recentred
 
 _MOST_FACTORS = 200  # A line search multiplies a parameter by e at most this many times.
 _FAR = 5  # A start counts as far too small if the parameter should be e ** 5 = 148 times larger.
-_FIRST_SIMPLEX, _LAST_SIMPLEX = 0.5, 1e-4  # The simplex's size, as a relative change of the values.
+_FIRST_SIMPLEX, _LAST_SIMPLEX = 0.5, 1e-4  # Nelder-Mead's first and last simplex size, in t.
 
 
 def rescaling_step(
@@ -67,7 +71,7 @@ def line_search(
 def _step_from_zero(
     objective: Objective, coordinates: Coordinates, gradient: Point, name: str, loss: float
 ) -> Point:
-    """Find the size of a parameter that starts at 0 and is measured in very small units.
+    """Find a first step for a parameter that starts at 0 and whose best value is tiny.
 
     A parameter that is 0 has no size of its own, so its steps are of about 1. Here a step downhill
     is divided by 10 until it lowers `loss`. Returns the parameter's coordinate after that step;

@@ -55,8 +55,9 @@ def sweep(
     """Solve, and with `labels` also cluster, for every combination of the listed values.
 
     Each list becomes an axis, in the order dataset, lam, rho, mu0, parameters of the surrogate and
-    the loss, alpha, surrogate, loss, penalty. Each data set is factorised once, and cells that
-    differ only in numbers share a compiled program.
+    the loss, alpha, surrogate, loss, penalty. Each combination is a cell, and cells run in batches
+    called chunks. Each data set is factorised once, and cells that differ only in numbers share a
+    compiled program.
 
     Args:
         X: One data set, or a stack or list of them; a list may mix shapes.
@@ -131,7 +132,7 @@ def sweep(
 def _as_data(X: Any) -> tuple[list[Any], bool]:
     """Return the data sets in one dtype, and whether the user passed a list or a stack of them.
 
-    A single data set that holds NaN is refused. Among several, it makes only its own cells fail.
+    A single data set that holds NaN is refused. If it is one of several, only its own cells fail.
     """
     first = X[0] if isinstance(X, list | tuple) and X else None
     several = getattr(X, "ndim", None) == 3 or (first is not None and np.ndim(first) == 2)

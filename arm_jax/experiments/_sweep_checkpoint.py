@@ -77,7 +77,8 @@ def _probe(penalty: Penalty, shape: tuple[int, int], dtype: np.dtype) -> np.ndar
     """Return values that distinguish a penalty from another with the same name and parameters."""
     if surrogate := getattr(penalty, "surrogate", None):
         return np.asarray(surrogate(np.geomspace(1e3, 1e-3, 256, dtype=dtype)))
-    if any(penalty.traits):  # Only built-in penalties have traits, and their names identify them.
+    # `traits` are flags such as `entrywise`, which a penalty made from a user's prox never sets.
+    if any(penalty.traits):  # So this one is built in, and its name identifies it.
         return np.zeros(0)
     # RandomState is the only generator whose numbers NumPy promises never to change.
     A, weights = np.random.RandomState(0).normal(size=(2, *shape)).astype(dtype)

@@ -24,6 +24,8 @@ PENDING = -1  # The status of a cell that has not run yet.
 class Sweep:
     """Results on a grid, as NumPy arrays with one dimension for each entry of `axes`.
 
+    A cell is one combination of the axes' values. A measure is one of the arrays, such as `rank`.
+
     Attributes:
         axes: The name and the values of each dimension, in order. For surrogates, losses and
             penalties, the values are their names.
@@ -46,7 +48,8 @@ class Sweep:
     solutions: Shaped[np.ndarray, "*grid"] | None = None
     nmi: Float[np.ndarray, "*grid"] | None = None
     ari: Float[np.ndarray, "*grid"] | None = None
-    # The hash and the sample values of penalties by which a checkpoint recognises its own sweep.
+    # A checkpoint recognises its own sweep by a hash of the data and the settings, and by the
+    # values of the penalties at fixed inputs.
     _fingerprint: str = ""
     _probes: np.ndarray | None = None
     # The surrogates and penalties behind the names in `axes`. Files do not hold them, nor do the
@@ -135,7 +138,7 @@ class Sweep:
             raise ValueError(f"measure is {measure!r}, which is no score. Use one of {SCORES}.")
         if self.error is None:
             raise ValueError("This sweep has no errors to compare. Run it with labels.")
-        # If a cell had an error but not this score, the best cell might be passed over.
+        # A cell from an older file has a clustering error but no NMI or ARI, and may be the best.
         score = getattr(self, measure)
         if score is None or (np.isnan(score) & ~np.isnan(self.error)).any():
             raise ValueError(

@@ -1,4 +1,10 @@
-"""The table of an experiment's results: filling, saving and resuming it."""
+"""The table of an experiment's results: filling, saving and resuming it.
+
+A cell is one combination of the axes' values, and its measures are the scalars that the user's
+function `trial` returns for it. A checkpoint recognises its axes by three entries: "digest", a hash
+of the values' arrays and text; "probes", the surrogates' values at fixed points; and
+"fingerprints", a hash of all that each value holds, including a function's code.
+"""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -159,7 +165,7 @@ def _shows_in_digest(value: Any) -> bool:
 
     def shows(leaf: Any) -> bool:
         if isinstance(leaf, Penalty):
-            return any(leaf.traits)
+            return any(leaf.traits)  # A penalty made from a user's prox sets none of these flags.
         is_array = type(leaf) is np.ndarray or isinstance(leaf, jax.Array) or is_sparse(leaf)
         return is_array or np.isscalar(leaf) or isinstance(leaf, Surrogate)
 

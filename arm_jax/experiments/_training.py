@@ -37,7 +37,10 @@ class Example(NamedTuple):
 
 
 def make_examples(sets: Labelled, settings: Settings, alpha: Scalar, runs: float) -> list[Example]:
-    """Prepare each data set once. `runs`, the solves expected for each, guides the padding."""
+    """Factorise each data set once, and pad it with zeros so that several share a compiled program.
+
+    `runs` is how often each will be solved. The more often, the less padding is worth its cost.
+    """
     examples, dtype = [], settings.lam.dtype
     planned = plan_sizes(settings, [{"X": X} for X in sets[0]], runs=runs)
     for X, truth, sizes in zip(*sets, planned, strict=True):

@@ -29,7 +29,8 @@ from arm_jax.solver import RANGES, as_data_sets, as_numbers
 if TYPE_CHECKING:
     import optax
 
-# The search tries the starting lam times these powers of 4. A tie goes to the one listed first.
+# The steps in log(lam) that the search tries: factors of 4, 16 and 64, down and up. In a tie the
+# one listed first wins.
 _SEARCH = np.log(4) * np.array([-1, 1, -2, 2, -3, 3])
 
 
@@ -141,7 +142,8 @@ def tune(
     fitted = training[0][:count], training[1][:count]
     examples = make_examples(fitted, settings, alpha, runs=steps * size / count)
 
-    # Search over lam, and descend from the best value. `scores` has the loss on all fitted sets.
+    # Search over lam, and descend from the best value. A point holds each parameter's relative
+    # change from the start. `scores` has the mean loss over the fitted sets at each point tried.
     start, scores = origin(coordinates), []
     shifts = _SEARCH if search and "lam" in start else []
     tried = [start, *(start | {"lam": start["lam"] + float(shift)} for shift in shifts)]
@@ -167,7 +169,8 @@ def tune(
             changed["surrogate"] = changed.pop("penalty").surrogate
         return changed
 
-    # The clustering error decides between the best step, the searched lam alone, and the start.
+    # The clustering error decides between the point of lowest loss, the point that the search over
+    # lam found, and the start.
     candidates = [best] if best is first else [best, first]
     candidates = [point for point in candidates if any(t.any() for t in point.values())]
     chosen = _validated(start, candidates, lambda p: _errors(training, key, options_at(p)), count)
@@ -228,7 +231,7 @@ def _batches(examples: list[Any], size: int, steps: int, key: Array) -> Iterator
 def _validated(
     start: Point, candidates: list[Point], errors_at: Callable[[Point], np.ndarray], n_fitted: int
 ) -> Point:
-    """Return the candidate with the lowest validation error among those that beat the start.
+    """Of the `candidates` that beat the start, return the point with the lowest validation error.
 
     `errors_at` gives the clustering error of each data set; the sets after the first `n_fitted`
     are for validation. A candidate beats the start if it lowers the total error of the fitted sets

@@ -17,7 +17,7 @@ from arm_jax.plot._axes import MARKERS, axes_or_new
 if TYPE_CHECKING:
     import xarray as xr
 
-# The curves of different hues are moved apart sideways, so that their bars do not hide each other.
+# The curves for the values of `hue` are moved apart sideways, so that their bars do not overlap.
 _DODGE = 0.5  # On an axis of categories, they spread over this share of a category's width.
 _DODGE_INCHES = 0.2  # On an axis of numbers, over this distance on the page. The data stays exact.
 
@@ -37,11 +37,12 @@ def intervals(
 
     A mean gets Student's t interval. Booleans, or zeros and ones, get Wilson's interval for their
     rate. A median gets a percentile bootstrap interval, which stays within the range of the values.
-    So does a mean if `ax` has a logarithmic y axis, where a bar must not reach below zero. Failed
-    cells, which are NaN, are left out.
+    So does a mean if `ax` has a logarithmic y axis, where a bar must not reach below zero. Values
+    that are NaN, as those of failed trials are, are left out.
 
     Args:
         values: One variable of an experiment's table, such as `table["error"]`.
+        x: The name of the experiment's axis to draw horizontally.
         hue: An axis whose values get a curve each. The curves are drawn slightly apart sideways,
             so that their bars do not hide each other.
         over: The axis or axes of repetitions, such as "seed". By default all the others.

@@ -53,8 +53,8 @@ def sweep(result: Sweep, measure: str | None = None, ax: Axes | None = None) -> 
     The first two parameters that vary span a heat map; one gives a curve. Listed surrogates,
     losses or penalties get a curve each, with its best error, "nmi" or "ari" marked and named in
     the legend. Data sets are averaged. If more parameters vary than can be drawn, each point shows
-    the lowest value over those parameters, or the highest NMI or ARI. A cross marks a cell that
-    failed, or has not run yet, on any of the data sets.
+    the lowest value over the remaining parameters, or the highest NMI or ARI. A cross marks
+    parameter values whose run failed, or has not happened yet, on any of the data sets.
 
     Returns:
         The axes.

@@ -5,7 +5,7 @@ results, or saves more than a fifth of the time of a common task; docs/speed.md 
 
 - `_compile` sets XLA's compiler options, which shorten a first call, and reads JAX's trace state.
 - `_formula` rewrites and compares jaxprs. Without it, a user's function would either be compiled
-  again for each new number that it captures, or run with stale ones.
+  again for each new number that it captures, or run with the numbers of an earlier call.
 - `_meshes` edits the sharding in arrays' types, without which our loops fail inside `shard_map`
   and on meshes with explicit axes.
 - `_scope` finds JAX's context managers, so that worker threads use the caller's settings.

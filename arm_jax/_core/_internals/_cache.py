@@ -27,7 +27,7 @@ _URL = re.compile(r"[a-zA-Z][\w+.-]+://")
 def enable_compilation_cache(folder: str | os.PathLike[str] | None = None) -> Path | str | None:
     """Keep compiled programs on disk, so that later processes need not compile them again.
 
-    This is the only function of the library that changes JAX's settings, and the cache then
+    This is the only public function that changes JAX's settings for good, and the cache then
     serves your own `jit` functions too. Each call removes damaged programs from the folder and,
     if the folder holds more than 200 MB, the least recently used ones.
 

@@ -33,9 +33,9 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cse_barrier_expander",  # That pass would undo `computed_once`.
 }
 
-_FEW_USES = 256  # Up to this many reads of a value, `computed_once` does nothing.
+_FEW_USES = 256  # `computed_once` does nothing if at most this many entries of a value are read.
 
-# For how many users' functions a `library_jit` function keeps programs, at about 10 MB for each.
+# A `library_jit` function keeps the programs for this many users' functions, at about 10 MB each.
 _MOST_KEPT = 16
 
 # Held while a jitted function is looked up or made. Two threads that each made their own would
@@ -55,13 +55,14 @@ def library_jit(
 ) -> Callable[P, T]:
     """Like `jax.jit`, but for arrays on any mesh, and with bounded memory for users' functions.
 
-    Each new surrogate, penalty, view or step function of the user's needs a new program, which JAX
-    would keep for good. JAX cannot drop a single program, but it frees all programs of a jitted
-    function along with that function. So each combination of users' functions among the arguments
-    gets a `jax.jit` of its own, and only the `_MOST_KEPT` most recently used ones are kept.
+    Each new function that a user supplies (a surrogate, a penalty, a linear map for `minimize`, or
+    a step for `iterate`) needs a new program, which JAX would keep for good. JAX cannot drop a
+    single program, but it frees all programs of a jitted function along with that function. So
+    each combination of users' functions among the arguments gets a `jax.jit` of its own, and only
+    the `_MOST_KEPT` most recently used ones are kept.
 
     With a `cpu_level`, the program is compiled with `_CPU_OPTIONS` at that level of optimisation.
-    Calls under a transformation go without, because JAX takes options only for a whole program.
+    A call on tracers gets no such options, because JAX accepts them only for a whole program.
     """
 
     def jitted(tuned: bool, *_: Any) -> Any:
@@ -74,7 +75,7 @@ def library_jit(
         )
 
     # One LRU cache for each set of classes that hold users' functions. So a user who tries many
-    # surrogates evicts neither the programs without any user's function nor those with views.
+    # surrogates evicts neither the programs without any user's function nor those for linear maps.
     recent = functools.cache(lambda *_: functools.lru_cache(_MOST_KEPT)(jitted))
 
     @functools.wraps(function)
@@ -103,8 +104,8 @@ def tuned_jit(
 ) -> Callable[P, T]:
     """`library_jit` with the compiler options that suit a solver's loop on a CPU.
 
-    With `optimised=False` the program compiles in under half the time, and runs two to six times
-    as long. That suits tiny problems.
+    With `optimised=False` the first call, which compiles, is shorter by up to a half, but later
+    calls take two to six times as long. That suits tiny problems.
     """
     return library_jit(function, cpu_level=1 if optimised else 0, **jit_options)
 
@@ -122,7 +123,7 @@ def computed_once(value: T, uses: int | None = None) -> T:
 
 @custom_vmap
 def max_over_vmap(value: Shaped[Array, ""]) -> Shaped[Array, ""]:
-    """Return `value`, or under `vmap` its maximum over the whole batch.
+    """Return a Boolean or non-negative `value`, or under `vmap` its maximum over the whole batch.
 
     `vmap` of a `cond` with a batched predicate always runs both branches. This makes the predicate
     the same for the whole batch, so an expensive branch runs only if some member needs it.
@@ -136,7 +137,7 @@ def _max_over_vmap_rule(_: int, __: Any, values: Shaped[Array, " batch"]) -> tup
 
 
 def batched_like(sources: Any, tree: T) -> T:
-    """Return `tree` unchanged, except that under `vmap` every leaf is batched if any source is.
+    """Return `tree` unchanged, but under `vmap` batch every leaf if any leaf of `sources` is.
 
     JAX raises an error unless a `custom_jvp` function and its rule have the same results batched.
     """

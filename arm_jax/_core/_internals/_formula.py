@@ -49,7 +49,7 @@ class Formula(UsersFunction):
     Two formulas are equal if they have the same operations, derivative rules and input types.
     """
 
-    # Its inputs are the numbers, then `fixed`, then the leaves of the function's arguments.
+    # The jaxpr takes `Recorded.numbers`, then `fixed`, then the leaves of the function's arguments.
     jaxpr: Any = dataclasses.field(compare=False)
     fixed: tuple[Any, ...] = dataclasses.field(compare=False)  # Constants that are not leaves.
     key: Hashable  # Stands in for `jaxpr` and `fixed` when formulas are compared.
@@ -64,7 +64,8 @@ class Formula(UsersFunction):
 
     def matches(self, text: str) -> bool:
         """Whether `text`, which a pickle stored, describes the same operations as this formula."""
-        # Older pickles do not state the precision of matrix products, and so break lines elsewhere.
+        # The text in older pickles omits the precision of matrix products, and so its lines wrap
+        # at other places. Both differences are ignored.
         ignored = re.compile(r"\s|precision=\(.*?\)")
         return ignored.sub("", self.text) == ignored.sub("", text)
 
@@ -81,8 +82,8 @@ class Recorded(Pytree):
 
     def __call__(self, *arguments: Any) -> Any:
         formula = self.formula
-        # A number that was a constant stays one: differentiating (-1) ** 2.0 in its exponent gives
-        # NaN, even with a tangent of zero.
+        # A number that was a constant when recorded is never differentiated. For example, the
+        # derivative of (-1) ** 2.0 in its exponent is NaN, even with a tangent of zero.
         numbers = [
             number if differentiable else jax.lax.stop_gradient(number)
             for number, differentiable in zip(self.numbers, formula.differentiable, strict=True)
@@ -252,8 +253,8 @@ def _identify_jaxpr(jaxpr: Any, rule_key: Callable[[Any], Hashable]) -> Hashable
 def _identify_jitted(program: Any) -> Hashable:
     """Return the key of a jitted function that the user's function calls.
 
-    Its `custom_jvp` rules are compared by identity and not traced, which for a spectral prox would
-    take seconds. That is safe, because JAX caches the rules along with the jitted function's trace.
+    Its `custom_jvp` rules are compared by identity, because tracing them takes seconds for a prox
+    on singular values. That is safe, since JAX caches the rules with the jitted function's trace.
     """
     jaxpr = _jaxpr_of(program)
     if jaxpr not in _jitted_keys:

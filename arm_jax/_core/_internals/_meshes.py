@@ -5,9 +5,9 @@ JAX may put two facts about devices into an array's type:
 - how the array is sharded over the *explicit* axes of a mesh, as `jax.make_mesh` makes them;
 - inside `shard_map`, the mesh axes along which the array *varies* from device to device.
 
-JAX then requires each product, loop and branch to be annotated to match. To spare the models and
-users' step functions that, both facts are removed from the arguments where a compiled function
-begins, and restored on its results. We call a type without these facts *plain*.
+JAX then requires each product, loop and branch to be annotated to match. So that neither our
+solvers nor users' functions need such annotations, both facts are removed from the arguments where
+a compiled function begins, and restored on its results. We call a type without them *plain*.
 """
 
 import functools
@@ -91,7 +91,10 @@ def placed_like(arguments: Any, results: Any, mesh: Any) -> Any:
 
 
 def without_mesh() -> Any:
-    """Return a context manager that unsets the mesh, but for an enclosing `shard_map`'s axes."""
+    """Return a context manager that unsets the mesh.
+
+    Inside `shard_map` the mesh has to stay, so there its explicit axes are only made automatic.
+    """
     mesh = jax.sharding.get_abstract_mesh()
     plain = _automatic(mesh) if mesh.manual_axes else AbstractMesh((), ())
     return use_abstract_mesh(plain)

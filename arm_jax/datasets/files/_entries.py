@@ -24,7 +24,7 @@ _FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.0+|,00?)|-?\d([.,]\d+)?[eE][-+]\d{2,3}")
 # "All" is the label that pandas gives to the margins of a table.
 _WORDS = f"{SUMMARY}|all|count"
 _SUBTOTAL = re.compile(rf"^({_WORDS}):?($| (for |of )?)|[ -]+({_WORDS}):?$", re.IGNORECASE)
-# What the value of a line can be, by a word in its label. With any other label it is a sum.
+# For a word in a subtotal's label, the statistics that its value may be. Other words mean a sum.
 _STATISTICS = {"mean": ["mean"], "average": ["mean"], "count": ["count"], "all": ["sum", "mean"]}
 # The relative error allowed in a subtotal, since reports round: a mean of 3.67 is written as 3.7.
 _ROUNDING = 0.02
@@ -94,7 +94,8 @@ def read_pairs(path: Path, known: Entries, **keywords: Any) -> tuple[list[Any], 
     they are in the table's only two columns, or else at the same positions as in `known`.
 
     Returns:
-        The two columns of ids twice: normalised like `known.ids`, and as the file spells them.
+        Two lists, each with the two columns of ids. The first spells ids as `known.ids` does, with
+        7 for 7.0. The second spells them as the file does.
     """
     grid = _read_grid(path, Options(**keywords, every_row=True))
     # --delimiter describes the table of entries. If it does not split this table, which may be an
@@ -172,9 +173,10 @@ def _find_subtotals(ids: list[np.ndarray], values: np.ndarray) -> tuple[np.ndarr
     """Return two masks: the rows that are labelled like subtotals, and those that are subtotals.
 
     A labelled row that lacks an id, such as `ann Total,,9`, cannot be an entry. But `ann,Total,9`
-    could be a rating of an item called Total, so the values decide. All rows with one form of
-    label are subtotals if most of them hold the sum, mean or count of the entries that they refer
-    to. A group of a single entry does not count, since two equal ratings prove nothing.
+    could be a rating of an item called Total, so the values decide. The labels `ann Total` and
+    `bob Total` have the same form, " total". All rows with one form of label are subtotals if most
+    of them hold the sum, mean or count of the entries that they refer to. A row that refers to only
+    one entry is no evidence, since two ratings are often equal by chance.
     """
     import pandas as pd
 
@@ -213,7 +215,7 @@ def _ids_of_sums(ids: list[np.ndarray], values: np.ndarray) -> list[str]:
     for own, other in (ids, ids[::-1]):
         groups = pd.Series(values).groupby(other, sort=False)
         is_sum = np.isclose(2 * values, groups.transform("sum"), atol=0) & (values != 0)
-        is_large = groups.transform("size") > 2  # Two equal ratings prove nothing.
+        is_large = groups.transform("size") > 2  # Two ratings are often equal by chance.
         counts = pd.Series(own[is_sum & is_large]).value_counts()
         found += counts.index[counts > max(np.sum(groups.size() > 2) / 2, 1)].tolist()
     return [label for label in found if label and not is_number(label)]

@@ -67,7 +67,7 @@ def _has_numbers_as_headings(grid: Grid) -> bool:
     fractions = any(is_number(cell) and not cell.lstrip("-").isdigit() for cell in below[0])
     if counts and (fractions or len(numbers) >= 8):
         return True  # pandas gives unnamed columns the headings 0, 1, 2, ...
-    if len(numbers) < (3 if counts else 4):  # So few numbers are evenly spaced by chance.
+    if len(numbers) < (3 if counts else 4):  # A sample this short may be evenly spaced by chance.
         return False
     raise ValueError(
         f"{grid.place(0, 0)}: {listing(numbers, 4)} could be headings or a sample. "

@@ -39,13 +39,14 @@ def find_identifiers(columns: list[Column]) -> tuple[list[Column], list[Column]]
         distinct = len(np.unique(column.cells[present])) / len(values)
         if distinct < 0.9 and not is_named:
             continue
-        # Pixels and counts come as many columns of similar magnitude, and an identifier does not.
-        # `alike` counts the columns of integers, this one included, that reach its magnitude.
+        # Pixels and counts come as many columns of similar magnitude, whereas an identifier
+        # "stands alone". `alike` counts the columns of integers, this one included, whose range
+        # reaches this column's magnitude.
         low, high = np.percentile(values, [25, 75])
         alike = np.count_nonzero((3 * ranges[:, 1] >= low) & (ranges[:, 0] <= high))
         stands_alone = alike <= min(2, len(columns) // 3 + 1)
-        # In a table that is mostly integers, the largest count may stand alone too. There, require
-        # the column to be ten times larger than any other.
+        # In a table that is mostly integers, the column with the largest counts may stand alone
+        # too. There, require the column to be ten times larger than any other.
         stands_out = stands_alone and (
             2 * len(whole) <= len(columns) + 1 or np.count_nonzero(10 * ranges[:, 1] >= low) == 1
         )
@@ -90,7 +91,8 @@ def _is_too_regular(values: np.ndarray, position: int, n_columns: int) -> bool:
     no_ties = np.prod(1 - np.arange(n) / span)
     steps = np.diff(values)
     is_sorted = n >= 8 and ((steps > 0).all() or (steps < 0).all())
-    # A table may be sorted by a measurement, so being sorted needs a second sign beside it.
+    # A table may be sorted by a measurement. So a sorted column must also be the first column, or
+    # be unlikely to have no ties, or move in equal steps.
     is_numbered = is_sorted and (position == 0 or no_ties < 0.1 or np.ptp(steps) == 0)
     return bool(no_ties * n_columns < _SIGNIFICANCE or is_numbered)
 

@@ -16,7 +16,8 @@ _MAX_NUMBERS = 2**30  # In one dense array.
 # byte or sparse entry that the file stores.
 _SMALL_ARRAY = 2**25
 _MAX_EXPANSION = 10_000
-# A sparse matrix may exceed these two limits only if it has an entry for each sample, or feature.
+# Limits on a sparse matrix's number of samples, and on the length of its longer side. Either
+# count may exceed its limit if the matrix stores at least that many entries.
 _MAX_SPARSE = {"samples": 2**20, "rows or columns": 2**24}
 
 
@@ -60,7 +61,7 @@ def check_sparse(place: str, shape: tuple[int, ...], entries: int, n_samples: in
 
 
 def check_indices(matrix: Any) -> Any:
-    """Return `matrix`, unless it is a compressed sparse matrix whose indices are out of range.
+    """Return `matrix`, or raise if it is a CSR, CSC or BSR matrix with indices out of range.
 
     SciPy's compiled code trusts these indices, and a wrong one crashes the interpreter.
     """

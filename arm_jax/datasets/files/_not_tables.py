@@ -35,7 +35,10 @@ def refuse_markup(source: Source) -> None:
 
 
 def refuse_prose(source: Source, rows: list[list[str]]) -> None:
-    """Refuse rows in which words outnumber numbers, unless over two thirds have one length."""
+    """Refuse a file whose rows with numbers are mostly words, and vary in length as prose does.
+
+    The file passes if over two thirds of those rows have the same number of cells.
+    """
     with_numbers = [cells for cells in rows if any(map(is_number, cells))]
     words = sum(is_word(cell) for cells in with_numbers for cell in cells)
     lengths = [len(cells) for cells in with_numbers]

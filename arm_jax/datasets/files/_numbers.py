@@ -56,7 +56,7 @@ def is_censored(cell: str) -> bool:
 def is_word(cell: str) -> bool:
     """Whether the cell is text: not a number, an infinity, a missing value or a censored one."""
     # Accountants write -1.5 as (1.5) or 1.5-. If such cells counted as words, their column would be
-    # set aside as text. As it is, they get an error that names them.
+    # set aside as text. Counted as values, they cause an error that names the cell.
     bare = cell.strip("()-")
     is_value = is_number(bare) or bare.lower().lstrip("+") in ("inf", "infinity", UNCOMPUTED)
     return not (is_missing(cell) or is_value or is_censored(cell))
@@ -99,7 +99,9 @@ def to_numbers(cells: np.ndarray, decimal: str) -> np.ndarray:
 
 
 def decimal_mark(cells: np.ndarray, delimiter: str | None) -> str | tuple[int, int]:
-    """Infer a table's decimal mark by a vote of the cells that are numbers with only one mark.
+    """Infer a table's decimal mark by a majority vote of its cells.
+
+    A cell votes if it is a number under only one of the two marks, as 0,5 is and 1,234 is not.
 
     Returns:
         "." or ",". If the mark cannot be inferred, the row and column of an ambiguous cell.

@@ -24,7 +24,8 @@ class Format(NamedTuple):
     Attributes:
         name: What messages call a file of this format, with its article: "a MAT file".
         options: The fields of `Options` that apply to the format. Setting another one is an error,
-            except for `labels`, `missing` and `sparse`, which apply to every format.
+            except for `labels`, `missing`, `sparse`, `tensor` and `every_row`, which every format
+            accepts.
         recognises: Tells whether a file is in this format. It is called for files of other formats
             too, so it must not import the format's library, which may be slow or absent.
         read: Reads the file.

@@ -30,7 +30,7 @@ class Samples(NamedTuple):
             `load_file` was asked to keep a sparse matrix.
         labels: The true classes as integers from 0, if they were named or found.
         names: The samples' names, if the file gives any.
-        notes: What was read, assumed and set aside, one sentence each.
+        notes: Sentences that say what was read, what was assumed and what was left out of `X`.
     """
 
     X: Float[np.ndarray, "m n"]

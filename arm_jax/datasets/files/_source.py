@@ -1,4 +1,4 @@
-"""Turning any input into a file that can be read twice: pipes are copied, archives decompressed."""
+"""Turning any input into a file that can be read twice, by copying pipes and decompressing."""
 
 import codecs
 import importlib
@@ -75,7 +75,7 @@ class Source:
 
     @cached_property
     def encoding(self) -> str:
-        """UTF-16 or UTF-32 if the file shows it, or else the first usual encoding that fits it."""
+        """UTF-16 or UTF-32 if detected; else the first of UTF-8, cp1252 and Latin-1 that fits."""
         if self.wide_encoding:
             return self.wide_encoding
         for encoding in ("utf-8", "cp1252"):

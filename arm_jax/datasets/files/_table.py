@@ -134,7 +134,7 @@ def _assign_roles(
 def _read_labels(
     grid: Grid, top: int, column: Column, options: Options, notes: list[str]
 ) -> np.ndarray:
-    """Return a column's classes as integers from 0. Every sample must have one."""
+    """Return a column's classes as integers from 0. Every sample must have a label."""
     for row in np.flatnonzero(_lacks_label(column, named=options.labels is not None))[:1]:
         raise ValueError(
             f"{grid.place(top + row, column.position)}: the label is empty. Fill it in, or pass "
@@ -145,7 +145,7 @@ def _read_labels(
 
 
 def decimal_of(grid: Grid, top: int, only_column: int | None = None) -> str:
-    """Infer the decimal mark from the rows from `top` on, or raise if the user must name it."""
+    """Infer the decimal mark from row number `top` onwards, or raise if the user must name it."""
     cells = grid.cells[top:] if only_column is None else grid.cells[top:, [only_column]]
     mark = decimal_mark(cells, grid.delimiter)
     if isinstance(mark, str):

@@ -77,7 +77,7 @@ def read_rows(source: Source, encoding: str, delimiter: str) -> Generator[Row, N
 
 
 def _top_left(source: Source, encoding: str, delimiter: str) -> list[list[str]]:
-    """Return the first 200 cells of the first rows, which is enough to try a delimiter on."""
+    """Return up to 200 cells of each of the first rows, which is enough to try a delimiter on."""
     with closing(read_rows(source, encoding, delimiter)) as rows:
         return [row.cells[:200] for row in itertools.islice(rows, SAMPLE_ROWS)]
 
@@ -85,7 +85,7 @@ def _top_left(source: Source, encoding: str, delimiter: str) -> list[list[str]]:
 def _delimiter_by_widths(source: Source, encoding: str) -> str:
     """Choose the delimiter that splits the most rows into the same number of cells.
 
-    This serves lists of entries and of pairs, whose ids need not be numbers.
+    This is for tables such as user, item, rating, or user, item, whose ids need not be numbers.
     """
 
     def score(delimiter: str) -> int:

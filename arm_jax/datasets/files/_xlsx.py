@@ -20,7 +20,7 @@ Sheet = dict[int, dict[int, Any]]  # The values that are not empty, by row and c
 
 # The most empty rows, or columns, that may lie between two filled cells.
 _MAX_GAP = {"rows": 10_000, "columns": 1_000}
-_MAX_BYTES = 2**31  # Of the unpacked workbook. This allows about fifty million cells.
+_MAX_BYTES = 2**31  # The limit on an unpacked workbook, enough for about fifty million cells.
 
 
 def _recognises(source: Source) -> bool:
