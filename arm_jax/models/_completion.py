@@ -48,14 +48,15 @@ from arm_jax.solver import (
 _NORM = 10.0  # M is scaled to this Frobenius norm, as estimated from its observed entries.
 
 # The trial fits of noise="auto" only have to rank the noise levels, so they may be rough. Their mu
-# grows by rho to this power, which divides their steps by it, and their tol is at least this.
+# grows by rho ** _TRIAL_SPEEDUP, so they take that many times fewer steps, and their tol is at
+# least _TRIAL_TOL.
 _TRIAL_SPEEDUP, _TRIAL_TOL = 3, 1e-4
 
 # preset="graduated": the arguments of `surrogates.graduated`, and the options that the preset sets.
 _SCHEDULE = {"start": 100.0, "rate": 0.98}
 _GRADUATED = {"mu0": 0.01, "rho": 1.03}
-# Against a matrix ten times larger, the surrogate is closer to the rank itself. Without graduation
-# the run would then end in a poor local minimum.
+# preset="graduated" scales M to this norm instead of _NORM. On larger singular values the surrogate
+# is closer to the rank itself. Without graduation, such a run would end in a poor local minimum.
 _GRADUATED_NORM = 100.0
 
 # preset="exact" evaluates the surrogate's slope only at 1 and above. There, log_det with this small
@@ -182,7 +183,8 @@ def complete(
         max_iter=as_count(max_iter, "max_iter"),
         mesh=as_flat_mesh(mesh, matrix),
     )
-    # `runs` counts the work in full-length runs. The more there is, the less padding is accepted.
+    # `runs` counts the work in full-length runs. `run_model` pads the matrix to share a compiled
+    # program with similar shapes, and pads less if the wasted work will be repeated many times.
     data, runs = as_data(matrix, mask), 1
     if isinstance(noise, str):
         runs += count_fits(matrix.shape) // _TRIAL_SPEEDUP
@@ -193,7 +195,7 @@ def complete(
 
 class _State(NamedTuple):
     J: Matrix  # The low-rank estimate, which is the last result of the prox.
-    admm: State  # Its x is J with the observed entries put back, up to the noise.
+    admm: State  # `admm.x` is J with the observed entries put back, up to the noise.
 
 
 class _Completer(LowRankModel[Completion]):

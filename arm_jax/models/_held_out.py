@@ -12,7 +12,9 @@ FOLDS = 10
 # For `held_out_like_gaps`:
 _MOST = 0.2  # The largest share of the observed entries to hold out.
 _FEWEST = 20  # Fewer held-out entries than this cannot tell two fits apart.
-_SHIFTS = 64  # This many shifts thin the held-out entries to `_MOST` even if 97 % are gaps.
+# The number of random shifts of the mask. Each keeps only the held-out entries that fall into its
+# gaps, and this many reduce their share to `_MOST` even if 97 % of the array is gaps.
+_SHIFTS = 64
 
 
 def random_folds(

@@ -185,8 +185,8 @@ class _Inpainter(Model[Recovery]):
         y = jnp.where(observed, y - mean, 0)
         deviation = divide(norm(y), jnp.sqrt(counts.sum()))
         problem = _Problem(image, divide(y, deviation), observed, mean * peak, deviation * peak)
-        # `as_one_lane` turns the `cond` in conjugate gradients into a select. JAX could otherwise
-        # not take `grad` of `vmap` of this.
+        # `as_one_lane` is a `vmap` over a batch of one, which turns the `cond` in conjugate
+        # gradients into a select. JAX could otherwise not take `grad` of `vmap` of this.
         x = as_one_lane(_smoothest)(problem.y, observed)
         return problem, _State(x, 0 * x, jnp.int32(0))
 
@@ -232,8 +232,8 @@ class _Inpainter(Model[Recovery]):
             ones, count = jax.vjp(batch, jnp.ones_like(sums[1]))
             return (sums[0] + put_back(stack)[0], sums[1] + count(ones)[0]), None
 
-        # The view is a pytree of the patches' corners. Some groups are repeated to fill the last
-        # batch, which only gives them more weight in the average.
+        # `view` cuts out the patches, and is a pytree of their corners. Some groups are repeated to
+        # fill the last batch, which only gives them more weight in the average.
         shape = min(groups, _BATCHES), -(-groups // _BATCHES), patches, 2
         batches = jax.tree.map(lambda corners: jnp.resize(corners, shape), view)
         (total, counts), _ = jax.lax.scan(add_batch, (0 * x, 0 * x[..., :1]), batches)
@@ -270,7 +270,7 @@ def _smoothest(y: Picture, observed: Mask) -> Picture:
 
 
 def _nearest_that_agrees(x: Picture, problem: _Problem) -> Picture:
-    """Put the observed values into x, and let each pixel's missing channels follow its others.
+    """Put the observed values into x, and move each pixel's missing channels along with them.
 
     A change d of one pixel's channels costs h |d|^2 - (h - 1) sum(d)^2 / channels, where h is
     `_HUE_COST`. The data fixes d in the observed channels. The cost is then least if each missing

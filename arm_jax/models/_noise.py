@@ -11,9 +11,9 @@ from arm_jax._core import divide, namespace, norm, while_loop
 from arm_jax.models._held_out import FOLDS, random_folds
 from arm_jax.prox import Matrix, Scalar
 
-# The folds of a small matrix hold few entries, which gives a noisy estimate of the error. So
-# several are held out in turn, until their number times the matrix's size reaches the first figure.
-# More folds than the second did not improve the choice.
+# A fold is a random tenth of the observed entries. In a small matrix, one fold gives a noisy
+# estimate of the error. So several are held out in turn, until their number times the matrix's size
+# reaches _ENOUGH_ENTRIES. More than _MOST_FOLDS do not improve the choice.
 _ENOUGH_ENTRIES, _MOST_FOLDS = 30_000, 5
 # The number of levels tried: first zero, then a golden-section search, which narrows its interval
 # to about 3 % of its first length.
@@ -78,9 +78,9 @@ def choose_noise(fit: Callable[[Mask, Scalar], Matrix], M: Matrix, observed: Mas
     start = _Search(zero, zero, zero, zero, zero, np.int32(0))
     search = while_loop(xp, lambda search: search.tried < _LEVELS, narrow, start)
     # Each trial lacked one fold, and the final fit will have all the entries. If a fit has d
-    # degrees of freedom per entry, then level^2 = (1 - d) * variance and error^2 = variance / (1 -
-    # d). Solving those for d and the variance, and lowering d by one fold's share, gives this
-    # level.
+    # degrees of freedom per entry, then
+    #     level^2 = (1 - d) * variance  and  error^2 = variance / (1 - d).
+    # Solving these for d and the variance, and lowering d by one fold's share, gives this level.
     level = xp.sqrt(search.best * (search.best + (search.error - search.best) / FOLDS))
     return xp.where(search.error < search.error_at_zero, level, 0)
 

@@ -12,7 +12,9 @@ from arm_jax.prox import Matrix
 from arm_jax.solver import Work
 
 _LIVE_MATRICES = 12  # About how many dense matrices a step of a completion holds at once.
-_SLOW = 30.0  # A sparse input gets a warning if 500 dense steps would take more seconds than this.
+# A sparse input gets a warning if its dense form is estimated to need more than this many seconds
+# for 500 steps, the default max_iter of `complete`.
+_SLOW = 30.0
 
 
 def with_gaps(M: Any, name: str = "M", *, warn_if_slow: bool = True) -> np.ndarray:

@@ -1,10 +1,13 @@
 """The rule that tells a table's outliers from its ordinary values.
 
-A value is an outlier if it lies outside the range of its column's ordinary values, and is over ten
-times as many standard deviations from its prediction as any of those is from the column's mean.
-The prediction and its standard deviation come from the rest of the row. So the better a column can
-be predicted, the milder the outliers that are found in it, and those are what would spoil its
-fills. A column with a long tail has ordinary values far from its mean, which raises the threshold.
+A column's ordinary values are those to which the model was fitted, and its extent is their largest
+distance from the column's mean. A value is an outlier if it lies beyond that extent, and
+
+    |value - prediction| / (the prediction's standard deviation) > 10 * max(extent / spread, 1),
+
+where spread is the column's standard deviation. The prediction comes from the rest of the row. So
+in a column that can be predicted well, even mild outliers are found, which would otherwise spoil
+the values filled into its gaps. A long tail gives a large extent, which raises the threshold.
 """
 
 from typing import Any
@@ -21,10 +24,13 @@ OUTLIER_SCORE = 10
 # A floor on a prediction's standard deviation, relative to its column's. Without it, after training
 # on exact data, a mere rounding error would count as an outlier.
 _LEAST_DEVIATION = 0.03
-_SUSPECT = 4.5  # In median absolute deviations. For normal data that is three standard deviations.
+# A value is a suspected outlier if it is this many median absolute deviations from the median. For
+# normal data that is three standard deviations.
+_SUSPECT = 4.5
 _FEWEST_ORDINARY = 4  # Fewer values than this, apart from the median, do not show a column's scale.
-# Far values that make up more than this share of a column are a group of samples to learn from,
-# unless they are a few codes, such as -999 and 9999, that occur three times each on average.
+# If more than the share _MOST_OUTLIERS of a column lies far out, those values are real data. The
+# exception is codes for "missing", such as -999 and 9999: one repeated value, or up to _MOST_CODES
+# values that occur at least three times each on average.
 _MOST_OUTLIERS, _MOST_CODES = 0.1, 3
 
 
@@ -32,7 +38,8 @@ def outlier_scores(gaussian: Gaussian, rows: Rows, seen: Mask, extent: Any, coun
     """Score the standardised `rows`, so that an outlier gets more than `OUTLIER_SCORE`.
 
     `extent` is the largest absolute value among each column's ordinary ones. Values within it, and
-    gaps, score zero. The others are predicted by `gaussian` from those within it in their row.
+    gaps, score zero. `gaussian` predicts each other value from the values in its row that do lie
+    within their column's extent.
     `counts` is the number of values in each column to which `gaussian` was fitted.
     """
     beyond = seen & (abs(rows) > extent)

@@ -47,7 +47,7 @@ class Scaled(NamedTuple):
         Slices without any observed entry, which include the padding, are left at zero. A constant
         there would never be corrected.
         """
-        start = self.centre + 0 * self.M  # This is NaN where M is not finite, for the status.
+        start = self.centre + 0 * self.M  # NaN where M is not finite, so that the run fails.
         for axis in range(start.ndim):
             others = [k for k in range(start.ndim) if k != axis]
             start = jnp.where(self.observed.any(others, keepdims=True), start, 0)
@@ -55,13 +55,17 @@ class Scaled(NamedTuple):
 
 
 class RecoveryHistory(NamedTuple):
-    """Measurements after each step. The entries after the last step are NaN."""
+    """Measurements after each step. The entries after the last step are NaN.
+
+    `residual` and `change` are relative to the norm of the data or of the estimate, except that
+    `robust_pca` gives root mean squares in units of the data's spread.
+    """
 
     objective: Float[Array, "..."]  # The objective of the scaled problem.
-    residual: Float[Array, "..."]  # The relative misfit of the data that the noise does not cover.
+    residual: Float[Array, "..."]  # The misfit of the data that the noise does not cover.
     rank: Float[Array, "..."]
-    # The larger of `residual` and the estimate's relative change. The loop stops once it is below
-    # tol.
+    # The loop stops once this is below tol. It is the larger of `residual` and the change of the
+    # estimate, except that for preset="exact" it is the whole misfit, noise included.
     change: Float[Array, "..."]
 
 

@@ -1,4 +1,7 @@
-"""Robust PCA: a matrix as the sum of a low-rank part, a sparse part and bounded noise."""
+"""Robust PCA: a matrix as the sum of a low-rank part, a sparse part and bounded noise.
+
+The code writes this as M = J + S + E. The docstring of `robust_pca` calls the low-rank part L.
+"""
 
 from typing import Any, Literal, NamedTuple
 
@@ -49,13 +52,14 @@ from arm_jax.solver import (
 # 0.62 for arctan. With a larger factor, a video's foreground leaks into its background. With a
 # smaller one, fewer matrices of known rank are recovered.
 _TYPICAL_SIGMA = 1.65
-# Once a step moves J by less than this share of the residual, more steps at a similar mu gain
-# little. So mu then grows by rho to this power, which halves the steps and recovers as much.
+# Once a step moves J by less than _SETTLED times the residual, more steps at a similar mu gain
+# little. So mu then grows by rho ** _SPEEDUP, which halves the steps and recovers as many matrices.
 _SETTLED, _SPEEDUP = 0.3, 6
 _ROUNDING = 10  # The relative rounding error of the prox, as a multiple of the machine epsilon.
 
-# For `_warn_of_lost_lines`: the share of a row or a column that counts as the whole of it, and the
-# multiple of the noise, or of a standard deviation, that counts as clearly above it.
+# For the warning that a whole row or column was taken for gross errors. _WHOLE is the share of its
+# entries that counts as all of them. A number is clearly above the noise, or above chance, if it
+# exceeds _CLEARLY times the noise level or the standard deviation.
 _WHOLE, _CLEARLY = 0.75, 5.0
 
 # preset="graduated": the arguments of `surrogates.graduated`, and the options that the preset sets.
@@ -264,8 +268,7 @@ class _Separator(LowRankModel[Separation]):
             share = jnp.maximum(problem.observed.sum().astype(dtype), 1) / (m * n)
             lam = 1 / jnp.sqrt(share * jnp.maximum(m, n))  # As in Candès and others, 2011.
         # That lam suits the nuclear norm, whose slope is 1, so multiply it by the surrogate's
-        # slope. If the surrogate weighs singular values by their order, take its slope for the last
-        # one.
+        # slope. If that depends on a singular value's position, take it for the smallest one.
         ones = jnp.ones(min(problem.M.shape), dtype)
         surrogate = at_first_step(self.penalty.surrogate)  # type: ignore[attr-defined]
         rise = surrogate(_TYPICAL_SIGMA * ones) - surrogate(0 * ones)
@@ -296,9 +299,10 @@ def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, tol: float, columns:
         limit = np.where(two_valued, negligible, max(negligible, variation))
         gross = errors > np.expand_dims(limit, axis)
         found = gross.sum(axis)
-        # A constant line with gross errors also leaves one value, and is rightly separated. So such
-        # a line counts only if it has far more errors than the matrix's rate explains, and if most
-        # lines are not constant too, as the pixels of a still background are.
+        # A truly constant line with gross errors also leaves one value, and is rightly separated.
+        # So a line that leaves one value counts as lost only if it has far more errors than the
+        # matrix's error rate explains. And none counts if half of the lines or more are constant,
+        # as the pixels of a still background are.
         constant = np.equal(*_extremes(M, observed & ~gross, axis)).ravel()
         expected = counts * error_rate
         frequent = found > expected + _CLEARLY * expected**0.5

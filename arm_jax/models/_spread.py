@@ -23,7 +23,8 @@ def centre_and_spread(M: Matrix, observed: Bool[Array, "m n"]) -> tuple[Scalar, 
     """Return the observed entries' median, and a positive estimate of their standard deviation.
 
     The estimate comes from the median absolute deviation, without the entries that equal the
-    median. If most rows or columns are almost constant, as in a dark video, the others set it.
+    median. If most rows or columns are almost constant, as in a dark video, the estimate comes from
+    those that vary.
     """
     xp = namespace(M)
     centre = _quantile(M.real.ravel(), observed.ravel())

@@ -1,4 +1,8 @@
-"""The model behind `LowRankImputer`, which fills gaps whatever the columns' offsets and units."""
+"""The model behind `LowRankImputer`, which fills gaps whatever the columns' offsets and units.
+
+A "Gaussian" here is a factor analysis model of the standardised rows: a mean, a few axes, and a
+noise variance for each column. It predicts a gap by its mean given the row's known entries.
+"""
 
 from typing import Any, NamedTuple
 
@@ -14,27 +18,28 @@ from arm_jax.solver import has_failed
 
 Columns = Float[np.ndarray, " m"]
 
-_NEIGHBOURS = 10
+_NEIGHBOURS = 10  # The number of nearest training rows that are averaged to predict a row.
 # In the mean of a row's neighbours, an entry that was itself filled has this weight, and a known
 # entry has 1 more.
 _FILLED_WEIGHT = 0.1
-_MOST_EXAMPLES = 2000  # Neighbours are sought among so many training rows, to keep the time linear.
-_BLOCK = 2**10  # So many rows are predicted at once, which bounds the matrix of their distances.
-_ENOUGH_HELD_OUT = 2000  # Cross-validation skips its other folds after predicting so many entries.
-# A column is filled by a single Gaussian if that one's error is so many times smaller than the
-# weighted mean's, on at least so many held-out entries.
+_MOST_EXAMPLES = 2000  # Neighbours are sought among this many training rows, to keep time linear.
+_BLOCK = 2**10  # This many rows are predicted at once, which bounds the matrix of their distances.
+_ENOUGH_HELD_OUT = 2000  # Cross-validation stops once its folds have held out this many entries.
+# A column is filled by a single Gaussian if that one's error is _CLEAR_GAIN times smaller than the
+# error of the weighted mean of all predictions, on at least _FEWEST_HELD_OUT held-out entries.
 _CLEAR_GAIN, _FEWEST_HELD_OUT = 10, 5
-# The first fit, which only serves to find outliers, has one axis for every so many rows, up to a
-# limit. With more axes it would overfit, and ordinary values would surprise it.
+# The first fit, which only serves to find outliers, has one axis for every _ROWS_PER_AXIS rows,
+# up to _MOST_AXES. With more axes it would overfit, and ordinary values would look like outliers.
 _ROWS_PER_AXIS, _MOST_AXES = 10, 10
 
 
 class TableModel(NamedTuple):
     """A fitted model that fills a gap with a weighted mean of several predictions.
 
-    All of them work on standardised rows. Each Gaussian gives two: its conditional mean, and that
-    mean corrected by the Gaussian's error on the average of the row's nearest training rows. That
-    average is the last prediction. Without `weights`, only the first Gaussian is used.
+    The predictions are for standardised rows. The last is the local average, a weighted mean of the
+    row's nearest training rows. Before it, each Gaussian gives two: its conditional mean, and the
+    same corrected by the error that the Gaussian makes when it predicts the local average. Without
+    `weights`, only the first Gaussian's conditional mean is used.
     """
 
     centre: Columns
@@ -102,7 +107,8 @@ class TableModel(NamedTuple):
         # A row is large as a whole if most of its values are within a factor of 10 of its largest.
         peak = abs(rows).max(axis=1, keepdims=True)
         is_large = 2 * np.sum(abs(rows) > peak / 10, axis=1) > seen.sum(axis=1).clip(2)
-        # In any other row, an outlier must contradict no known value, and say much about a gap.
+        # In any other row, the model must reproduce every known value, and must predict for some
+        # gap a value comparable to the outlier.
         contradicts = np.any(seen & (abs(values - rows) > peak / 100), axis=1)
         determines_gap = np.any(~seen & (abs(values) > peak / 2), axis=1)
         follows = np.where(is_large, ratio < 10, (ratio < 2) & determines_gap & ~contradicts)

@@ -91,8 +91,9 @@ def complete_tensor(
 ) -> TensorCompletion:
     """Minimise the mean, over the axes, of a surrogate of the unfolding's rank.
 
-    The result agrees with T where observed, and does not depend on T's units. Works under `jit`,
-    `vmap` and `grad`.
+    The unfolding along an axis is the matrix with one row for each index of that axis. The result
+    agrees with T where observed, and does not depend on T's units. Works under `jit`, `vmap` and
+    `grad`.
 
     Args:
         T: An array with three or more axes, real or complex. Without a mask, the entries that a

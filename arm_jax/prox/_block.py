@@ -31,7 +31,8 @@ _LARGEST_SERIAL_QR = 8192
 # `rest_is_below` uses 16 Gaussian vectors. The squares of their components along any fixed unit
 # vector are chi-squared with 16 degrees of freedom, and sum to under 0.56 once in 10^9 draws.
 _PROBES, _LEAST_OVERLAP = 16, 0.56
-# In this many steps, conjugate gradients can certify values up to about 0.98 of the bound.
+# The most conjugate gradient steps in `rest_is_below`. They suffice to pass its test if the
+# remaining eigenvalues are at most about 0.98 of the bound.
 _MAX_PROBING_STEPS = 24
 
 
@@ -85,7 +86,7 @@ def _orthonormal(block: Block) -> Block:
     LAPACK's QR of a large block wakes the BLAS threads, which then spin and take the cores from
     XLA. So a large block gets three passes of Cholesky QR instead, the first two with a shifted
     diagonal so that nearly dependent columns do not break the factorisation. If it breaks anyway,
-    the caller finds no small residuals and falls back on the Gram matrix.
+    the caller finds no small residuals, and decomposes the whole Gram matrix A A^H instead.
     """
     if block.size <= _LARGEST_SERIAL_QR:
         return jnp.linalg.qr(block)[0]

@@ -1,8 +1,9 @@
 """The built-in surrogates.
 
 Each is a small class that states f(sigma) in `_value`, and a public function that makes an instance
-and checks its parameters. The prox compares the points that `_candidates` lists. A class without
-that method has a convex slope, for which the default, Newton's method, finds every minimum.
+and checks its parameters. The prox of a singular value `a` is the best of zero and the possible
+local minima that `_candidates` lists. By default Newton's method finds those, which is right if the
+slope f' is convex. The truncated and the weighted nuclear norm have a prox of their own.
 """
 
 import math
@@ -349,7 +350,7 @@ def rank() -> Surrogate:
 
 
 class _Positional(Surrogate):
-    """A penalty sum_i w_i * sigma_i, whose weights go by position in descending order."""
+    """A penalty sum_i w_i * sigma_i, in which sigma_i is the i-th largest singular value."""
 
     by_position = True
 

@@ -1,4 +1,8 @@
-"""The checks that `check_prox` runs on one matrix at one tau."""
+"""The checks that `check_prox` runs on one matrix at one tau.
+
+The `subject` is the penalty and the prox under test. The objective is the function that the prox
+should minimise, tau * penalty(Z) + ||Z - A||_F^2 / 2.
+"""
 
 import functools
 from collections.abc import Callable
@@ -9,8 +13,8 @@ import numpy as np
 from arm_jax.prox._check_programs import BATCH, NO_DERIVATIVE, Subject, forward, reverse
 
 _STEP = 1e-6  # The step of finite differences, relative to the size of the input.
-# The points at which finite differences evaluate a function, as steps along two directions. If the
-# function is linear over these points, it is taken to be differentiable at the centre.
+# The stencil: the points at which finite differences evaluate a function, as steps along two
+# directions. A function that is linear over these points counts as differentiable at the centre.
 _STENCIL = _STEP * np.array([(0, 0), (1, 0), (-1, 0), (0, 1), (1, 1)])
 _FRACTIONS = np.linspace(0, 1, BATCH)  # The grid of each line search for a lower objective.
 # Searches follow at most this many singular pairs, columns and entries each, to bound their cost.

@@ -71,12 +71,12 @@ class Subject:
         return np.asarray(self._run((operator.call,), self._prox, A, tau)[0])
 
     def derivative(self, mode: Callable[..., Any], *arguments: Any) -> float:
-        """Differentiate the prox by `forward` or `reverse`, with the arguments that those take."""
+        """Differentiate the prox by `forward` or `reverse`, which receives the `arguments`."""
         modes = forward, reverse
         try:
             # One program for both modes compiles what they have in common only once.
             return float(self._run(modes, self._prox, *arguments)[modes.index(mode)])
-        except NO_DERIVATIVE:  # Perhaps only the other mode is the one that JAX cannot take.
+        except NO_DERIVATIVE:  # The other mode may have caused the error, so try this one alone.
             return float(self._run((mode,), self._prox, *arguments)[0])
 
     def _in_batches(self, program: Callable[..., Any], stack: np.ndarray) -> np.ndarray:
@@ -98,7 +98,7 @@ def compile_in_parallel(subjects: Iterable[Subject], bar: Any) -> None:
             jobs += [(subject.gradients, A[None]), (subject.values, A[None])]
 
     def attempt(job: tuple[Any, ...]) -> None:
-        # An error is left for the check that needs this function to raise or to report.
+        # Ignore errors here. The check that calls this function later raises or reports them.
         with contextlib.suppress(*NO_DERIVATIVE):
             job[0](*job[1:])
 

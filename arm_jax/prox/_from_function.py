@@ -1,4 +1,9 @@
-"""A surrogate from the user's own scalar function."""
+"""A surrogate from the user's own scalar function f.
+
+The surrogate evaluates recordings of f rather than f itself. A recording is a JAX trace of f for
+one dtype, together with its "numbers": the constants that f read when it was traced. A `Snapshot`
+holds f and all its recordings.
+"""
 
 import dataclasses
 from collections.abc import Callable
@@ -52,8 +57,9 @@ class _FromFunction(UsersParameters, Surrogate):
     _vanishes_at_zero = False  # f(0) may be any finite number.
 
     def __call__(self, sigma: ArrayLike) -> Values:
-        # Checkpoints identify a surrogate by the exact bits of its values. So f's constants stay
-        # static here: XLA rounds s / 3 differently if the 3 is an input of the program.
+        # Sweep checkpoints of the first release identify a surrogate by the exact bits of its
+        # values. So f's constants stay static here: XLA rounds s / 3 differently if the 3 is an
+        # input of the program.
         sigma = as_real(sigma, "sigma")
         return _value(Surrogate._astype(self._with_static_numbers(), sigma.dtype), sigma)
 
@@ -159,8 +165,9 @@ class _FromFunction(UsersParameters, Surrogate):
     def _minimise(self, a: Values, tau: Scalar) -> Values:
         """Minimise tau * f(x) + (x - a)^2 / 2 over 0 <= x <= a, for each entry of `a`.
 
-        A grid cell in which the objective's gradient turns from negative to positive holds a local
-        minimum. Each such cell is bisected, and the lowest minimum is returned.
+        A cell is the interval between two neighbouring points of `_GRID * a`. If the objective's
+        gradient turns from negative to positive in a cell, that cell holds a local minimum. Each
+        such cell is bisected, and the lowest minimum is returned.
         """
         if a.size > _MOST_AT_ONCE:
             # Work in blocks. The `batch_size` of `lax.map` would do so too, but it would make the
@@ -173,8 +180,8 @@ class _FromFunction(UsersParameters, Surrogate):
         n_cells = len(_GRID) - 1  # As a cell's index, it means that no cell is left.
         grid = fractions.reshape(-1, *(1,) * a.ndim) * a[None]
         rising = self._gradient(grid, a, tau) >= 0
-        # The cells are visited from left to right; most values have one such cell or none. Their
-        # indices are floats, because on a CPU `min` over floats costs a tenth of `argmin`.
+        # The cells that hold a minimum are visited from left to right; most values have one or
+        # none. Indices are floats, because on a CPU `min` over floats costs a tenth of `argmin`.
         cells = np.arange(n_cells, dtype=np.float32).reshape(-1, *(1,) * a.ndim)
         turns = jnp.where(~rising[:-1] & rising[1:], cells, n_cells)
 
@@ -253,7 +260,10 @@ def from_function(f: Callable[..., ArrayLike], /, **parameters: ArrayLike) -> Su
 
 
 def scans_a_grid(tree: Any) -> bool:
-    """Whether a pytree holds a `from_function` surrogate, whose prox is slow unless optimised."""
+    """Whether a pytree holds a `from_function` surrogate.
+
+    The prox of such a surrogate scans a grid, which is slow if XLA's optimisations are turned off.
+    """
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, _FromFunction))
     return any(isinstance(node, _FromFunction) for node in nodes)
 

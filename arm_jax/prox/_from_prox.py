@@ -89,7 +89,7 @@ def from_prox(
 
 
 def _recorded(function: Any, call: str, shape: tuple[int, ...], *example: Any) -> Any:
-    """Record `function(*example)`, and check its result's shape. Messages refer to it as `call`."""
+    """Trace `function(*example)`, and check its result's shape. Messages refer to it as `call`."""
     try:
         traced, result = record_function(full_precision(function), *example)
     except (TypeError, jax.errors.JAXIndexError) as error:

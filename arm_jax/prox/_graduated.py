@@ -2,6 +2,7 @@
 
 At each step the surrogate f is replaced by c * f(sigma / c), where c falls geometrically to 1. The
 current c travels in the warm start of `warm_prox`, as a `Stage`, so a model needs no code for it.
+The warm start is the state that one call of a penalty's prox hands to the next.
 """
 
 import dataclasses

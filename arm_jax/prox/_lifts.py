@@ -52,7 +52,8 @@ class _Lift(Penalty):
 class Spectral(_Lift):
     """The penalty that `spectral` returns.
 
-    `_blocks` says whether `warm_prox` may use subspace iteration; see `without_blocks`.
+    `_blocks` says whether `warm_prox` may avoid a full decomposition, by subspace iteration on a
+    block of the leading singular vectors. `without_blocks` turns that off.
     """
 
     dc_steps: int | None = dataclasses.field(default=None, metadata=STATIC)

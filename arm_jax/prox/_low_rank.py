@@ -48,7 +48,8 @@ Shrink = Callable[[Spectrum], Spectrum]
 # Subspace iteration has converged when its singular pairs are exact for a matrix that differs from
 # A by this relative amount, plus rounding.
 _BLOCK_TOLERANCE = 1e-10
-# The limits on the iterations in one call. They keep a failed try cheaper than route 2.
+# The limit on subspace iterations in one call lies in this range, and is lower for a wider block.
+# It keeps a failed try cheaper than decomposing the Gram matrix.
 _MIN_ITERATIONS, _MAX_ITERATIONS = 3, 12
 # Subspace iteration is tried only if its iterations should cut the error to this fraction.
 _REQUIRED_REDUCTION = 1e-2
@@ -72,7 +73,9 @@ _MIN_ASPECT_RATIO, _MIN_SHORT_SIDE = 1.5, 8
 class Warm(NamedTuple):
     """The state that one call of `low_rank_prox` hands to the next."""
 
-    sigma: Float[Array, " r"]  # The singular values of the result. DC steps start from them.
+    # The singular values of the result. With `dc_steps`, the paper's difference-of-convex iteration
+    # starts from them in the next call.
+    sigma: Float[Array, " r"]
     block: Inexact[Array, "r b"]  # The leading left singular vectors of A.
     wait: Int[Array, ""]  # The number of calls until subspace iteration is tried again.
     # Which entry of `block_sizes` to use. Warm starts in older pickles lack it, hence the default.

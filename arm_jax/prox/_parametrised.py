@@ -50,7 +50,7 @@ class Parametrised(Pytree):
 
     @property
     def _name(self) -> str:
-        """The name of the public function that makes this object: the class's, in snake case."""
+        """The name of the public function that makes this object: the class name in snake case."""
         return re.sub("(?<=[a-z])(?=[A-Z])", "_", type(self).__name__.lstrip("_")).lower()
 
     @property
@@ -88,7 +88,7 @@ class Parametrised(Pytree):
         """Cast the leaves to the real dtype of the data, so that they do not promote the data."""
 
         def cast(leaf: Any) -> Any:
-            if is_complex(leaf):  # Parameters are real, but a user's function may read a complex.
+            if is_complex(leaf):  # Only a constant inside a user's function can be complex.
                 return leaf
             real = real_dtype(dtype)
             return leaf.astype(real) if hasattr(leaf, "astype") else np.asarray(leaf, real)

@@ -13,7 +13,7 @@ from arm_jax._core import (
     power_of_two_near,
     with_modulus,
 )
-from arm_jax.prox._lifts import Spectral as Spectral  # Version 0.1 pickled the class as from here.
+from arm_jax.prox._lifts import Spectral as Spectral  # Pickles of version 0.1 import it from here.
 from arm_jax.prox._penalty import Penalty, Traits
 from arm_jax.prox._scalar import Number, Scalar, Surrogate, positive_part
 from arm_jax.prox._spectral import Matrix

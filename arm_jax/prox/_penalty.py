@@ -45,7 +45,7 @@ _MIN_SIZE_FOR_THREADS = 2**18
 
 
 class Traits(NamedTuple):
-    """The properties of a penalty on which a model may rely. `from_prox` promises none of them."""
+    """The properties of a penalty on which a model may rely. All are false for `from_prox`."""
 
     entrywise: bool = False  # The penalty is a sum over entries, so an array may have any shape.
     columnwise: bool = False  # The penalty is a sum over the lengths of the columns.

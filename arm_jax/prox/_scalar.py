@@ -139,7 +139,7 @@ class Surrogate(Parametrised):
         return elementwise_derivative(self._value, x)
 
     def _candidates(self, a: Values, tau: Scalar) -> list[Values]:
-        """List points among which are all positive local minimisers of the scalar problem.
+        """List the candidates: points that include every positive local minimiser.
 
         Extra points do no harm, since the objective decides between them. The default is right for
         a smooth f whose slope is convex; any other surrogate must override it.

@@ -2,7 +2,8 @@
 
 A recording (`Recorded`) holds the operations of a function and the values that its captured
 variables had when it was traced. It is valid for one dtype and one shape of each argument. A
-surrogate outlives both, so it keeps several recordings, and the function itself for pickling.
+surrogate may later be used in another precision, or with parameters of other shapes. So it keeps
+several recordings, and also the function itself, for pickling and for recording it again.
 """
 
 import contextlib
@@ -72,7 +73,7 @@ class Snapshot(UsersFunction):
             repeated = self.take(self.source, self.signatures[0][1])
         except (TypeError, ValueError, IndexError):  # Probably a batch that `vmap` will take apart.
             return self
-        if not set(repeated._keys) <= set(self._keys):  # A variable that it reads has changed.
+        if not set(repeated._keys) <= set(self._keys):  # A variable that `source` reads changed.
             return self
         return type(self)(
             self.source, self.signatures + added.signatures, self.recordings + added.recordings

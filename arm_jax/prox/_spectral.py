@@ -29,7 +29,7 @@ def spectral_map(g: SpectrumMap, A: Matrix, parameters: Any) -> tuple[Matrix, Sp
     Whatever g should be differentiated in must be passed in `parameters`, not captured by g.
     """
     U, s, Vt = svd(A)
-    # If A is not finite, `svd` returns NaN for s. Adding 0 * s keeps it even if g would drop it.
+    # If A is not finite, `svd` returns NaN for s. Adding 0 * s keeps the NaN if g drops it.
     values = g(s, parameters) + 0 * s
     return (U * values[None, :]) @ Vt, values
 
@@ -94,8 +94,8 @@ def shrink(
 ) -> Spectrum:
     """Apply the scalar prox to s. `parameters` is (surrogate, tau, start).
 
-    The prox is exact if `dc_steps` is None. Otherwise that many steps of the paper's DC iteration
-    are taken from `start`, or from s if `start` is None.
+    The prox is exact if `dc_steps` is None. Otherwise that many steps of the paper's
+    difference-of-convex iteration are taken from `start`, or from s if `start` is None.
     """
     surrogate, tau, start = parameters
     if dc_steps is None:

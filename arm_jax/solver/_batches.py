@@ -24,8 +24,8 @@ R = TypeVar("R")
 S = TypeVar("S")
 T = TypeVar("T")
 
-# A caller who limits the number of shapes will reuse the programs. Planning for this many runs
-# makes the planner minimise the padding instead of the compile time.
+# A caller who limits the number of shapes will reuse the compiled programs. Told to expect this
+# many runs, `plan_sizes` minimises the padding instead of the compile time.
 _MANY_RUNS = 1e9
 
 

@@ -1,4 +1,4 @@
-"""What the runner must know of a model, beyond its mathematics, to pad, shard and time a run."""
+"""What `run_model` must know of a model, beyond its mathematics, to pad, shard and time a run."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -30,6 +30,8 @@ class Work(NamedTuple):
     @property
     def seconds(self) -> Any:
         """A rough time for the whole run on one CPU core."""
+        # The coefficients are seconds: for each unit of an eigendecomposition's work, and then for
+        # each step, each multiplication and each entry.
         eigenvectors = 5e-10 * self.factorised**2 * np.minimum(self.factorised, 100)
         step = 1e-4 + 5e-11 * self.multiplications + 1.1e-8 * self.entries + eigenvectors
         return self.steps * step
@@ -61,7 +63,7 @@ class Execution:
     def work(self, sizes: Sizes) -> Work | None:
         """The cost of a run, or None if it is unknown.
 
-        To compare candidate paddings, the runner passes an array of lengths for each axis.
+        To compare candidate paddings, `plan_sizes` passes an array of lengths for each axis.
         """
         return None
 
@@ -75,7 +77,7 @@ class Execution:
         return {axis: size for axes in named for axis, size in axes}
 
     def restore(self, result: Any, scaled: Any) -> Any:
-        """Complete the result on the host, if `sizes` kept an axis out of the program."""
+        """Complete the result in NumPy, if `sizes` kept an axis out of the compiled program."""
         return result
 
     def may_pad(self, sizes: Sizes) -> bool:

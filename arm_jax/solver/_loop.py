@@ -60,7 +60,7 @@ def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
     change = length([a / unit - b / unit for a, b in zip(new, old, strict=True)])
     largest = jnp.finfo(unit.dtype).max
     ratio = divide(change, length([b / unit for b in old]), largest)
-    return jnp.where(change > 0, jnp.minimum(ratio, largest), change)  # Zero and NaN stay.
+    return jnp.where(change > 0, jnp.minimum(ratio, largest), change)  # Keep a zero or a NaN.
 
 
 def grow(mu: Scalar, rho: Scalar) -> Scalar:
@@ -75,7 +75,7 @@ def grow(mu: Scalar, rho: Scalar) -> Scalar:
 def begin(model: Model[Any], problem: Any, state: Any) -> Run:
     """A run before its first step, with an empty history.
 
-    The status MAX_ITER also stands for "still running", so it is right if the steps run out.
+    The status MAX_ITER also stands for "still running", so it needs no update if the steps run out.
     """
     _, record = jax.eval_shape(_step, model, problem, state)
     # Under `jax_debug_nans`, a NaN that pads the history would be reported as the user's error.

@@ -27,7 +27,8 @@ class Model(Pytree, Generic[R]):
     _: dataclasses.KW_ONLY
     tol: Scalar
     max_iter: int = dataclasses.field(metadata=STATIC)
-    # A model raises this if its `change` can be small in the first steps, far from a solution.
+    # The first step at which the run may stop. A model sets it above 1 if its `change` can be small
+    # in the first steps, far from a solution.
     min_iter: int = dataclasses.field(default=1, metadata=STATIC)
     mesh: Mesh | None = dataclasses.field(default=None, metadata=STATIC)
 

@@ -19,7 +19,7 @@ from arm_jax.solver._model import Model
 T = TypeVar("T")
 
 Shapes = Float[np.ndarray, "*problems axes"]
-Seconds = Callable[[Shapes], Float[np.ndarray, "*problems"]]  # Estimates each one's time.
+Seconds = Callable[[Shapes], Float[np.ndarray, "*problems"]]  # Each problem's run time.
 
 _COMPILE_SECONDS = 3.0  # The time that one core takes to compile one program.
 
@@ -81,7 +81,8 @@ def padded_shapes(
 ) -> list[tuple[int, ...]]:
     """Choose a padded shape for each problem, with at most `most` different shapes in all.
 
-    `runs` is how often each problem will be solved. The more runs, the less padding pays.
+    `runs` is how often each problem will be solved. Every run repeats the work that is wasted on
+    padding, so more runs lead to less padding.
     """
     exact = np.array(shapes, float)
     grids = np.stack([_round_up(exact, count) for count in _SIZES_PER_DOUBLING])

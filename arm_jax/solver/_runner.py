@@ -43,7 +43,8 @@ _SMALL_ENTRIES, _BRIEF_RUN = 2560, 0.021
 def run_model(model: Model[R], data: Data, progress: bool | None = None, runs: float = 1) -> R:
     """Run the model on data that has been checked, and warn if the run fails.
 
-    `runs` is how many similar calls the caller will make. The more, the less the data is padded.
+    `runs` is how many similar calls the caller will make. Each repeats the work that is wasted on
+    padding, so with more runs the data is padded less.
     """
     return _off_the_users_mesh(_run_model, model, data, progress=progress, runs=runs)
 
@@ -144,7 +145,10 @@ class Prepared(Generic[R]):
         self._model, self._sizes = model, model.execution.sizes(data)
 
     def run(self, model: Model[R], progress: bool | None = False) -> R:
-        """Run a model that differs from the first only in traced numbers; return NumPy arrays."""
+        """Solve the data, and return the result as NumPy arrays.
+
+        `model` may differ from the one that prepared the data only in its traced numbers.
+        """
         return self.unpad(_run_scaled(model, self.padded, self._sizes, progress))
 
     def unpad(self, result: R) -> R:
@@ -196,6 +200,9 @@ def _run_scaled(model: Model[R], scaled: Any, sizes: Sizes, progress: bool | Non
 
 
 def _threads_for(model: Model[Any], sizes: Sizes) -> Any:
-    """Limit BLAS to one thread, unless the model factorises large matrices or does not say."""
+    """Limit BLAS to one thread, unless the model factorises large matrices or its cost is unknown.
+
+    Idle BLAS threads busy-wait, which takes the cores away from XLA.
+    """
     work = model.execution.work(sizes)
     return one_blas_thread(np.inf if work is None else work.factorised)

@@ -16,7 +16,7 @@ from arm_jax.solver._padding import map_named_arrays, named_fields, resized
 
 T = TypeVar("T")
 
-AXIS = "devices"
+AXIS = "devices"  # The name of the single axis of a model's mesh.
 
 
 def as_flat_mesh(mesh: Any, data: Any = None) -> Mesh | None:
@@ -52,7 +52,7 @@ def spread(model: Model[Any], data: Data, *, pad: bool = True) -> Data:
         return jax.make_array_from_callback(array.shape, sharding, np.asarray(array).__getitem__)
 
     if pad and model.execution.may_pad(sizes) and (extra := -sizes[axis] % model.mesh.size):
-        # JAX cannot pad an axis that is sharded over the user's mesh, so move to ours first.
+        # JAX cannot pad an axis that is sharded over the user's mesh, so move to the flat one.
         data = map_named_arrays(model, lambda x, axes: place(x, axes) if _mesh_of(x) else x, data)
         data = resized(model, data, {axis: sizes[axis] + extra})
     return map_named_arrays(model, place, data)
@@ -84,7 +84,7 @@ def _mesh_of(array: Any) -> Mesh | None:
 
 
 def _sharding(model: Model[Any], array: Any, axes: str, axis: str) -> NamedSharding:
-    """Split `axis` equally, or replicate the array if it lacks that axis or it does not divide."""
+    """Split `axis` among the devices. Replicate an array that lacks it or cannot split evenly."""
     assert model.mesh is not None
     position = axes.rfind(axis)
     divides = position >= 0 and array.shape[position] % model.mesh.size == 0

@@ -14,7 +14,7 @@ class Status(enum.IntEnum):
 
     Attributes:
         CONVERGED: The relative change fell below tol.
-        MAX_ITER: The run took max_iter steps. With a growing mu, that is no failure.
+        MAX_ITER: The run took max_iter steps. That is no failure if the penalty weight mu grows.
         NONFINITE: The data or an iterate holds NaN or inf.
         INVALID_PARAMETER: A traced parameter is out of range.
     """

@@ -1,4 +1,7 @@
-"""Views that depend only on the shape of the array."""
+"""Views that depend only on the shape of the array.
+
+A view is a linear function that arranges an array as a matrix, or as a stack of matrices.
+"""
 
 from collections.abc import Callable
 from typing import Any, Literal

@@ -1,4 +1,7 @@
-"""A view that groups the similar patches of a picture, by block matching."""
+"""A view that groups the similar patches of a picture, by block matching.
+
+A view is a linear function that arranges an array as a matrix, or as a stack of matrices.
+"""
 
 import functools
 from typing import Any

@@ -52,7 +52,8 @@ class Problem(Pytree):
     If rotating Z leaves the penalty unchanged, as for any surrogate, then Z, J and Y2 are r x n
     coordinates in the row space of the data. If the same holds for the loss, as for "l21" and
     "fro", then X, E and Y1 are coordinates in the data's column space. `expand` and `expand_error`
-    return the paper's matrices. With a penalty from `from_prox`, no coordinates are used.
+    return the paper's matrices. With any other penalty, such as "l1" or one from `from_prox`, no
+    coordinates are used.
 
     Attributes:
         X: The data, in E's coordinates.
@@ -104,13 +105,13 @@ class Problem(Pytree):
         return _apply(self._dictionary, Z)
 
     def shrink(self, A: Coefficients, tau: Scalar, warm: Any) -> tuple[Coefficients, Any]:
-        """The prox of tau * penalty at A, and the updated `warm` of the state."""
+        """The prox of tau * penalty at A, and the next value of the warm starts `State.warm`."""
         for_J, for_E = _unpack_warm_starts(warm)
         J, for_J = self.penalty.warm_prox(A, tau, for_J)
         return J, pack_warm_starts(for_J, for_E)
 
     def shrink_error(self, A: Error, tau: Scalar, warm: Any) -> tuple[Error, Any]:
-        """The prox of tau * loss at A, and the updated `warm` of the state."""
+        """The prox of tau * loss at A, and the next value of the warm starts `State.warm`."""
         for_J, for_E = _unpack_warm_starts(warm)
         E, for_E = self.loss.warm_prox(A, tau, for_E)
         return E, pack_warm_starts(for_J, for_E)
@@ -134,7 +135,8 @@ class Problem(Pytree):
 def pack_warm_starts(for_J: Any, for_E: Any) -> Any:
     """Combine the warm starts of the penalty's and the loss's prox into a state's `warm`.
 
-    Most losses have none. `warm` is then the penalty's alone, as in states that users have pickled.
+    A warm start is what one call of a prox hands to the next, such as its singular vectors. Most
+    losses have none. `warm` is then the penalty's alone, which keeps older pickled states usable.
     """
     return {"J": for_J, "E": for_E} if jax.tree.leaves(for_E) else for_J
 
@@ -175,7 +177,7 @@ def make_problem(
     # If s^2 overflows, the inverse would silently be zero. NaN makes the run report a failure.
     inverse = nan_unless(jnp.isfinite(s * s), 1 / (1 + s * s))
     if settings.in_column_space:
-        # The runner passes an empty U if it will expand E itself, outside the compiled program.
+        # `run_model` passes an empty U if it will compute U @ E in NumPy, after the compiled run.
         basis_of_E = U if len(U) else None
         return Problem(s[:, None] * Vt, settings, s, s * inverse, inverse, Vt, basis_of_E, rows)
     from_data = (s * inverse)[:, None] * U.T

@@ -58,7 +58,7 @@ class Settings(Model[Any]):
         return found
 
     def with_numbers(self, numbers: dict[str, Any]) -> Self:
-        """Return a copy with these numbers replaced. Names that it does not have are ignored."""
+        """Return a copy with these numbers replaced. Unknown names are ignored."""
         changes: dict[str, dict[str, Any]] = {"penalty": {}, "loss": {}}
         for name, (field, parameter) in self._places().items():
             if name in numbers:
@@ -100,6 +100,7 @@ class Settings(Model[Any]):
 
     def bytes_needed(self, shape: tuple[int, ...]) -> int:
         """Estimate the memory that one run takes, for data of this shape."""
+        # About 2 arrays of the size of X are live, or 7 if E and Y1 have that size too.
         data_rows = shape[0] * (2 if self.in_column_space else 7)
         return (_LIVE_ARRAYS * self.rows(shape) + data_rows) * shape[1] * self.lam.dtype.itemsize
 

@@ -155,7 +155,7 @@ def make_settings(dtype: DTypeLike, lam: Number, **options: Any) -> "Arm":
         loss=as_penalty(given.loss, "loss"),
         penalty=rank_penalty if given.penalty is None else as_penalty(given.penalty, "penalty"),
         max_iter=as_count(given.max_iter, "max_iter"),
-        # The first step returns Z = I exactly, so an earlier test of its change would stop at once.
+        # The first step leaves Z at its start, I, so testing the change there would end the run.
         min_iter=4,
         reduce=bool(given.reduce),
         max_rank=None if given.max_rank is None else as_count(given.max_rank, "max_rank"),
@@ -196,7 +196,10 @@ class _ArmExecution(Execution):
         return {"X": "mn", "U": "mr", "s": "r"} | dict.fromkeys(coefficients, "rn") | errors
 
     def sizes(self, data: Data) -> Sizes:
-        """If E is held as coordinates, no step uses X or U, so one program serves every m."""
+        """The lengths m, r and n, with m = 0 if E is held as coordinates in the basis U.
+
+        No step then uses X or U, so one compiled program serves every m.
+        """
         m, n = data["X"].shape
         return {"m": 0 if self.model.in_column_space else m, "r": self.model.rows((m, n)), "n": n}
 

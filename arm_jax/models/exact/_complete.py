@@ -80,12 +80,12 @@ def complete_exactly(
             capacity=capacity,
             **as_numbers(y.dtype, noise=noise, tol=tol),
             max_iter=as_count(max_iter, "max_iter"),
-            min_iter=4,  # The iterate can rest in the first steps, while the rank has yet to grow.
+            min_iter=4,  # The fit can stall in the first steps, while the rank has yet to grow.
         )
         with one_blas_thread():
             # Derivatives do not go through the iteration. `_as_matrix` supplies them at its end.
             fit = run_model(*without_derivative((model, {"sampling": sampling, "y": y})), progress)
-        # A larger capacity can help only if the rank reached this one and the fit is still inexact.
+        # A larger capacity can help only if the rank has used up this one and the fit is inexact.
         if bound == highest or fit.agrees or np.count_nonzero(fit.sigma) < bound:
             break
     if not is_traced((fit, sampling)):
@@ -173,9 +173,9 @@ def _as_matrix(fit: Fit, sampling: Sampling, y: Values) -> Matrix:
 
     To first order, a change dy of the entries moves the matrix within its tangent space, by the
     least-squares fit to dy there. The expression y - stop_gradient(y) is zero but has the
-    derivative dy, so that solve ends at once unless a derivative is taken. It needs JAX's `cg`,
-    which differentiates the solution. Differentiating the iterations from a zero residual would
-    give zero.
+    derivative dy, so the fit costs no iterations unless a derivative is taken. The fit must use
+    JAX's `cg`, which differentiates the exact solution. A solver that differentiates its iterations
+    would take none, and give the derivative zero.
     """
     succeeded = ~has_failed(fit.status)
     U, sigma, V = (jnp.where(succeeded, x, 0) for x in (fit.U, fit.sigma, fit.V))

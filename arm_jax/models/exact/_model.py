@@ -6,7 +6,8 @@ MatrixIRLS (Kümmerle and Mayrink Verdun, "A Scalable Second Order Method for Il
 Completion from Few Samples", 2021), which near the solution converges like Newton's method.
 
 The iterate is never formed. It is a product of thin factors plus a matrix that is zero outside the
-observed entries.
+observed entries. The factors have a fixed number of columns, the `capacity`, which bounds the rank.
+A `sampling` holds the positions of the observed entries, and y holds their values.
 """
 
 import dataclasses
@@ -28,7 +29,8 @@ _CG_REDUCTION, _CG_STEPS = 1e-2, 200
 # The subspace iteration for the singular triplets takes this many steps, and carries this many
 # vectors beyond the capacity.
 _POWER_STEPS, _SPARE_VECTORS = 4, 2
-# If a step lowers neither the smoothing parameter nor the misfit to this share, the rank is raised.
+# The rank is raised if a step leaves both the misfit and the smoothing parameter (see `_State`)
+# above this share of their previous values.
 _STALLED = 0.995
 # Once the rank cannot be raised, the run stops when the misfit changes by less than this share.
 _SETTLED = 1e-3
@@ -113,8 +115,8 @@ class Reweighting(Model[Fit]):
         rank = state.rank + (stalled & may_grow)
         smoothing = jnp.minimum(state.smoothing, _next_sigma(rank, values))
 
-        # Stop if the fit rests and the rank cannot grow, or if the misfit is down to rounding
-        # error.
+        # Stop if the misfit no longer changes and the rank cannot grow, or if the misfit is down to
+        # rounding error.
         settled = ~may_grow & (norm(misfit - state.misfit) <= _SETTLED * size)
         at_rounding = (relative <= self._negligible) & no_better_fit
         record = RecoveryHistory(

@@ -30,8 +30,8 @@ from arm_jax.models.ratings._segments import layout_of
 from arm_jax.prox import ARCTAN, Number, Surrogate, as_surrogate
 from arm_jax.solver import as_flat_mesh, as_numbers, run_model
 
-# If the values' mean exceeds so many standard deviations, rounding them to float32 would cost about
-# 1e-4 of a standard deviation or more. The mean is then subtracted first.
+# If the values' mean exceeds this many standard deviations, rounding them to float32 would cost
+# about 1e-4 of a standard deviation or more. The mean is then subtracted first.
 _LARGE_MEAN = 1e3
 _SAMPLED = 2.0 ** np.r_[-np.inf, -40:41]  # A surrogate's slope is sampled at 0 and powers of two.
 
@@ -190,9 +190,9 @@ def _shifted(result: Factorization, shift: float) -> Factorization:
 def _slope_and_bend(surrogate: Surrogate, dtype: Any) -> tuple[float, float | None]:
     """Return the surrogate's slope at zero, and the first power of two at which it has halved.
 
-    The second is 1 if the slope never halves. It is None if no large scale turns the surrogate into
-    the nuclear norm: if its slope at zero is infinite, or depends on a singular value's position.
-    A traced surrogate cannot be examined, and gives (1, None).
+    That power of two, the bend, is 1 if the slope never halves. It is None if no large scale turns
+    the surrogate into the nuclear norm, because its slope at zero is infinite or depends on a
+    singular value's position. A traced surrogate cannot be examined, and gives (1, None).
     """
     if is_traced(surrogate):
         return 1.0, None

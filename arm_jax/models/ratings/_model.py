@@ -1,6 +1,9 @@
 """The iteration of `factorize`: alternating, iteratively reweighted least squares.
 
-The data comes from `_segments.layout_of`. As there, a "line" is a row or a column of the matrix.
+A "line" is a row or a column of the matrix. `_segments.layout_of` packs the data: each line's known
+entries are cut into padded segments of one length, and each device scans through its segments in
+chunks of equal size. An entry's "partner" is its column when rows are solved, and otherwise its
+row. A component is one rank-one term of the low-rank part.
 """
 
 import dataclasses
@@ -25,7 +28,9 @@ from arm_jax.prox import Matrix, Scalar, Surrogate, at_stage, first_stage, next_
 from arm_jax.solver import Data, Execution, Model, Run, Sizes, Work, outcome, unless_failed
 
 NUCLEAR = math.inf  # As the scale grows, a smooth surrogate tends to the nuclear norm.
-_NEGLIGIBLE = 1e-2  # A component counts in the rank above this share of the standard deviation.
+# A component counts towards the rank if its entries' typical size exceeds this share of the values'
+# standard deviation.
+_NEGLIGIBLE = 1e-2
 
 
 class Scaled(NamedTuple):
@@ -64,7 +69,7 @@ class _FactorizerExecution(Execution):
 
     @property
     def axes(self) -> dict[str, str]:
-        """The other letters are chunks, segments, a segment's length, and a chunk's lines (h).
+        """The axes are devices (d), chunks (c), segments (s), their entries (l) and lines (h).
 
         The columns' arrays use capitals, because their lengths differ from those of the rows'.
         """
@@ -197,9 +202,10 @@ class Factorizer(Model[Factorization]):
 
 
 def slope_at_zero(slopes: Any) -> Any:
-    """Return the first of a surrogate's slopes, at zero and just above, if the second is near it.
+    """Return `slopes[0]`, the slope at zero, if `slopes[1]`, just above zero, is over half of it.
 
-    Otherwise the slope at zero is infinite, zero or a jump, and so gives no unit: return 1.
+    Otherwise the slope at zero is infinite or zero, or jumps there. It then says nothing about the
+    surrogate's units, and the result is 1.
     """
     return namespace(slopes).where(slopes[1] > slopes[0] / 2, slopes[0], 1)
 

@@ -11,7 +11,8 @@ from arm_jax._core import Pytree, as_array, as_count, full_precision, is_traced,
 from arm_jax.models._entries import as_indices
 from arm_jax.solver import Result
 
-# The ridge penalty on the offsets. It shrinks one as if so many further entries had been zero.
+# The weight of the ridge penalty on the offsets. It shrinks a row's or a column's offset as much as
+# this many further entries with a residual of zero would.
 OFFSET_RIDGE = 5.0
 # A Gram matrix's rounding error is taken to be this many times eps times its trace.
 ROUNDING = 10
@@ -30,7 +31,7 @@ class RowProblem(NamedTuple):
 class FactorizationHistory(NamedTuple):
     """Measurements after each step, NaN after the stop."""
 
-    objective: Float[Array, "..."]  # Of the standardised values, divided by their number
+    objective: Float[Array, "..."]  # The objective per known entry, for standardised values
     residual: Float[Array, "..."]  # The root mean square misfit of the standardised values
     rank: Float[Array, "..."]
     change: Float[Array, "..."]  # The objective's relative change; tested against tol
@@ -131,7 +132,7 @@ class Factorization(Result, Pytree):
             raise ValueError("values holds NaN or inf. Leave out the entries that are not known.")
         xp, dtype = namespace(fit, cols, values), fit.right.dtype
         (basis, ridge, unit), offsets = map(xp.asarray, problem), xp.asarray(fit.column_offsets)
-        # On the host, subtract the mean before rounding: it may be a large float64 offset.
+        # In NumPy, subtract the mean before rounding: it may be a large float64 offset.
         centred = (values if xp is np else values.astype(dtype)) - fit.mean
         rest = (centred.astype(dtype) - offsets[cols]) / unit
         rest = xp.where((cols >= 0) & (cols < len(basis)), rest, np.nan)

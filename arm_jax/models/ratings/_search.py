@@ -10,14 +10,16 @@ from arm_jax._core import map_in_flight
 from arm_jax.models._entries import Entries
 
 _GRID = {"lam": 1.25, "scale": 2.0}  # The ratio of neighbouring values on each setting's grid.
-_LONGEST_STRIDE = 16  # In steps of that grid.
+_LONGEST_STRIDE = 16  # The longest move of a line search, in steps of that grid.
 _NO_FACTORS = 1e6  # At this multiple of the first lam, the factors vanish and the offsets remain.
 _LEAST_GAIN = 1e-3  # A move must lower the error by this share: a smaller gain is mostly chance.
 # Errors are compared after multiplying by the rank to this power. Twice the rank takes about three
 # times as long, so it is accepted only if it lowers the error by 0.7 %.
 _RANK_EXPONENT = 0.01
 _MOST_ROUNDS = 12
-_LARGER_SCALES = (4, 16)  # These multiples of the first scale lie between it and the nuclear norm.
+# If the nuclear norm beats the surrogate, the search restarts at these multiples of the first
+# scale, where the surrogate is closer to the nuclear norm.
+_LARGER_SCALES = (4, 16)
 
 
 class Setting(NamedTuple):
@@ -94,7 +96,10 @@ def search(
                 stride *= 2
 
     def descend(first: Setting) -> Setting:
-        """Alternate line searches from `first`. Once they stall, try twice the rank if it binds."""
+        """Alternate line searches in lam and scale, starting at `first`.
+
+        Once they stall, try twice the rank, if the fit used all the components that it was allowed.
+        """
         nonlocal best
         evaluate(best := first)
         for _ in range(_MOST_ROUNDS):
@@ -107,7 +112,8 @@ def search(
                 break
         return best
 
-    # The offsets alone are a candidate but no starting point: near them, the error is constant.
+    # A fit of the offsets alone may win, but no search starts there: near its huge lam, the error
+    # does not depend on the setting.
     offsets = nuclear._replace(lam=_NO_FACTORS * nuclear.lam)
     evaluate(start, offsets)
     own, highest = descend(start), math.inf

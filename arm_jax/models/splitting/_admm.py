@@ -9,6 +9,8 @@ augmented Lagrangian
 is minimised over the copies Z_i and then over x, and the multipliers Y_i take a step of ascent. See
 Boyd and others, "Distributed Optimization and Statistical Learning via the Alternating Direction
 Method of Multipliers", 2011, Section 3.
+
+In the code, a `Part` holds one term: its penalty, view and weight.
 """
 
 import functools
@@ -24,7 +26,7 @@ from arm_jax.models.splitting._affine import Affine
 from arm_jax.models.splitting._term import Part
 
 # Conjugate gradients for x stop after this many steps, or once the residual has fallen to this
-# share.
+# share of its first size.
 _CG_STEPS, _CG_REDUCTION = 10, 1e-2
 
 

@@ -1,9 +1,12 @@
 """The iteration of `recover`: ADMM with continuation, that is, with thresholds that fall.
 
 The model seeks the x that agrees with the data and has the least surrogate rank, summed over its
-views. A view's prox shrinks singular values by a threshold. That starts near the view's largest
-singular value, so that the strongest components enter first, and falls geometrically. As in the
-paper, the threshold is lowered by raising the penalty weight mu.
+views. A view is a linear function that arranges x as a matrix or a stack of them. Each view gives
+ADMM one term, whose penalty, view and weight are held in a `Part`.
+
+A view's prox shrinks singular values by a threshold. The threshold starts at half of the view's
+largest singular value, so that the strongest components enter first, and falls geometrically. As
+in the paper, it is lowered by raising the penalty weight mu.
 """
 
 from typing import Any, NamedTuple
@@ -75,7 +78,7 @@ class _Problem(NamedTuple):
 
 class Continuation(Model[Recovery]):
     parts: list[Part]  # A spectral term for each view, weighted so that its slope at zero is 1.
-    measure: Part | None  # None if y holds entries of x.
+    measure: Part | None  # Its view maps x to the data y. None if y holds entries of x.
     bounds: Penalty | None
     sharpness: Scalar
     name = "recover"
@@ -93,8 +96,8 @@ class Continuation(Model[Recovery]):
         # The first thresholds come from the singular values of the start, which may be all zeros.
         # So first move x to a least-squares fit of the data.
         misfit = self._misfit(y, observed)
-        # `as_one_lane` turns the `cond` in conjugate gradients into a select. JAX could otherwise
-        # not take `grad` of `vmap` of this.
+        # `as_one_lane` is a `vmap` over a batch of one, which turns the `cond` in conjugate
+        # gradients into a select. JAX could otherwise not take `grad` of `vmap` of this.
         fit = as_one_lane(lambda slope: newton_step([misfit], [1], slope))
         x = x - fit(misfit.adjoint(misfit(x), x))
 

@@ -1,4 +1,8 @@
-"""The paper's Eq. (1) in general: any sum of penalties on affine functions of x, by ADMM."""
+"""The paper's Eq. (1) in general: any sum of penalties on affine functions of x, by ADMM.
+
+A term of the sum is weight * penalty(view(x)), where the view is an affine function. A `Part` is a
+term that has been checked and traced. Each term has its own penalty weight mu.
+"""
 
 import dataclasses
 import functools
@@ -131,7 +135,9 @@ def _as_first_mu(mu0: ArrayLike, count: int, dtype: np.dtype) -> PerTerm:
 
 
 class _Problem(NamedTuple):
-    parts: list[Part]  # If x has several leaves, these views take each in the unit of `leaf_units`.
+    # If x has several leaves, the solver divides each by a unit of its own, so that none dominates
+    # the norms. These parts' views multiply the units back in.
+    parts: list[Part]
     gains: PerTerm  # The factor by which each view typically lengthens x.
     first_mu: PerTerm
     typical_slope: Scalar  # The slope of the objective away from a solution.

@@ -1,6 +1,8 @@
 """`recover`: checking its arguments, its default views, and the choice of its sharpness.
 
-The iteration itself is in `_continuation.py`.
+A view is a linear function that arranges the unknown x as a matrix, or a stack of them, that should
+have low rank. The sharpness says how far the surrogate departs from the nuclear norm. The iteration
+itself is in `_continuation.py`.
 """
 
 import dataclasses
@@ -127,7 +129,8 @@ def recover(
     dtype = precision_of(x)
 
     axes = [as_axis(axis, x.shape, "Each axis of smooth") for axis in as_list(smooth)]
-    # An array's default views cannot fill a slice without entries, unless its axis is smooth.
+    # The default views of a matrix or a tensor cannot fill a slice that has no observed entry,
+    # unless `smooth` names that slice's axis.
     if views is None and measure is None and len(_long_axes(y.shape)) > 1:
         warn_of_empty_slices(mask, [axis for axis in range(y.ndim) if axis not in axes])
         if y.ndim == 2 and not axes and not is_traced(mask):
@@ -149,7 +152,7 @@ def recover(
 
 
 def _best_sharpness(model: Continuation, data: Data, progress: bool | None) -> Scalar:
-    """Return the candidate whose run best predicts held-out data. It carries no derivative."""
+    """Return the sharpness whose run best predicts held-out data. It carries no derivative."""
     model, data = without_derivative((model, data))
     random_tenth = random_folds(data["observed"], spare_one=False) == 0
     hidden = held_out_like_gaps(data["observed"], fallback=random_tenth)

@@ -3,7 +3,8 @@
 Each term has a copy Z of its view of x, a misfit view(x) - Z, and a subgradient of its penalty at
 Z. The views may have very different units. So that the terms can be compared, each norm is
 converted to the units of x by the view's gain, the factor by which the view typically lengthens x.
-Copies and misfits are divided by the gain, and subgradients are multiplied by it.
+Copies and misfits are divided by the gain, and subgradients are multiplied by it. A term's "slope"
+is the norm of its subgradient, in those units.
 """
 
 from typing import Any
@@ -71,7 +72,8 @@ def residuals(
 
     own_primal = _share(misfits, references)
     own_dual = divide(_norms(map(jnp.subtract, step.subgradients, state.Y), unit / gains), slopes)
-    # A term without a slope, such as an inactive constraint, takes the ratio of the whole problem.
+    # A term whose subgradient is zero, such as an inactive constraint, has no imbalance of its own.
+    # It gets that of the whole problem.
     overall = divide(own_primal.max(), divide(total_slope, slopes.max()), 1)
     imbalance = jnp.where(unknown, 0, divide(own_primal, own_dual, overall))
     return primal, dual, imbalance, size * jnp.where(sizes.max() > 0, sizes.max(), 1)

@@ -61,7 +61,10 @@ class Part(Pytree):
 
 
 def as_unknown(start: Any) -> Any:
-    """Convert the user's start to a pytree of real or complex arrays; a list of numbers to one."""
+    """Convert the user's start to a pytree of real or complex arrays.
+
+    A list of numbers, nested or not, becomes a single array.
+    """
     is_nested_list = isinstance(start, list) and all(map(np.isscalar, jax.tree.leaves(start)))
     tree = np.array(start) if is_nested_list else start
     x = jax.tree.map(lambda leaf: as_inexact(leaf, "start"), tree)
