@@ -2,6 +2,9 @@
 
     X -> representation -> coefficients -> graph -> W -> cut -> labels -> score
 
+The coefficients express the samples by each other, W is the n x n affinity, and the score rates the
+labels without knowing the true ones.
+
 `graph` is `arm_jax.affinity`, and `cut` is `arm_jax.spectral_clustering`.
 """
 

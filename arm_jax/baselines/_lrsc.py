@@ -117,12 +117,12 @@ def _cost() -> Surrogate:
 
 
 class _CleanerExecution(Execution):
-    """Tells the solver which arrays it may pad, and what a run costs."""
+    """Tells the solver which axes it may pad with zeros, and what a run costs."""
 
     axes = {"X": "mn", "state": "mn"}
 
     def work(self, sizes: Sizes) -> Work:
-        # A full SVD takes as long as three warm-started proxes.
+        # `Work` counts warm-started proxes. Each step here takes a full SVD, which costs three.
         return Work.of_spectral_prox(3 * self.model.max_iter, **sizes)
 
 

@@ -10,8 +10,9 @@ from arm_jax.baselines._common import Data, Labels, Result, Square
 from arm_jax.baselines._presets import PRESETS
 from arm_jax.solver import with_preset
 
-_SUBSETS_PER_CLUSTER = 100
-# From round number `dim` on, the search stops unless a round cuts the error to this fraction.
+_SUBSETS_PER_CLUSTER = 100  # A round draws this many subsets a cluster, as the authors' code does.
+# SCC takes at least as many rounds as its subspaces have dimensions. After that, it stops unless a
+# round cuts the fitting error to this fraction.
 _PROGRESS = 0.99
 _MAX_ROUNDS = 50
 

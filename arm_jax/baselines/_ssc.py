@@ -36,7 +36,8 @@ class _Problem(NamedTuple):
 class _State(NamedTuple):
     C: Float[Array, "n n"]
     F: Float[Array, "p n"]
-    # ADMM's scaled multipliers: for C and F to equal their copies, and for the exact rows of D.
+    # ADMM's scaled multipliers: for C and F to equal their auxiliary copies, and for the rows of D
+    # that must hold exactly.
     dual_C: Float[Array, "n n"]
     dual_F: Float[Array, "p n"]
     dual_D: Float[Array, "p n"]
@@ -114,8 +115,8 @@ def _make_problem(data: Data, alpha: float, affine: bool, outliers: bool) -> _Pr
     X = _common.unit_scaled(data)
     m, n = X.shape
     closest = np.where(np.eye(n, dtype=bool), 0, abs(X.T @ X)).max(axis=0)
-    # This is 1 / sqrt(mu). Samples that are orthogonal to all others would make mu zero, so they
-    # are left out.
+    # This is 1 / sqrt(mu), for the mu in the docstring of `ssc`. Samples that are orthogonal to all
+    # others would make mu zero, so they are left out.
     weight = closest[closest > 0].min() ** -0.5 if closest.any() else 1
     D, e, exact = weight * X, np.zeros((m, 1)), np.full((m, 1), bool(outliers))
     if outliers:
@@ -128,7 +129,7 @@ def _make_problem(data: Data, alpha: float, affine: bool, outliers: bool) -> _Pr
 
 
 class _AdmmExecution(Execution):
-    """Tells the solver which arrays it may pad, and what a run costs."""
+    """Tells the solver which axes it may pad with zeros, and what a run costs."""
 
     axes = {"D": "pn", "e": "p", "exact": "p", "U": "pr", "s": "r", "Vt": "rn", "state": "nn"}
 
@@ -147,7 +148,7 @@ class _Admm(Model[Run]):
         return _Problem(**scaled), _State(C, F, C, F, F)
 
     def step(self, problem: _Problem, state: _State) -> tuple[_State, _Record]:
-        """Take one ADMM step. Copies of C and F fit the data, and C and F are made sparse."""
+        """Take one ADMM step: fit auxiliary copies of C and F to the data, then threshold them."""
         D, e, exact, U, s, Vt, threshold = problem
         e, exact, s = e[:, None], exact[:, None], s[:, None]
         # The copies solve a least-squares problem: fit D, and stay near `near_C` and `near_F`. The

@@ -1,4 +1,10 @@
-"""Runs the automatic choice on one data set, and reports its outcome as a `Clustering`."""
+"""Runs the automatic choice on one data set, and reports its outcome as a `Clustering`.
+
+The nodes are the distinct samples. Each of several graphs on them is cut into labels, called a
+candidate, and the best candidates vote. The first graphs come from ARM's solutions. The wider
+search, if it runs, adds graphs from SVDs of the data. Agreement is the final labels' stability,
+from 0 to 1.
+"""
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -26,7 +32,8 @@ from arm_jax.clustering.propose import (
 
 _CHANCE_AGREEMENT = 0.2  # Clusterings of pure noise reach about this agreement.
 
-# The wider search needs this many nodes. Among fewer, a graph of nearest neighbours links them all.
+# The wider search needs at least this many nodes. With fewer, its nearest-neighbour graphs would
+# link almost every pair of them.
 _LEAST_NODES = 20
 
 
@@ -40,7 +47,8 @@ def choose_and_cluster(
 ) -> Clustering:
     """Cluster the columns of a concrete X, choosing lam and, unless there is a preset, the graph.
 
-    The rows of `unit` are the landmarks at unit length, or all samples if there are no landmarks.
+    `landmarks` indexes the samples that the graphs are built on, or is None for all samples. The
+    rows of `unit` are those samples, scaled to unit length.
     """
     automatic = config.mode is Mode.AUTOMATIC
     samples = unit.T if automatic else X[:, slice(None) if landmarks is None else landmarks]
@@ -100,8 +108,8 @@ def _reason_not_to_widen(choice: Choice) -> str | None:
 def _is_one_cluster(choice: Choice, labels: HostLabels, stability: float | None) -> bool:
     """Return whether to reject the labels, and to estimate the number of clusters as 1.
 
-    That takes an agreement (`stability`) as low as that of noise, if one was measured, and a single
-    subspace that explains the samples better than the clusters do.
+    Two conditions must hold. The agreement (`stability`), if it was measured, is as low as that of
+    noise. And a single subspace explains the samples better than the clusters do.
     """
     if stability is not None and stability >= _CHANCE_AGREEMENT:
         return False

@@ -1,4 +1,8 @@
-"""`cluster` and `cluster_many`: check the input, and run Algorithm 2 or the automatic choice."""
+"""`cluster` and `cluster_many`: check the input, and run Algorithm 2 or the automatic choice.
+
+The automatic choice tries several values of lam and several graphs, and combines their labels. A
+stage is a step of the method that the user may replace by a function; see `arm_jax.stages`.
+"""
 
 import dataclasses
 import difflib
@@ -80,8 +84,9 @@ def cluster(
     Only this automatic choice keeps a large sparse X sparse.
 
     The automatic choice solves with mu0=0.3, rho=1.2, max_iter=50 and tol=0. These values belong
-    together: if you pass rho, the other three default to those of `solve`. With these values, a run
-    in more than 100 singular directions of X also stops once Z hardly changes.
+    together: if you pass rho, the other three default to those of `solve`. The solver works on a
+    truncated SVD of X. If that has a rank above 100, which makes steps slow, a run with these four
+    values also stops early, once Z hardly changes.
 
     Args:
         X: The data, features x samples.
@@ -90,24 +95,27 @@ def cluster(
         lam: The weight of the error, as in `solve`, or "auto" to choose it, also with a preset.
         alpha: The sharpness of the affinity: 2 in the paper, or chosen along with the graph.
         landmarks: Cut the graph of only this many random samples, and give each other sample the
-            label of the nearest. True picks a number and False uses all samples. By default, True
-            above 5,000 samples.
+            label of the nearest. True means 4,000, or 30 for each cluster if that is more, and
+            False uses all samples. By default, True above 5,000 samples.
         key: A seed or a JAX random key, for k-means and the landmarks.
-        restarts: The number of k-means runs. The automatic choice makes at most four per graph.
+        restarts: The number of k-means runs. The automatic choice makes at most four per graph,
+            unless you pass a preset or a function of your own for a stage (see below).
         progress: Show progress bars. By default, long runs show them.
         observed: A Boolean mask of X's known entries. The others may hold anything, and are filled
             in first, which fails under `jit`. Without a mask, NaN is an error.
         affine: Look for subspaces that need not pass through the origin. By default, only the
-            automatic choice does, and only if the samples' mean holds 99 % of their energy.
+            automatic choice does, and only if the squared length of the samples' mean is over 99 %
+            of their mean squared length.
         wider_search: Whether the automatic choice may also try graphs built on SVDs of X, without
-            the solver, if the clusters are not plainly subspaces. By default it may, but not if
-            you pass alpha, a stage or a solver's option, even at its default value.
-        representation, graph, cut, score: Your own function in place of one in `arm_jax.stages`:
+            the solver. It does so only if the solver's clusters neither lie very near subspaces
+            nor are cleanly separated. By default it may, but not if you pass alpha, a stage or a
+            solver's option, even at its default value.
+        representation, graph, cut, score: Your own function in place of one of `arm_jax.stages`:
             `representation(X)`, `graph(coefficients)`, `cut(W, k)` or `score(X, W, labels)`.
         **options: Passed to `solve`: loss, mu0, rho, surrogate, penalty, max_rank and so on.
 
     Returns:
-        A `Clustering`, with `labels`, the `winners` that gave them, and `predict`.
+        A `Clustering`, with the samples' `labels`, and `predict` for new samples.
 
     References:
         Kang, Peng and Cheng, CIKM 2015, Algorithm 2.
@@ -261,10 +269,10 @@ def _cluster(
 def _cluster_in(
     frame: Frame, exact: Any, data: Any, k: int | None, config: Config, progress: bool | None
 ) -> Clustering:
-    """Cluster the columns of `exact` in the frame's coordinates.
+    """Cluster the columns of `exact`, the unrounded data, after the change of coordinates `frame`.
 
-    The result keeps the frame, and `data`, which is `exact` in the working dtype. With those, its
-    `bases`, `offsets` and `predict` refer to the user's features.
+    The result keeps `frame`, and `data`, which is `exact` in the working dtype. It needs both so
+    that its `bases`, `offsets` and `predict` can refer to the user's features.
     """
     result = _cluster(
         frame.coordinates(exact.T).T, k, config._replace(affine=False), None, progress
@@ -296,6 +304,8 @@ def _plan(
     X: Any, n_clusters: int | None, config: Config, name: str = "X"
 ) -> tuple[int | None, Any, Config]:
     """Check the arguments against the data, and that memory can hold the graph, before solving.
+
+    This also draws the landmarks: the random samples to which the graph of large data is limited.
 
     Returns:
         The number of clusters or None, the indices of the landmarks or None, and the configuration

@@ -26,8 +26,8 @@ _PAPERS_ALPHA = 2.0
 # The default number of k-means runs. With ten clusters, fewer runs often miss the best optimum.
 RESTARTS = 32
 
-# The solver's options in the automatic mode. With a small initial penalty parameter mu0, the rank
-# of the solution depends on lam alone, and not on the number of samples.
+# The solver's options in the automatic mode, called its schedule. With a small initial penalty
+# parameter mu0, the rank of the solution depends on lam alone, and not on the number of samples.
 _SEARCH_SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
 
 
@@ -60,7 +60,7 @@ class Config(NamedTuple):
     restarts: int
     stages: Stages
     affine: bool | None  # None if the data decides whether the subspaces are affine.
-    # Why the arguments rule out the wider search, which adds candidates from SVDs of the data to
+    # Why the arguments rule out the wider search, which tries graphs from SVDs of the data besides
     # the solver's. The result prints this text. None if the wider search is allowed.
     narrowed_by: str | None
 
@@ -138,9 +138,9 @@ def _reason_not_to_widen(
 ) -> str | None:
     """Return why the arguments rule out the wider search, or None if they allow it.
 
-    The wider search adds candidates that do not use the solver. They could outvote the solver's,
-    and hide the effect of an option that the user has set. So by default, any entry of `given`
-    other than None rules it out.
+    The wider search adds clusterings that do not use the solver. They could outweigh the solver's
+    in the final labels, and hide the effect of an option that the user has set. So by default, any
+    entry of `given` other than None rules the wider search out.
     """
     if not isinstance(wider_search, bool | np.bool_ | None):
         raise TypeError(f"wider_search is {wider_search!r}. Pass True, False or None.")

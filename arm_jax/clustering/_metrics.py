@@ -106,8 +106,8 @@ def _unmatched_fraction(counts: Any, matched: Any) -> Any:
 def adjusted_rand(first: Int[np.ndarray, " n"], second: Int[np.ndarray, " n"]) -> float:
     """Return the adjusted Rand index: 1 for equal partitions, and about 0 for unrelated ones.
 
-    The labels are integers from 0. scikit-learn's function is not used because `cluster` needs this
-    one, and importing scikit-learn takes longer than clustering a small table.
+    The labels are integers from 0. scikit-learn has this index too, but `cluster` computes it, and
+    importing scikit-learn would take longer than clustering a small table.
     """
 
     def pairs(labels: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from arm_jax.models import Gaussian
 
 def nearest_cluster(subspaces: Subspaces, rows: Any) -> HostLabels:
     """Return the likeliest cluster of each row, which has the user's features. NaN marks a gap."""
-    if not isinstance(subspaces.frame, Reduction):  # Only a `Reduction` takes sparse rows.
+    if not isinstance(subspaces.frame, Reduction):  # Only this truncated SVD takes sparse rows.
         rows = as_array(rows, "X")
     if subspaces.frame is not None:
         rows = subspaces.frame.coordinates(rows)
@@ -22,8 +22,8 @@ def nearest_cluster(subspaces: Subspaces, rows: Any) -> HostLabels:
     if np.isinf(rows).any():
         raise ValueError("X holds inf. Replace it by a number, or by NaN for a gap.")
     seen, (bases, variances, noise, _) = ~np.isnan(rows), subspaces
-    # The model is for complete rows of unit length. If a share p of such a row's entries is
-    # observed, the observed part has a length of about sqrt(p).
+    # The subspaces were fitted to complete rows of unit length. If a share p of such a row's
+    # entries is observed, the observed part has a length of about sqrt(p).
     unit = unit_rows(np.where(seen, rows, 0)) * seen.mean(axis=1, keepdims=True) ** 0.5
     models = [
         Gaussian(B * np.sqrt(v - noise), noise) for B, v in zip(bases, variances, strict=True)

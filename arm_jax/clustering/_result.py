@@ -41,20 +41,25 @@ _SHOWN_CANDIDATES = 5  # Printing a result shows this many rows of its table.
 class Clustering(Pytree):
     """The result of `cluster`: a pytree.
 
+    If lam is chosen automatically, several graphs are cut. Each cut is a candidate, and the labels
+    are a weighted vote of the best candidates. Their graphs come from ARM's solutions and, if the
+    clusters do not fit subspaces well, also from SVDs of the data, which is the "wider search".
+
     Attributes:
         labels: A cluster number for each sample, in order of appearance; all -1 after a failure.
-        solution: The `Solution` at `lam`. After an automatic choice it is for the samples at unit
-            length, and for the landmarks alone if there are any. With your own `representation`,
-            it is what that returned. It may have had no weight in the vote: see `winners`.
+        solution: The `Solution` at `lam`. After an automatic choice it is for the landmarks alone
+            if there are any, and, without a preset, for the samples at unit length. With your own
+            `representation`, it is what that returned. After a wider search, the labels may owe
+            nothing to this solution: see `winners`.
         alpha, lam: The sharpness of the affinity and the weight of the error: as given, or those
             of the best of `candidates`. NaN if your own `graph` or `representation` replaces them.
         candidates: The solver's settings that an automatic choice compared, or None.
         vote: If the wider search ran, all candidates with their weights in the vote. Else None.
-        agreement: After an automatic choice, how well the labels hold under other graphs and on
-            subsets of the samples: 1 for perfectly, near 0 for not at all. None otherwise, and if
-            there was nothing to compare: a lone candidate, or an estimate of one cluster.
+        agreement: How well the labels hold under other graphs and on subsets of the samples: 1 for
+            perfectly, near 0 for not at all. None with a preset or a number for lam, and if there
+            was nothing to compare: a lone candidate, or an estimate of one cluster.
         likely_counts: If n_clusters was estimated, the likeliest numbers, best first. Else None.
-        landmarks: The samples whose graph was cut, or None for all.
+        landmarks: The indices of the samples whose graph was cut, or None if it had all samples.
         filled: With `observed`, the matrix that was clustered: X with its gaps filled. Else None.
 
     The properties and `predict` are computed on demand, in NumPy, so use them outside `jit`.
@@ -100,7 +105,10 @@ class Clustering(Pytree):
 
     @property
     def affinity(self) -> Float[Array, "n n"]:
-        """The graph that was cut, or the best one of a vote. With landmarks, it has all samples."""
+        """The graph that was cut, or the best candidate's. It covers all samples, landmarks or not.
+
+        With landmarks, it is therefore larger than the graph from which the labels came.
+        """
         coefficients, graph = on_host((self.solution, self._graph or AngularGraph(self.alpha)))
         if callable(graph):
             return jax.device_put(user_graph(coefficients, graph))
@@ -127,7 +135,7 @@ class Clustering(Pytree):
     def predict(self, X: ArrayLike) -> Int[np.ndarray, " new"]:
         """The cluster whose subspace best explains each column of X.
 
-        If the clustered data had `observed`, NaN marks a gap here.
+        If `cluster` was called with `observed`, X may have missing entries, marked by NaN.
         """
         if stays_sparse(X):
             new = as_sparse(X, "X")
@@ -167,7 +175,7 @@ class Clustering(Pytree):
         return np.asarray(self.labels)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        """Also read pickles of the first release, which hold the bare matrix of `_view`."""
+        """Also read pickles of the first release, which have a matrix `_projection` for `_view`."""
         vars(self).update(fields)
         if (matrix := vars(self).pop("_projection", None)) is not None:
             vars(self)["_view"] = Projection(matrix)

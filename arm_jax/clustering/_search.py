@@ -1,8 +1,12 @@
 """Runs the steps of the automatic choice in a row, and decides when to run them again.
 
-One pass proposes candidates from the solver, scores them and combines them. Another pass follows
-without the outliers, if those form a cluster, or with another k, if k was estimated and the
-clusters overlap.
+The graphs' nodes are the distinct samples. One pass cuts several graphs that are built on the
+solver's results. It scores the labels of each cut, called a candidate, and lets the best candidates
+vote. Another pass follows without the outliers, if those form a cluster, or with another number of
+clusters k, if k was estimated and the clusters overlap.
+
+If the clusters do not fit subspaces well, the caller runs the wider search, `widen`, which adds
+candidates from SVDs of the data.
 """
 
 from collections.abc import Sequence
@@ -20,12 +24,13 @@ from arm_jax.clustering.prepare import Nodes, subsample, without_outliers
 from arm_jax.clustering.propose import Candidate, estimate_n_clusters, from_solver, from_svds
 from arm_jax.clustering.score import rank_candidates
 
-# The clusters count as subspaces, so that no other model need be tried, if the samples' median
-# distance from them is at most this fraction of the samples' total standard deviation.
+# The clusters count as plainly subspaces, which spares the wider search, if the samples' median
+# distance from those subspaces is at most this fraction of the samples' total standard deviation.
 _SUBSPACE_TOLERANCE = 0.006
 
-# They also count as subspaces if the best candidate has at least this eigengap and this balance.
-# The balance is required because cutting off a tiny cluster can give a wide gap as well.
+# The clusters also count as subspaces if the best candidate has at least this relative eigengap and
+# this balance: the geometric mean of the clusters' sizes over their arithmetic mean. The balance is
+# required because cutting off a tiny cluster can give a wide gap as well.
 _WIDE_GAP, _LEAST_BALANCE = 10.0, 0.95
 
 # A node is an outlier if the sine of its angle to its subspace exceeds `_OUTLIER_DISTANCE`, and
@@ -90,7 +95,7 @@ def _one_pass(nodes: Nodes, k: int | None) -> tuple[Choice, Bool[np.ndarray, " n
     """
     estimate: Any = None if k else estimate_n_clusters(nodes)
     choice = _choose_among_solutions(nodes, k or int(estimate.counts[0]))
-    if nodes.config.mode is not Mode.AUTOMATIC:  # With a preset, no other model is ever tried.
+    if nodes.config.mode is not Mode.AUTOMATIC:  # With a preset, there is no wider search.
         are_subspaces, outliers = True, np.zeros(len(nodes.rows), bool)
     else:
         distances = _distances(choice)

@@ -15,15 +15,16 @@ from jaxtyping import Bool, Float, Int
 from arm_jax.clustering._rows import HostLabels, Rows, smaller_gram, unit_blocks, unit_rows
 from arm_jax.solver import pad
 
-# The grid on which the noise level is estimated, as a share of a sample's squared length.
+# The noise levels among which the best is picked, each as a share of a sample's squared length.
 _NOISE_LEVELS = np.logspace(-9, 0, 451)
 
 # The largest dimension of a subspace when labels are scored. With many more, any labels fit well.
 _MOST_SCORED_DIMENSIONS = 12
 
-# The fit is made twice, to keep outliers out of it. The first fit leaves out this share of samples.
+# Subspaces are fitted twice, to keep outliers out. The first fit leaves out this share of samples.
 _TRIMMED_SHARE = 0.2
-# The second leaves out those farther from the first fit than this many times the median distance.
+# The second fit leaves out the samples whose distance from the first one exceeds this many times
+# the median distance.
 _OUTLIER_FACTOR = 2.5
 
 
@@ -33,8 +34,8 @@ class Subspaces(NamedTuple):
     bases: list[Float[np.ndarray, "m _"]]  # Each has orthonormal columns.
     variances: list[Float[np.ndarray, " _"]]  # The variance along each basis vector.
     noise: float  # The variance in every other direction.
-    # The `Lift` or `Reduction` that maps samples to the coordinates of `bases`. None if those
-    # coordinates are the user's features.
+    # The map from the user's features to the coordinates of `bases`: a `Lift` for affine subspaces,
+    # or a `Reduction` for sparse data. None if `bases` are in the user's features.
     frame: Any = None
 
     def flats(self, dtype: Any) -> tuple[list[Float[np.ndarray, "m _"]], Float[np.ndarray, "k m"]]:

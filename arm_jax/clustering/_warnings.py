@@ -59,7 +59,7 @@ def column_subset(X: Any) -> Float[np.ndarray, "m _"]:
 
 
 def _dominant_features(X: Float[np.ndarray, "m n"]) -> list[int]:
-    """Return the few rows of X that each outweigh all the remaining rows together, if any do."""
+    """Return the indices of the few rows that each far outweigh all smaller rows together."""
     energy = np.sum(X * X, axis=1)
     order = np.argsort(-energy)[: np.count_nonzero(energy)]
     for count in range(min(_MOST_DOMINANT, len(order) // 3), 0, -1):

@@ -1,4 +1,8 @@
-"""Steps 2 to 5 of the paper's Algorithm 2 in a row: from the solver's coefficients to labels."""
+"""Steps 2 to 5 of the paper's Algorithm 2 in a row: from the solver's coefficients to labels.
+
+The functions named `user_...` call a function that the user has passed in place of a built-in step,
+or "stage", and check its result.
+"""
 
 from collections.abc import Iterator, Sequence
 from typing import Any

@@ -31,7 +31,7 @@ class AngularGraph(NamedTuple):
 
     @property
     def links(self) -> int:
-        """As in `NeighbourGraph`, 0 means that each sample keeps all of its links."""
+        """The links that each sample keeps: always 0, which stands for all of them."""
         return 0
 
     def weights(self, squares: Any) -> Any:
@@ -140,10 +140,11 @@ def affinity(coefficients: Solution | ArrayLike, alpha: Number = 2.0) -> Float[A
 def neighbour_graph(
     coefficients: Solution | ArrayLike, alpha: Number = 2.0, links: int | None = None
 ) -> Float[Array, "n n"]:
-    """Build a graph of the kind that the automatic choice compares. This fails under `jit`.
+    """Build the kind of graph that `cluster` uses when it chooses lam. This fails under `jit`.
 
-    From the paper's affinity without its diagonal, each sample keeps its `links` strongest links
-    (by default all), scaled to sum 1 so that a lone outlier cannot take a cluster.
+    From the paper's affinity without its diagonal, each sample keeps its `links` strongest edges
+    (by default all). Their weights are scaled to sum 1, so that an outlier with only weak edges
+    does not become a cluster of its own.
 
     Returns:
         The n x n matrix of these weights, symmetrised.

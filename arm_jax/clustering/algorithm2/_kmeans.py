@@ -18,9 +18,10 @@ Weights = Float[Array, " n"]
 Centres = Float[Array, "restarts k d"]
 Labels = Int[Array, " n"]
 
-_MAX_STEPS = 100  # Lloyd's iteration needs more steps than this only if there are no clusters.
+_MAX_STEPS = 100  # Lloyd's iteration converges within this many steps unless the data is noise.
 
-# Random numbers are drawn in multiples of this, so that one compiled program serves almost every k.
+# The count of random numbers to draw is rounded up to a multiple of this, so that one compiled
+# program serves almost every k.
 _DRAWS_STEP = 4096
 
 

@@ -48,7 +48,7 @@ def extend_labels(points: Any, landmarks: Any, known: Any) -> Any:
 
 @full_precision
 def nearest_anchors(points: Any, anchors: Any) -> Any:
-    """Return, for each point, the index of the unit-length anchor with the largest |cosine|.
+    """Return, for each point, the index of the unit row of `anchors` with the largest |cosine|.
 
     Points are taken in blocks, so that the whole points x anchors matrix is never formed.
     """

@@ -35,7 +35,7 @@ def representation(
     """Express the samples by each other: `solve`, with a preset's values for what is not given.
 
     Returns:
-        A `Solution`. The next stage takes it, or any n x n matrix of coefficients.
+        A `Solution`, to pass to `stages.graph`. That also takes any n x n matrix of coefficients.
     """
     data = as_samples(X, "X")
     warn_about_data(data, None, preset if lam is None else None)

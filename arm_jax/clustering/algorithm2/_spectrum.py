@@ -12,8 +12,8 @@ _DIRECT_SIZE = 400  # For a graph of up to this many samples, LAPACK's direct so
 _SPARE_VECTORS = 8  # Iterating on more vectors than are wanted speeds up convergence.
 _TOLERANCE = 3e-4  # A residual that float32 can reach, and that suffices to rank and cut graphs.
 
-# Limits on the iterations, and on the degree of each one's polynomial. A graph that needs more has
-# no eigengap worth finding.
+# The most iterations, and the highest degree of the Chebyshev polynomial that each one applies. A
+# graph that needs more has no eigengap worth finding.
 _MOST_ITERATIONS, _MOST_DEGREE = 30, 20
 
 

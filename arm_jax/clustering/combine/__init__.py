@@ -1,8 +1,8 @@
 """Step 4 of the automatic choice: combine the best candidates into one set of labels.
 
-`_vote.py` takes a weighted vote among them, and `_agreement.py` measures how stable its result is.
-`_extend.py` carries the labels from the graphs' nodes to all samples. `_tables.py` records the
-candidates for the user.
+A candidate is the labelling from cutting one graph. `_vote.py` takes a weighted vote among the
+best, and `_agreement.py` measures how stable its result is. `_extend.py` labels the samples that
+were not in the graphs, such as duplicates. `_tables.py` records the candidates for the user.
 """
 
 from arm_jax.clustering.combine._agreement import agreement, warn_if_agreement_is_low

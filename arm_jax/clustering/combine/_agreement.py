@@ -1,4 +1,8 @@
-"""Measures the stability of labels: whether other graphs, and halves of the data, repeat them."""
+"""Measures the stability of labels: whether other graphs, and halves of the data, repeat them.
+
+That stability, from 0 to 1, is called the agreement. A candidate is the labelling from cutting one
+graph, and the graphs' nodes are the distinct samples.
+"""
 
 from collections.abc import Sequence
 
@@ -44,8 +48,9 @@ def agreement(
         first, second = np.array_split(np.random.default_rng(index).permutation(n), 2)
         first_labels, points = _cluster_subset(nodes, candidate, first, k)
         second_labels, _ = _cluster_subset(nodes, candidate, second, k)
-        # Each sample of the second half is compared with its nearest one in the first. As in their
-        # graphs, the cosine's sign counts in an SVD embedding, but not in the solver's.
+        # Each sample of the second half is compared with its nearest one in the first. As in the
+        # graphs, the cosine's sign counts in an embedding from an SVD of the data, but not in one
+        # from the solver.
         cosines = points[second] @ points[first].T
         similarity = cosines if isinstance(candidate.source, SvdEmbedding) else abs(cosines)
         return adjusted_rand(first_labels[similarity.argmax(axis=1)], second_labels)

@@ -1,4 +1,8 @@
-"""Carries the labels from the graphs' nodes to all samples: to duplicates and non-landmarks too."""
+"""Carries the labels from the graphs' nodes to all samples.
+
+Samples that are multiples of each other share one node. And of large data, only a random subset of
+the samples, the landmarks, are nodes at all.
+"""
 
 from typing import Any
 
@@ -15,7 +19,8 @@ def label_all_samples(
 ) -> tuple[HostLabels, Projection | None]:
     """Give each column of X a label, from the `labels` of the nodes.
 
-    Samples that are not landmarks are matched to landmarks in the `best` candidate's embedding.
+    `best` is the highest-scoring graph with its labels. Samples that are not landmarks are matched
+    to landmarks in the embedding on which that graph was built.
 
     Returns:
         The labels, and the map from samples to that embedding, from which the result can rebuild

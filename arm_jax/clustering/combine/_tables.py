@@ -1,4 +1,9 @@
-"""The two tables in which a `Clustering` shows the user its candidates."""
+"""The two tables in which a `Clustering` shows the user its candidates.
+
+A candidate is the labelling from cutting one graph, and the final labels are a weighted vote of the
+best candidates. A graph is built on a solution of the solver or, in the wider search, on an SVD of
+the data.
+"""
 
 import functools
 from collections.abc import Sequence
@@ -36,7 +41,10 @@ class Candidates(NamedTuple):
 
 
 class Vote(NamedTuple):
-    """All candidates of the wider search, by descending weight. Each field is a column."""
+    """All graphs that `cluster` compared, from the solver and from SVDs of the data.
+
+    Each field is a column. The rows are sorted by descending weight in the vote on the labels.
+    """
 
     lam: Float[np.ndarray, " c"]  # NaN for a candidate from an SVD.
     rank: Int[np.ndarray, " c"]  # The rank of J, or the number of singular vectors kept.

@@ -1,4 +1,8 @@
-"""Lets the best candidates vote on which samples belong together."""
+"""Lets the best candidates vote on which samples belong together.
+
+A candidate is the labelling from cutting one graph. Several graphs are built on each embedding of
+the samples, which comes from the solution at one lam, or from an SVD of the data.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -15,10 +19,11 @@ from arm_jax.clustering.propose import Candidate
 def combine(
     ranked: Sequence[Candidate], config: Config, k: int
 ) -> tuple[HostLabels, Float[np.ndarray, " c"]]:
-    """Return the labels that the candidates, best first, vote for, and each candidate's weight.
+    """Return the labels that the candidates vote for, and each candidate's weight in the vote.
 
-    Weights are proportional to the voters' scores, and sum to 1. With a preset, or the user's own
-    `cut` or `score`, there is no vote: the best candidate gets all the weight.
+    `ranked` is sorted by score, best first. The weights of the `voters` are proportional to their
+    scores and sum to 1, and all others are 0. With a preset, or the user's own `cut` or `score`,
+    there is no vote: the best candidate gets all the weight.
     """
     scores, weights = np.array([each.score for each in ranked]), np.zeros(len(ranked))
     best_decides = config.mode is not Mode.AUTOMATIC or config.stages.cut or config.stages.score

@@ -97,7 +97,7 @@ def reduction_for(rows: Any) -> Reduction:
 
     unit = normalize(normalize(rows, "max"))  # The inner call keeps the squares from overflowing.
     deviations = np.sqrt(np.maximum((unit * unit).mean(axis=0) - unit.mean(axis=0) ** 2, 0))
-    used = np.union1d(unit.indices, [0])  # Feature 0 is added so that zero data keeps a feature.
+    used = np.union1d(unit.indices, [0])  # With feature 0, even an all-zero X has a feature.
     scales = feature_scales(deviations[used]).astype(rows.dtype)
     scales = divide(scales, scales.max(), 1)  # With factors up to 1, no finite sample overflows.
     basis = leading_directions(normalize((unit[:, used] * scales).tocsr()))

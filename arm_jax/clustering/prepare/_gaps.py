@@ -2,8 +2,8 @@
 
 Low-rank completion would fit the observed entries, but can put almost anything in the gaps of a
 sample with few of them. The conditional expectation uses a direction only as far as the sample's
-own entries support it. A feature point that is tracked for only a few frames thus stays near the
-subspace of its motion.
+own entries support it. In a video, for example, a point that is tracked for only a few frames thus
+stays near the subspace of its motion.
 
 Everything here runs in NumPy. `rows` has a sample in each row, with zeros in its gaps, and `seen`
 marks the observed entries.
@@ -28,8 +28,8 @@ _FITTED_SAMPLES = 2000
 _HELD_OUT = 0.1  # This share of the observed entries is held out to validate the dimension.
 _GROWTH = 1.6  # The dimension grows by this factor for as long as the held-out error falls.
 
-# At dimension d, a step of the fit takes n m d^2 multiplications. The dimension is limited so that
-# these stay below `_MOST_WORK`, but `_AFFORDABLE_DIMENSION` is always allowed.
+# For n samples of m features, a step of the fit at dimension d takes n m d^2 multiplications. d is
+# limited so that these stay below `_MOST_WORK`, but `_AFFORDABLE_DIMENSION` is always allowed.
 _MOST_WORK, _AFFORDABLE_DIMENSION = 5e9, 64
 
 # Filling each cluster from its own Gaussian also reinforces wrong labels. So such a fill is

@@ -47,14 +47,17 @@ def make_nodes(unit: Rows, solutions: Solutions, config: Config, progress: bool 
 
 
 def subsample(nodes: Nodes, count: int) -> Nodes:
-    """Return `count` random nodes. They still use the solutions for all the data."""
+    """Return `count` random nodes. Their graphs will come from the solutions for all the data."""
     chosen = np.random.default_rng(0).permutation(len(nodes.rows))[:count]
     rows, samples = nodes.rows[chosen], nodes.samples[chosen]
     return nodes._replace(rows=rows, samples=samples, of_sample=np.arange(count))
 
 
 def without_outliers(nodes: Nodes, outliers: Bool[np.ndarray, " nodes"], lam: float) -> Nodes:
-    """Remove the outliers. Each will get the label of the nearest other node in lam's embedding."""
+    """Remove the outliers from the nodes. Each will get the label of the nearest remaining node.
+
+    Nearness is measured by the angles in the embedding of the solution at `lam`.
+    """
     points, kept = directions(nodes.solutions.at(lam))[nodes.samples], ~outliers
     place = np.cumsum(kept) - 1  # The new index of each old node.
     place[outliers] = nearest_anchors(points[outliers], points[kept])

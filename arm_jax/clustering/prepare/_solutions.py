@@ -13,15 +13,17 @@ from arm_jax.models import make_settings
 from arm_jax.prox import without_blocks
 from arm_jax.solver import prepare, warn_if_failed
 
-GRID_SIZE = 6  # About this many values of lam are tried. Their ranks are about 1.6 times apart.
+GRID_SIZE = 6  # About this many values of lam are tried. From one to the next, J's rank grows 60 %.
 
-# The solver works in this many leading singular directions of X for each cluster, within these
-# bounds on the total. The time of a step grows with the square of that total.
+# The solver keeps `_DIRECTIONS_PER_CLUSTER` leading singular directions of X for each cluster. The
+# total is at least `_LEAST_RANK`, and at most `_MOST_RANK` or four for each cluster, whichever is
+# more. The time of a step grows with the square of that total.
 _DIRECTIONS_PER_CLUSTER, _LEAST_RANK, _MOST_RANK = 18, 72, 256
 
 # Stopping at a tolerance is risky, since Z can stall for some steps and then move on, as it does on
 # motion data. So a run stops early only if it has more than `_COSTLY_RANK` directions, which makes
-# steps slow, and only after `_LEAST_STEPS`, when mu is no longer small.
+# steps slow, and only after `_LEAST_STEPS`, when mu is no longer small. It then stops once Z's
+# relative change is below `_EARLY_STOP_TOL`.
 _COSTLY_RANK, _EARLY_STOP_TOL, _LEAST_STEPS = 100, 3e-3, 20
 
 

@@ -2,8 +2,8 @@
 
 A graph is built on an embedding of the samples, called the candidate's source. `_lambdas.py` picks
 the values of lam whose solutions serve as sources. `_svd_embeddings.py` has further sources that
-need no solver, for the wider search. `_candidates.py` cuts several graphs on each source, and
-`_count.py` estimates the number of clusters if the user gave none.
+need no solver; trying those too is called the wider search. `_candidates.py` cuts several graphs on
+each source, and `_count.py` estimates the number of clusters if the user gave none.
 """
 
 from arm_jax.clustering.propose._candidates import (

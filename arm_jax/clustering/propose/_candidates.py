@@ -1,4 +1,9 @@
-"""Builds several graphs on each embedding of the samples, and cuts each graph into a candidate."""
+"""Builds several graphs on each embedding of the samples, and cuts each graph into a candidate.
+
+A candidate is one possible labelling. The graphs' nodes are the distinct samples, and their edges
+are called links. An embedding comes from the solution at one lam or, in the wider search, from an
+SVD of the data.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -32,11 +37,12 @@ T = TypeVar("T")
 # with few links can follow curved clusters, and graphs with many average out noise.
 _SOLVER_GRAPHS = ((2, 7), (2, 24), (8, 32), (4, 0))
 
-# The links per sample of the graphs on each SVD embedding. Each is capped at n / k.
+# The links per sample of the graphs on each SVD embedding. Each is capped at the mean size of a
+# cluster, though not below the smallest of the three.
 _SVD_LINKS = (5, 12, 80)
 
-# The most k-means runs for one candidate. Time is better spent on more candidates, because the vote
-# among them corrects a poor run.
+# The most k-means runs for one candidate. Time is better spent on more candidates: the final labels
+# are a vote among the best of them, which corrects a poor run.
 _RESTARTS_PER_CANDIDATE = 4
 
 

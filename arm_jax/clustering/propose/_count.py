@@ -1,4 +1,8 @@
-"""Estimates the number of clusters from the eigengaps of all the graphs on all the solutions."""
+"""Estimates the number of clusters from the eigengaps of many graphs.
+
+Several graphs are built on the solution at each lam. Their nodes are the distinct samples, and
+their edges are called links.
+"""
 
 from typing import Any
 
@@ -18,8 +22,8 @@ from arm_jax.clustering.propose._candidates import map_solver_graphs
 
 TYPICAL_CLUSTERS = 10  # Until the number is known, the grid of lam is that for this many clusters.
 
-# The alpha and the links per sample of one extra graph. It is sparse enough for even small clusters
-# to show as communities.
+# The alpha and the links per sample of an extra graph on each solution. It is sparse enough for
+# even small clusters to show as communities: groups with more links inside than chance would give.
 _SPARSE_ALPHA, _SPARSE_LINKS = 2, 4
 
 # If clusters overlap, the eigengap at k is weighted by k to the power `_COUNT_POWER`, and by a
@@ -35,11 +39,11 @@ _CLOSE_SCORE, _FAR_COUNT = 0.6, 2
 
 
 def estimate_n_clusters(nodes: Nodes) -> Estimate:
-    """Return the estimate for well-separated clusters, with one for overlapping clusters inside.
+    """Return an estimate for well-separated clusters, with a second one in its `if_overlapping`.
 
     If clusters overlap, the largest eigengap is nearly always the first, whatever their number. The
-    second estimate therefore favours numbers near that of the communities in the sparse graphs.
-    That number tends to be too high, but has the right order of magnitude.
+    second estimate therefore favours numbers near the count of communities, by modularity, in the
+    sparse graphs. That count tends to be too high, but has the right order of magnitude.
     """
     # Samples that are multiples of each other have been merged into one node. If most nodes stand
     # for several samples and all are linearly independent, each is a one-dimensional cluster.

@@ -1,4 +1,4 @@
-"""Picks the grid of lam.
+"""Picks the values of lam that `cluster` tries, called the grid.
 
 The useful range of lam depends on the data and on the loss. The useful range of the solution's rank
 depends mainly on the number of clusters. So the grid is laid out in ranks, and each rank is

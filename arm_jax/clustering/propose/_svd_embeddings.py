@@ -1,7 +1,7 @@
 """Embeddings of the samples that come from an SVD of the data, without the solver.
 
-They suit clusters that are not subspaces, such as the topics of documents. The wider search adds
-their candidates to the solver's.
+They suit clusters that are not subspaces, such as the topics of documents. If the solver's clusters
+do not fit subspaces well, `cluster` also cuts graphs on these embeddings: its "wider search".
 """
 
 from typing import Any, NamedTuple
@@ -29,7 +29,7 @@ _RESCALED = (False, True)
 
 
 class Projection(NamedTuple):
-    """A map from samples to their embedding, which also applies to samples that are not nodes."""
+    """A map from samples to their embedding. It also applies to samples that were in no graph."""
 
     projection: Float[np.ndarray, "m r"]
     scales: Float[np.ndarray, " m"] | None = None  # Multiplies the features before the projection.

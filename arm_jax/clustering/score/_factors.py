@@ -1,4 +1,9 @@
-"""Computes the four factors of a candidate's score, and ranks the candidates by their product."""
+"""Computes the four factors of a candidate's score, and ranks the candidates by their product.
+
+A candidate is the labelling from cutting one graph. The factors are that graph's relative eigengap
+(gap), the likelihood of one subspace for each cluster (fit), the evenness of the clusters' sizes
+(balance), and the share of nearest neighbours that the labels separate (cut).
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -19,13 +24,13 @@ from arm_jax.clustering.propose import Candidate
 _POWERS = {"gap": 1, "fit": 8, "balance": 1, "cut": -2}
 
 # The factor `cut` counts this many neighbours of each sample. With fewer, it would favour the
-# candidates whose own graphs have as few links.
+# candidates whose own graphs link each sample to just those few neighbours.
 _CUT_LINKS = 10
 _LEAST_CUT = 0.01  # Added to each cut, so that a cut of zero does not give an infinite score.
 
 
 def score(X: ArrayLike, W: ArrayLike, labels: Any) -> float:
-    """Score a graph W and the labels from its cut, as `cluster` does for the solver's candidates.
+    """Score a graph W and the labels from its cut, as `cluster` does when it chooses lam.
 
     The score is fit * (gap * balance) ** (1 / 8). The fit is how much better one subspace for each
     cluster explains the samples under these labels than under random ones. The gap is W's relative
@@ -53,10 +58,11 @@ def rank_candidates(
     """Return the candidates with their scores filled in, best first. The fit breaks ties.
 
     Args:
-        candidates: Labellings of the same nodes into k clusters.
-        rows: The nodes at unit length, projected on their leading singular directions.
+        candidates: Labellings of the same samples into k clusters.
+        rows: Those samples at unit length, projected on their leading singular directions.
         k: The number of clusters.
-        neighbours: The nearest neighbours in each SVD embedding. Without any, each cut is 1.
+        neighbours: The samples' nearest neighbours in each embedding that comes from an SVD of
+            the data. If this is empty, the factor `cut` is 1 for every candidate.
     """
     labellings = [each.labels for each in candidates]
     likelihoods = np.array([log_likelihood(rows, labels, k) for labels in labellings])
