@@ -83,7 +83,7 @@ def inpaint(
 ) -> Recovery:
     """Fill the gaps of a grey or colour picture, so that similar patches have a low rank.
 
-    The result does not depend on the picture's units. Works under `jit` and `vmap`.
+    The result does not depend on the picture's units. Works under `jit`, `vmap` and `grad`.
 
     Args:
         image: Rows x columns, or rows x columns x channels: integers, or floats in any range.

@@ -98,9 +98,11 @@ def graduated(
         c * surrogate(sigma / c),  with c = max(start * rate^t, 1).
 
     For a large c that is nearly a multiple of the nuclear norm, which has no poor local minima for
-    the early steps to fall into. Every model follows the schedule, and so does any loop that calls
-    `warm_prox`. A run does not count as converged before c is 1. If `max_iter` is too small for c
-    to reach 1 at the given rate, c falls faster.
+    the early steps to fall into. A run does not count as converged before c is 1. If `max_iter` is
+    too small for c to reach 1 at the given rate, c falls faster.
+
+    `solve`, `minimize`, `robust_pca`, `complete`, `complete_tensor`, `factorize` and any loop that
+    calls `warm_prox` follow the schedule. `recover`, `inpaint` and the preset "exact" do not.
 
     Args:
         surrogate: The surrogate at which the schedule ends. The result has its parameters too.

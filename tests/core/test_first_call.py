@@ -20,7 +20,8 @@ SESSION = """
 import pickle, sys, jax, numpy as np
 compiled = []
 def note(event, seconds, **details):
-    if event.endswith("backend_compile_duration"):
+    # The barrier is the probe for compiler options; how often it runs depends on XLA's version.
+    if event.endswith("backend_compile_duration") and "barrier" not in details["fun_name"]:
         compiled.append(details["fun_name"])
 jax.monitoring.register_event_duration_secs_listener(note)
 import arm_jax as aj
@@ -67,8 +68,8 @@ def session():
 
 
 def test_first_calls_compile_few_programs_which_other_shapes_share(session):
-    # The solver, and four tiny ones: for the key, the k-means draws and the compiler's options.
-    assert session["counts"][0] <= 5, session["compiled"]
+    # The solver, and three tiny programs for the key and the k-means draws.
+    assert session["counts"][0] <= 4, session["compiled"]
     assert session["counts"][1:] == [0, 2, 1, 0, 0, 0, 0], session["compiled"]
     assert not session["slow imports"]
 

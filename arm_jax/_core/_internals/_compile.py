@@ -69,10 +69,11 @@ def library_jit(
         options = _accepted_options() if tuned else {}
         if _LEVEL in options:
             options = options | {_LEVEL: cpu_level}
-        # `keep_unused`: an unused argument may be the only one that says on which devices to run.
-        return jax.jit(
-            with_plain_types(function), keep_unused=True, compiler_options=options, **jit_options
-        )
+        # An unused argument may be the only one that says on which devices to run. With a single
+        # device that does not matter, and JAX 0.12 never frees a program that keeps such arguments.
+        keep_unused = jax.device_count() > 1
+        plain = with_plain_types(function)
+        return jax.jit(plain, keep_unused=keep_unused, compiler_options=options, **jit_options)
 
     # One LRU cache for each set of classes that hold users' functions. So a user who tries many
     # surrogates evicts neither the programs without any user's function nor those for linear maps.

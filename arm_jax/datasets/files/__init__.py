@@ -9,7 +9,7 @@
 `_entries` takes the place of step 3 for tables that list one entry of a matrix on each line.
 """
 
-from arm_jax.datasets.files._entries import Entries, read_entries, read_pairs
+from arm_jax.datasets.files._entries import read_entries, read_pairs
 from arm_jax.datasets.files._load import load_file, read_file
 from arm_jax.datasets.files._mat import read_mat
 from arm_jax.datasets.files._samples import Layout, Samples, looks_like_entries

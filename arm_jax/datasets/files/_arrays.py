@@ -130,7 +130,7 @@ def _matrix_choices(arrays: dict[str, Any]) -> str:
     if matrices:
         return f"Choose with --variable NAME from: {listing(matrices, 30)}."
     found = listing(_describe(name, array) for name, array in arrays.items()) or "no arrays"
-    return f"Clustering needs numbers in at least 2 rows and 2 columns; it holds {found}."
+    return f"A matrix needs numbers in at least 2 rows and 2 columns; it holds {found}."
 
 
 def _only_matrix(file: str, arrays: dict[str, Any], vectors: dict[str, np.ndarray]) -> str:

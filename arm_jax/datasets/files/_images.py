@@ -50,8 +50,8 @@ def _read(source: Source, options: Options) -> tuple[Samples, Layout]:
     names = [file.as_posix() for file in files if file.suffix.lower() in suffixes]
     if len(names) < 2:
         raise ValueError(
-            f"{folder} is a folder with {len(names)} images ({listing(_FORMATS)}), and clustering "
-            f"needs at least 2. To cluster a table or an array, name the file itself."
+            f"{folder} is a folder with {len(names)} images ({listing(_FORMATS)}), and at least "
+            f"2 are needed. To read a table or an array, name the file itself."
         )
     first = _read_picture(folder / names[0], size).grey
     check_fits(str(folder), (len(names), first.size), np.float64, "Pass a smaller --image-size.")

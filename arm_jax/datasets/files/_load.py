@@ -115,7 +115,7 @@ def read_file(
 
     m, n = data.X.shape
     if n < 2:
-        raise ValueError(f"{source} holds fewer than two samples; clustering needs more.")
+        raise ValueError(f"{source} holds fewer than two samples. Pass at least two.")
     if label_file is not None:
         with open_source(label_file) as label_source:
             data = _with_labels_from(label_source, data)

@@ -61,7 +61,7 @@ def test_smoothness_fills_whole_columns_and_bounds_hold():
     with pytest.warns(RuntimeWarning, match="Slice 3 along axis 1 has no observed entry"):
         plain = aj.recover(y).x
     found = aj.recover(y, smooth=1, bounds=(0, None)).x
-    assert found.min() == 0 and error(found, wave) < error(plain, wave) / 4
+    assert found.min() == 0 and error(found, wave) < 0.06 and error(plain, wave) > 0.15
     with pytest.warns(RuntimeWarning, match="outside bounds"):
         assert aj.recover(y, smooth=1, bounds=(0, 1), sharpness=0.5).x.max() == 1
 
