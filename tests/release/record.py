@@ -65,6 +65,10 @@ def objects():
         "learning": aj.learn(
             lambda p: jnp.sum(aj.prox_spectral(X, p["tau"], p["f"]) ** 2), start, steps=2
         ),
+        "exact": aj.complete(GAPS, preset="exact", noise=0.05),
+        "minimization": aj.minimize([aj.Term(aj.penalties.l1(), lambda x: x - X)], 0 * X),
+        "recovery": aj.recover(GAPS, sharpness=0.5),
+        "named": aj.surrogates.geman().named("mine").within(scale=(0.1, 10)),
     }
 
 
@@ -81,6 +85,16 @@ def outputs(stored):
         "tensor": stored["tensor"].low_rank,
         "ratings": stored["factorization"].predict(np.arange(5), np.arange(5)),
         "learned": stored["learning"].parameters["f"](1.0),
+    } | (outputs_since_0_3(stored) if "recovery" in stored else {})
+
+
+def outputs_since_0_3(stored):
+    return {
+        "exact": stored["exact"].matrix,
+        "minimized": stored["minimization"].x,
+        "recovered": stored["recovery"].x,
+        "named": stored["named"](1.0),
+        "folded in": stored["factorization"].fold_in([0, 1, 2], X[0, :3]),
     }
 
 
