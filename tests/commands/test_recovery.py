@@ -281,6 +281,34 @@ def test_an_output_reads_back_as_pairs_and_unknown_pairs_fail(capsys, monkeypatc
         assert re.search("No pair in pairs.csv .* same order", capsys.readouterr().err)
 
 
+def test_pairs_are_found_by_their_headings_and_new_ids_are_counted(capsys, monkeypatch):
+    rows, cols = np.nonzero(~GAPS)
+    pd.DataFrame({"u": rows, "i": cols, "x": CLEAN[~GAPS]}).to_csv("in.csv", index=False)
+    monkeypatch.setattr("arm_jax.factorize", functools.partial(factorize, lam=1.0))
+    Path("pairs.csv").write_text("note,i,u\na,3,7\nb,5,99\n")
+    assert cli.main(["complete", "in.csv", "--entries", "u,i,x", "--predict", "pairs.csv"]) == 0
+    out, err = capsys.readouterr()
+    found = pd.read_csv(io.StringIO(out))
+    assert found[["u", "i"]].to_numpy().tolist() == [[7, 3], [99, 5]]
+    assert found.x[0] == pytest.approx(CLEAN[7, 3], abs=0.2)
+    assert "1 of the pairs have an id without entries" in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        ("--entries u,u,x", "names a column twice"),
+        ("--entries u,i,x --smooth 0", "--smooth does not apply"),
+        ("--entries u,i,x -o out.csv", "needs --predict"),
+        ("--entries u,i,x --predict in.csv -o out.npy", "cannot hold ids"),
+    ],
+)
+def test_flags_that_do_not_suit_entries_are_refused(flags, message, capsys):
+    Path("in.csv").write_text("u,i,x\n1,2,3\n2,1,4\n")
+    assert cli.main(["complete", "in.csv", *flags.split()]) == 1
+    assert message in capsys.readouterr().err
+
+
 def test_smooth_fills_whole_rows_within_the_bounds(capsys, monkeypatch):
     # A given sharpness spares the search for it, which has its own tests.
     monkeypatch.setattr("arm_jax.recover", functools.partial(recover, sharpness=0.25))
