@@ -9,7 +9,10 @@ import sys
 from types import SimpleNamespace
 from typing import Any
 
+import jax.numpy as jnp
+
 from arm_jax.clustering import AngularGraph, NeighbourGraph, Projection
+from arm_jax.models import Problem, make_settings
 
 
 class _Graph:
@@ -17,6 +20,20 @@ class _Graph:
 
     def __new__(cls, alpha: float, links: int, plain: bool) -> Any:
         return AngularGraph(alpha) if plain else NeighbourGraph(alpha, links)
+
+
+class _Problem:
+    """The first release's `Problem`, which turns into the present one as it is loaded."""
+
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        old = SimpleNamespace(**{name.lstrip("_"): value for name, value in fields.items()})
+        settings = make_settings(old.X.dtype, **vars(old.settings))
+        settings = settings.for_data((len(old.X if old.U is None else old.U), old.X.shape[1]))
+        # The product V^T (I + X^T X)^-1 X^T is now kept. A vector stands for a diagonal matrix.
+        from_data = (old.dictionary * jnp.broadcast_to(old.inverse, old.dictionary.shape)).T
+        maps, rows = (old.dictionary, from_data, old.inverse), jnp.int32(len(old.Vt))
+        vars(self).update(vars(Problem(old.X, settings, *maps, old.Vt, old.U, rows)))
+        self.__class__ = Problem  # type: ignore[assignment]
 
 
 # Each former module, and the module that now has its contents under the same names.
@@ -34,10 +51,11 @@ _MOVED = {
     "solver._solution": "models.arm._solution",  # Solution
     "solver._step": "models.arm._step",  # State, History
 }
-# Former modules whose classes have also changed their names.
+# Former modules whose classes have also changed their names or their fields.
 _RENAMED: dict[str, Any] = {
     "clustering._graphs": SimpleNamespace(Graph=_Graph),
     "clustering._views": SimpleNamespace(View=Projection),
+    "solver._problem": SimpleNamespace(Problem=_Problem, Settings=SimpleNamespace),
 }
 
 for former, present in _MOVED.items():

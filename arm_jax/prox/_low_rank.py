@@ -70,7 +70,7 @@ _ACCURATE_RANGE = 32
 _MIN_ASPECT_RATIO, _MIN_SHORT_SIDE = 1.5, 8
 
 
-class Warm(NamedTuple):
+class WarmStart(NamedTuple):
     """The state that one call of `low_rank_prox` hands to the next."""
 
     # The singular values of the result. With `dc_steps`, the paper's difference-of-convex iteration
@@ -78,25 +78,36 @@ class Warm(NamedTuple):
     sigma: Float[Array, " r"]
     block: Inexact[Array, "r b"]  # The leading left singular vectors of A.
     wait: Int[Array, ""]  # The number of calls until subspace iteration is tried again.
-    # Which entry of `block_sizes` to use. Warm starts in older pickles lack it, hence the default.
-    size_index: Any = np.int32(0)
+    size_index: Int[Array, ""]  # Which entry of `block_sizes` to use.
 
 
-def cold_start(shape: tuple[int, ...], dtype: DTypeLike, blocks: bool = True) -> Warm:
+class Warm:
+    """The name of `WarmStart` in the pickles of releases before 0.3. Loading one converts it.
+
+    The first two releases had no `size_index`, and kept a block for smaller matrices too.
+    """
+
+    def __new__(cls, sigma: Any, block: Any, wait: Any, size_index: Any = None) -> Any:
+        width = max(_block.block_sizes(sigma.shape[-1]), default=0)
+        size_index = 0 * wait if size_index is None else size_index
+        return WarmStart(sigma, block[..., :width], wait, size_index)
+
+
+def cold_start(shape: tuple[int, ...], dtype: DTypeLike, blocks: bool = True) -> WarmStart:
     """Return the state for the first call, which has no singular vectors to start from.
 
     With `blocks=False` the block gets no columns, and subspace iteration is never compiled.
     """
     r = min(shape)
     block = jnp.zeros((r, blocks * max(_block.block_sizes(r), default=0)), dtype)
-    return Warm(jnp.ones(r, real_dtype(dtype)), block, jnp.int32(1), jnp.int32(0))
+    return WarmStart(jnp.ones(r, real_dtype(dtype)), block, jnp.int32(1), jnp.int32(0))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 @full_precision
 def low_rank_prox(
-    dc_steps: int | None, A: Matrix, tau: Scalar, surrogate: Surrogate, warm: Warm | None
-) -> tuple[Matrix, Warm | None]:
+    dc_steps: int | None, A: Matrix, tau: Scalar, surrogate: Surrogate, warm: WarmStart | None
+) -> tuple[Matrix, WarmStart | None]:
     """Return the spectral prox of A, and the next warm start, which is None if `warm` is None."""
     (m, n), start = A.shape, warm and warm.sigma
     is_oblong = max(m, n) >= _MIN_ASPECT_RATIO * min(m, n) and min(m, n) >= _MIN_SHORT_SIDE
@@ -135,8 +146,8 @@ def low_rank_prox(
 
 
 def _by_svd(
-    dc_steps: int | None, A: Matrix, tau: Scalar, surrogate: Surrogate, warm: Warm | None
-) -> tuple[Matrix, Warm | None]:
+    dc_steps: int | None, A: Matrix, tau: Scalar, surrogate: Surrogate, warm: WarmStart | None
+) -> tuple[Matrix, WarmStart | None]:
     """Do the work of `low_rank_prox` by a full SVD, which can be differentiated."""
     g = functools.partial(shrink, dc_steps=dc_steps)
     Z, sigma = spectral_map(g, A, (surrogate, tau, warm and warm.sigma))
@@ -197,7 +208,9 @@ def _prox_factor(A: Matrix, g: Shrink) -> tuple[Matrix, Bool[Array, ""]]:
     return (U * divide(sigma, s)[None, :]) @ adjoint(U), jnp.all((s >= trusted) | (at_worst == 0))
 
 
-def _from_gram(A: Matrix, G: Any, g: Shrink, unit: Scalar, warm: Warm) -> tuple[Matrix, Warm]:
+def _from_gram(
+    A: Matrix, G: Any, g: Shrink, unit: Scalar, warm: WarmStart
+) -> tuple[Matrix, WarmStart]:
     """Compute the prox and the next warm start from the Gram matrix, refining it if need be.
 
     G is the Gram matrix of A / unit, or None if that has not been formed yet.
@@ -222,7 +235,7 @@ def _from_gram(A: Matrix, G: Any, g: Shrink, unit: Scalar, warm: Warm) -> tuple[
     size_index, worth_trying = _choose_block_size(s, kept)
     worth_trying &= jnp.all(_resolved(s) | (kept == 0))
     wait = jnp.maximum(warm.wait - 1, (~worth_trying).astype(jnp.int32))
-    next_warm = Warm(sigma * unit, U[:, : warm.block.shape[1]], wait, size_index)
+    next_warm = WarmStart(sigma * unit, U[:, : warm.block.shape[1]], wait, size_index)
     return (U * (divide(sigma, s) * unit)[None, :]) @ rows, next_warm
 
 
@@ -246,8 +259,8 @@ def _choose_block_size(s: Spectrum, sigma: Spectrum) -> tuple[Int[Array, ""], Ar
 
 
 def _try_block(
-    A: Matrix, G: Any, g: Shrink, unit: Scalar, warm: Warm
-) -> tuple[Warm, Spectrum, Bool[Array, ""]]:
+    A: Matrix, G: Any, g: Shrink, unit: Scalar, warm: WarmStart
+) -> tuple[WarmStart, Spectrum, Bool[Array, ""]]:
     """Try subspace iteration from the previous block, unless `warm.wait` says to skip it.
 
     G is the Gram matrix of A / unit, or None if that has not been formed.
@@ -315,7 +328,7 @@ def _try_block(
         size_index, suffices = _choose_block_size(s, sigma)
         size_index = jnp.where(suffices, jnp.minimum(size_index, warm.size_index), warm.size_index)
         wait = jnp.where(certified, 0, _WAIT_AFTER_FAILURE * sizes[warm.size_index] // sizes[-1])
-        return Warm(sigma * unit, U, wait, size_index), divide(sigma, s), certified
+        return WarmStart(sigma * unit, U, wait, size_index), divide(sigma, s), certified
 
     return _unless(warm.wait > 0, try_block, (warm, warm.sigma, jnp.array(False)))
 

@@ -71,6 +71,11 @@ class Problem(Pytree):
     _U: Float[Array, "m p"] | None  # The basis of E's coordinates, if `expand_error` applies one.
     _rows: Int[Array, ""]  # The number r, without any rows of zeros that pad the arrays.
 
+    def __repr__(self) -> str:
+        return (
+            f"Problem(lam={self.lam!s}, rho={self.rho!s}, loss={self.loss}, penalty={self.penalty})"
+        )
+
     @property
     def lam(self) -> Scalar:
         return self._settings.lam

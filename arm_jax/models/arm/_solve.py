@@ -222,6 +222,8 @@ class _ArmExecution(Execution):
         """A step is one spectral prox and, unless m is zero, the arithmetic on m x n arrays."""
         m, r, n = sizes["m"], sizes["r"], sizes["n"]
         prox = Work.of_spectral_prox(self.model.max_iter, r, n)
+        # The products with X take time in proportion to m r n. The entrywise work on E and Y1 does
+        # not grow with r, and is counted as 50 more basis vectors. Both constants are rough.
         return prox._replace(multiplications=prox.multiplications + 1.2 * m * (r + 50) * n)
 
     def start_for_derivatives(self, data: Data) -> tuple[Problem, State]:
