@@ -225,7 +225,8 @@ def _as_start(start: Any, y: Image, mask: Bool[Array, "..."], measure: View | No
 
 
 def _as_measure(measure: View, x: Image, y: Image) -> Part:
-    # Only the view is used later. Making it a term gives it the same checks as the other views.
+    # `as_parts` checks that a view is finite and affine, but takes it only in a `Term`, which pairs
+    # it with a penalty. The penalty here is a placeholder, and is never applied.
     (part,) = as_parts({"measure": Term(ball(0.0), measure)}, x)
     if part.view.image.shape != y.shape:
         raise ValueError(
