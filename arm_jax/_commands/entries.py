@@ -81,9 +81,10 @@ def run(args: argparse.Namespace) -> None:
 
 
 def _match_apostrophes(asked: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """Replace each asked id by the known one that differs only in a protecting apostrophe.
+    """Respell the ids to predict as the `known` ids, where they differ only by an apostrophe.
 
-    Our output writes the id 007 as '007, and either table may be such an output.
+    This command writes the id 007 as '007, so that a spreadsheet does not turn it into 7. Either
+    the table of entries or the table of pairs may come from such an output.
     """
     ids = dict.fromkeys(known)
     by_protected = {protect(x): x for x in ids}

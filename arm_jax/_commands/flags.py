@@ -11,7 +11,10 @@ from arm_jax._core import Range
 
 
 def path(text: str) -> Path:
-    """Convert a file name, and expand a leading ~, which a shell leaves in quotes and after =."""
+    """Convert a file name, and expand a leading ~ to the home folder.
+
+    A shell does not expand it inside quotation marks, or in the form --output=~/file.
+    """
     # Path.expanduser would raise on a name such as ~draft.csv, where there is no such user.
     return Path(os.path.expanduser(text))  # noqa: PTH111
 

@@ -55,7 +55,8 @@ def run(args: argparse.Namespace) -> None:
     # output, such as `head`, closes the pipe.
     if args.sparse is not None:
         output.write_matrix(args.sparse, parts.sparse, layout)
-        # Where the file system ignores case, A.csv and a.csv show as one file only once it exists.
+        # Check again. If the file system ignores case, A.csv and a.csv are the same file, but that
+        # can be detected only now that the file exists.
         _refuse_one_file_for_both(args.output, args.sparse)
     output.write_matrix(args.output, parts.low_rank, layout)
 

@@ -148,7 +148,10 @@ def _draw(
 
 @full_precision
 def _with_condition(matrix: Matrix, rank: Array, condition: Array) -> Matrix:
-    """Keep the singular vectors, and let the singular values fall geometrically by `condition`."""
+    """Replace the nonzero singular values by a geometric sequence, and keep the singular vectors.
+
+    The first value is `condition` times the last, and the entries get a mean square of 1.
+    """
     U, _, Vh = svd(matrix)
     index, count = jnp.arange(len(Vh), dtype=condition.dtype), rank.astype(condition.dtype)
     sigma = jnp.where(index < count, condition ** -divide(index, count - 1), 0)

@@ -115,7 +115,8 @@ def find_vectors(file: str, arrays: dict[str, Any]) -> dict[str, np.ndarray]:
 
 
 def _dense(place: str, array: Any) -> np.ndarray:
-    check_dense(place, array.shape, array.size)  # The size of a sparse matrix counts its entries.
+    # For a sparse matrix, `size` is the number of stored entries, not the product of the shape.
+    check_dense(place, array.shape, array.size)
     return np.asarray(array.toarray() if is_sparse(array) else array)
 
 

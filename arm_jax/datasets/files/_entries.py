@@ -17,8 +17,8 @@ from arm_jax.datasets.files._samples import Options, listing
 from arm_jax.datasets.files._source import open_source
 from arm_jax.datasets.files._table import decimal_of, find_column
 
-# An id that a program has stored as a float: 7.0, 7,00 or 7.000e+00. Programs always write the
-# exponent's sign, so an id such as 12e3 does not match, and stays as it is.
+# An id that a program has stored as a float: 7.0, 7,00 or 7.000e+00. The exponent must have a sign,
+# as printf gives it, so that an id such as 12e3 does not match, and stays as it is.
 _FLOAT = re.compile(r"-?(0|[1-9]\d*)(\.0+|,00?)|-?\d([.,]\d+)?[eE][-+]\d{2,3}")
 # The part of a subtotal's label that is not an id, as in "Total", "Total for ann" or "ann Total".
 # "All" is the label that pandas gives to the margins of a table.
@@ -99,10 +99,10 @@ def read_pairs(path: Path, known: Entries, **keywords: Any) -> tuple[list[Any], 
     """
     grid = _read_grid(path, Options(**keywords, every_row=True))
     # --delimiter describes the table of entries. If it does not split this table, which may be an
-    # earlier output of ours with commas, infer the delimiter instead.
+    # earlier output of `arm-jax complete` with commas, infer the delimiter instead.
     if grid.cells.shape[1] == 1:
         grid = _read_grid(path, Options(encoding=keywords.get("encoding"), every_row=True))
-    # Our own output puts an apostrophe before any heading that a spreadsheet would rewrite.
+    # `arm-jax complete` writes an apostrophe before a heading that a spreadsheet would rewrite.
     first_row, wanted = (
         [x.lower().lstrip("'") for x in row] for row in (grid.cells[0], known.headings[:2])
     )

@@ -1,6 +1,7 @@
 """The list of formats that can be read, and the choice among them.
 
-A file's first bytes decide its format. Its suffix is only a fallback, since it is often wrong.
+A format is recognised mainly by a file's first bytes, since the suffix is often wrong. A few
+readers also claim a file by its suffix, so that a damaged one gets an error about that format.
 """
 
 from arm_jax.datasets.files import (

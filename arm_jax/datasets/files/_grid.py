@@ -139,8 +139,9 @@ def _filled(cells: list[str]) -> list[str]:
 def _count_titles(head: list[Row], width: int, typical: list[str]) -> int:
     """Count the leading rows that are neither the header nor data.
 
-    The table starts at the first row that has its width and is more than half as full as the
-    `typical` row of data, or at the first row above numbers that is not just one cell of text.
+    The table starts at the first row that passes one of two tests. Either it has `width` cells and
+    is more than half as full as the `typical` row of data. Or the next row holds a number, and the
+    row itself is not just one cell of text, as a title is.
     """
     needed = max(2, len(_filled(typical)) // 2 + 1)
     for index, (row, following) in enumerate(itertools.pairwise(head)):

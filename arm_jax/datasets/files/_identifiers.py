@@ -105,6 +105,7 @@ def _fills_its_range(values: np.ndarray) -> bool:
     n = len(values)
     if n < 8 or (n < 20 and values.min() < 1000):
         return False
-    # A uniform distribution has a standard deviation of its range over sqrt(12).
+    # A uniform distribution has a standard deviation of its range over sqrt(12). The term in
+    # 1 / sqrt(n) allows for sampling error.
     is_even = values.std() / np.ptp(values) > (1 - 1.1 / np.sqrt(n)) / np.sqrt(12)
     return bool(is_even or np.median(np.diff(np.sort(values))) <= n / 15)

@@ -24,7 +24,8 @@ _MAX_SPARSE = {"samples": 2**20, "rows or columns": 2**24}
 class Refusal(ValueError):
     """An error whose message already names the file, the cause and the cure.
 
-    Readers reword any other exception as "the file may be damaged", but pass this one on.
+    While a file is read, other exceptions (except MemoryError) are reworded as "the file cannot be
+    read as ...". This one reaches the user unchanged.
     """
 
 

@@ -40,8 +40,9 @@ def load_file(
     The formats are CSV and other delimited text, XLSX, Parquet, NPY, NPZ, MAT, HDF5, Matrix Market
     and LIBSVM. Any of them may be compressed with gzip, bzip2 or xz.
 
-    Whatever is left unset is inferred, and the result's `notes` say how. The keywords are the
-    options of `arm-jax cluster`, and messages spell them that way: `--variable` is `variable=`.
+    Whatever is left unset is inferred, and the result's `notes` say how. The keywords, except
+    `sparse`, are options of `arm-jax cluster`, and messages spell them that way: `--variable` is
+    `variable=`.
 
     Args:
         path: The file, pipe or folder; "-" is standard input.
@@ -49,7 +50,8 @@ def load_file(
             "train/X"; or the sheet of a workbook.
         labels: The true labels: a column, a variable, or a file with one label per sample.
         samples: Whether samples are in "rows" or "columns". By default they are in rows,
-            unless a file of arrays holds labels whose number matches only the columns.
+            unless a file of arrays holds labels whose number matches only the columns, or its
+            format puts them in columns, as Loom and 10x Genomics do.
         ignore: Columns to leave out, each a heading or a position from 1 ("-1" is the last).
         keep: Columns to use as features although they look like an index or labels.
         header: Whether a table has a header.
@@ -58,7 +60,7 @@ def load_file(
         encoding: A table's text encoding.
         image_size: The (width, height) to resize images to.
         missing: Whether empty cells, NA, nulls and NaN become NaN in `X`. Otherwise they are
-            errors, as infinities and readings such as "<0.01" always are.
+            errors. An infinity or a reading such as "<0.01" in a feature is an error either way.
         sparse: Whether a sparse matrix is returned as a SciPy sparse array. Otherwise, or if it
             holds NaN, it is made dense.
 

@@ -47,9 +47,9 @@ def read_mat(
 ) -> dict[str, Any]:
     """Read dense and sparse arrays, those in structs (`obj.X`) and cells (`X{2}`) included.
 
-    A cell array of strings becomes one array of strings. MATLAB objects are left out. If `names` is
-    given, only those variables are read. `called` is the file's name in messages, by default its
-    path.
+    A cell array of strings becomes one array of strings. Function handles, and opaque objects such
+    as MATLAB's `table` and `string`, are left out. If `names` is given, only those variables are
+    read. `called` is the file's name in messages, by default its path.
     """
     import h5py
     from scipy.io import loadmat

@@ -110,7 +110,8 @@ def decimal_mark(cells: np.ndarray, delimiter: str | None) -> str | tuple[int, i
     if delimiter != ";" and not commas.any():
         return "."
     marked = np.flatnonzero(commas | (np.strings.find(cells, ".") >= 0))
-    # In a large table only a sample votes. Its stride is prime, so that it visits every column.
+    # In a large table only a sample votes. Its stride is prime, so that it is unlikely to share a
+    # factor with the number of columns, and so to miss some of them.
     sample = marked if marked.size < 20_000 else np.union1d(marked[:10_000], marked[::101])
     votes = {".": 0, ",": 0}
     ambiguous = []

@@ -13,8 +13,8 @@ from arm_jax.datasets.files._reader import Format, import_extra
 from arm_jax.datasets.files._samples import Options
 from arm_jax.datasets.files._source import Source, explained, visible_files
 
-# The cells are converted to strings, so that they are interpreted exactly as those of a CSV file
-# are. That takes about 64 bytes a cell, hence limits that are tighter than those for arrays.
+# The cells are converted to strings, so that the code that interprets a CSV file's cells can take
+# them. That takes about 64 bytes a cell, hence limits that are tighter than those for arrays.
 _MAX_CELLS = 2**27
 _MAX_COLUMNS = 2**18  # After the lists in a row have been spread over columns.
 

@@ -108,7 +108,7 @@ def could_be_labels(values: np.ndarray) -> bool:
 def looks_like_entries(data: Samples, layout: Layout) -> bool:
     """Whether a table seems to list a matrix's entries, as user, item and rating, not samples.
 
-    Such a table is narrow, and has two columns of ids. Each id repeats, but no pair of ids does.
+    Such a table is narrow, and has two columns of ids. The ids repeat, but no pair of ids does.
     """
     if layout.samples != "rows" or not 3 <= len(data.X) + len(layout.aside) <= _MAX_ENTRY_COLUMNS:
         return False

@@ -19,7 +19,10 @@ _MOVIELENS_DELIMITER = "::"  # The only delimiter of two characters, and only in
 
 
 def _recognises(source: Source) -> bool:
-    """Text holds no zero byte, unless it is UTF-16 or UTF-32. Pickles and PDFs may hold none."""
+    """Whether the file is text: it is UTF-16 or UTF-32, or it has no zero byte near its start.
+
+    A pickle or a PDF may have no zero byte either, so those are excluded by their signatures.
+    """
     is_binary = b"\0" in source.start[:4096] or re.match(rb"\x80[\x02-\x05]|%PDF", source.start)
     return not is_binary or source.wide_encoding is not None
 
@@ -106,7 +109,8 @@ def _delimiter_by_numbers(source: Source, encoding: str) -> str:
         else:
             numbers = [cell for row in rows if len(row) > 1 for cell in row if is_number(cell)]
             scores[delimiter] = sum(map(str.isdigit, "".join(numbers)))
-    # Splitting at spaces also splits at tabs, and would win by cutting numbers out of names.
+    # Prefer tabs to spaces. Splitting at spaces also splits at tabs, and would score higher by
+    # cutting the numbers out of names such as "sample 12".
     if scores.get("\t") and not scores.get(",") and not scores.get(";"):
         return "\t"
     if not any(scores.values()):
