@@ -122,7 +122,8 @@ class _CleanerExecution(Execution):
     axes = {"X": "mn", "state": "mn"}
 
     def work(self, sizes: Sizes) -> Work:
-        # `Work` counts warm-started proxes. Each step here takes a full SVD, which costs three.
+        # `of_spectral_prox` assumes one warm-started prox in each step. A step here takes a full
+        # SVD, which costs about three times as much.
         return Work.of_spectral_prox(3 * self.model.max_iter, **sizes)
 
 

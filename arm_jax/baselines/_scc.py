@@ -10,7 +10,8 @@ from arm_jax.baselines._common import Data, Labels, Result, Square
 from arm_jax.baselines._presets import PRESETS
 from arm_jax.solver import with_preset
 
-_SUBSETS_PER_CLUSTER = 100  # A round draws this many subsets a cluster, as the authors' code does.
+# A round draws this many subsets of samples for each cluster, as the authors' code does.
+_SUBSETS_PER_CLUSTER = 100
 # SCC takes at least as many rounds as its subspaces have dimensions. After that, it stops unless a
 # round cuts the fitting error to this fraction.
 _PROGRESS = 0.99
@@ -32,8 +33,9 @@ def scc(
     curvature of a further sample with a subset is zero if the sample lies in that subspace. Two
     samples have a high affinity if they have a low curvature with the same subsets.
 
-    Each round draws its subsets from within the best clusters so far, and tries several scales for
-    the curvature. The result is the clustering that affine subspaces fit best.
+    The first round draws its subsets from all samples, and later rounds from within the best
+    clusters so far. Each round tries several scales for the curvature. The result is the clustering
+    that affine subspaces fit best.
 
     Args:
         X: The data, features x samples.

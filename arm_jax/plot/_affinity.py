@@ -21,8 +21,9 @@ def affinity(
 ) -> Axes:
     """Show |W| for an n x n affinity or coefficient matrix.
 
-    With `labels`, the samples are sorted by label, and lines separate the groups. `name` labels the
-    colour scale, which ends at the 99th percentile of the nonzero entries off the diagonal.
+    With `labels`, the samples are sorted by label, and lines separate the groups, unless that takes
+    more than 50 lines. `name` labels the colour scale, which ends at the 99th percentile of the
+    nonzero entries off the diagonal.
     """
     image = abs(np.asarray(as_matrix(W, "W")))
     n = len(image)

@@ -38,10 +38,10 @@ def axes_or_new(ax: Axes | None, projection: str | None = None) -> Any:
 def draw_curves(
     ax: Axes | None, curves: Sequence[Curve], style: dict[str, Any], **titles: str
 ) -> Axes:
-    """Draw the curves, with a legend if they have labels. `titles` has `xlabel` and `ylabel`.
+    """Draw the curves, with a legend if they have labels and it fits in two columns.
 
-    The user's `style` overrides each curve's own options. The sequence of dashes continues after
-    the labelled curves that the axes have already.
+    `titles` has `xlabel` and `ylabel`. The user's `style` overrides each curve's own options. The
+    sequence of dashes continues after the labelled curves that the axes have already.
     """
     axes = axes_or_new(ax)
     earlier = len(axes.get_legend_handles_labels()[0])

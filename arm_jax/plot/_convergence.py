@@ -22,14 +22,14 @@ _TITLES = {
 def convergence(
     solution: Any, ax: Axes | None = None, *, measure: str = "objective", **style: Any
 ) -> Axes:
-    """Draw a field of a result's `history` against the step, with a labelled curve for each run.
+    """Draw a field of a result's `history` against the step, with a curve for each run.
 
     Args:
         solution: The result of any model, or the `Run` of `iterate`. For several runs: a dict that
             names results; a `Sweep` that kept its solutions, which are named by their parameters;
             or a batch from `vmap`, a list or an array of results, which are named by their indices.
         measure: The field of the history to draw. If the history has no objective, the default
-            is `change`.
+            is `change`, the quantity that the stopping test compares with `tol`.
         **style: For Matplotlib's `plot`: label, color and so on. `label` may be a list with a
             name for each run. For nested `vmap`s, list them with the innermost varying fastest:
             `label=[f"λ = {lam:g}, ρ = {rho:g}" for lam in lams for rho in rhos]`.
@@ -88,6 +88,6 @@ def _runs(given: Any, names: list[str]) -> list[tuple[list[str], Result, tuple[i
             f"solution is or holds a {type(given).__name__}. Pass the result of a model, such as "
             "solve, complete or minimize, or of iterate; a dict of those; or a sweep."
         )
-    # A sweep that was loaded from a checkpoint has None in the cells that have not run.
+    # A sweep that was loaded from a checkpoint has None for the runs that have not happened yet.
     finished = [(name, each) for name, each in parts if each is not None]
     return [run for name, each in finished for run in _runs(each, names + [name] * bool(name))]

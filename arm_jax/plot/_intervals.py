@@ -35,10 +35,11 @@ def intervals(
 ) -> Axes:
     """Draw a measure's mean against the axis `x`, with its confidence interval as a bar.
 
-    A mean gets Student's t interval. Booleans, or zeros and ones, get Wilson's interval for their
-    rate. A median gets a percentile bootstrap interval, which stays within the range of the values.
-    So does a mean if `ax` has a logarithmic y axis, where a bar must not reach below zero. Values
-    that are NaN, as those of failed trials are, are left out.
+    A mean gets Student's t interval. The mean of Booleans, or of zeros and at least one 1, is a
+    rate, and gets Wilson's interval. A median gets a percentile bootstrap interval, which stays
+    within the range of the values. So does a mean other than a rate if `ax` has a logarithmic y
+    axis, where a bar must not reach below zero. Values that are NaN, as those of failed trials are,
+    are left out.
 
     Args:
         values: One variable of an experiment's table, such as `table["error"]`.
@@ -67,7 +68,7 @@ def intervals(
     table = table.sortby(x) if numeric else table
     curves = table.values.reshape(table.sizes[x], table.sizes[hue] if hue else 1, -1)
     axes, names = axes_or_new(ax), _labels(table[hue].values) if hue else [None]
-    # Zeros and ones count as Booleans, because the NaN of a failed cell turns Booleans into floats.
+    # Zeros and ones count as Booleans, since the NaN of a failed trial turns Booleans into floats.
     seen = set(np.unique(curves[np.isfinite(curves)]))
     if statistic == "mean" and (values.dtype == bool or {1} <= seen <= {0, 1}):
         statistic = "rate"

@@ -54,7 +54,7 @@ def shrinkage(
             singular values differently by position, as `truncated_nuclear` does, the curve is
             that of the last position.
         largest: The end of the sigma axis. By default it is three times the largest sigma that
-            any of the proxes sets to zero.
+            any of the proxes sets to zero, or 1 if they set no positive sigma to zero.
         **style: For Matplotlib's `plot`.
     """
     named = _named(surrogate)

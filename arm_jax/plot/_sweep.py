@@ -24,7 +24,9 @@ _TITLES = {
 _HIGHER_IS_BETTER = ("nmi", "ari")
 _SCORE_FORMATS = {"error": "{:.1f} %", "nmi": "{:.3f}", "ari": "{:.3f}"}
 _SYMBOLS = {"lam": "λ", "rho": "ρ", "mu0": "μ₀", "alpha": "α", "dataset": "data set"}
-_LOG_SPAN = 30  # Positive values whose extremes differ by this factor get a logarithmic scale.
+# A curve's x axis, and the colours of a heat map of the objective or the KKT residual, are
+# logarithmic if the values are positive and their extremes differ by at least this factor.
+_LOG_SPAN = 30
 _MOST_TICKS = 10  # On a longer axis of numbers, only every second, third, ... value gets a label.
 _TICK_CHARACTERS = 36  # If the labels under a heat map have more characters, they are tilted.
 _MOST_NUMBERS = 12  # A heat map with at most this many rows and columns prints each cell's value.
@@ -48,13 +50,17 @@ class Sweep(Protocol):
 
 
 def sweep(result: Sweep, measure: str | None = None, ax: Axes | None = None) -> Axes:
-    """Draw one measure of a sweep: "error" if it has labels, otherwise "objective".
+    """Draw one measure of a sweep: by default "error" if it has labels, otherwise "objective".
 
-    The first two parameters that vary span a heat map; one gives a curve. Listed surrogates,
-    losses or penalties get a curve each, with its best error, "nmi" or "ari" marked and named in
-    the legend. Data sets are averaged. If more parameters vary than can be drawn, each point shows
-    the lowest value over the remaining parameters, or the highest NMI or ARI. A cross marks
-    parameter values whose run failed, or has not happened yet, on any of the data sets.
+    The first two numeric parameters that vary span a heat map; one gives a curve. If the sweep
+    compares several surrogates, losses or penalties, each gets a curve against the first such
+    parameter, with its best "error", "nmi" or "ari" marked and named in the legend. If no numeric
+    parameter varies, each gets a point.
+
+    Data sets are averaged, unless nothing else varies. If more parameters vary than can be drawn,
+    each point shows the lowest value over the remaining parameters, or the highest NMI or ARI. A
+    run that failed, or has not happened yet, on any of the data sets gives no value, and a cross
+    marks a point that is left without one.
 
     Returns:
         The axes.
@@ -67,7 +73,7 @@ def sweep(result: Sweep, measure: str | None = None, ax: Axes | None = None) -> 
     if getattr(result, measure) is None:
         cure = "Run it with labels" if result.error is None else "It has only errors: run it again"
         raise ValueError(f"This sweep has no {measure} to draw. {cure}.")
-    missing = has_failed(result.status)  # This includes the cells that have not run yet.
+    missing = has_failed(result.status)  # This includes the runs that have not happened yet.
     values = np.where(
         missing, np.nan, getattr(result, measure) * (100 if measure == "error" else 1)
     )
@@ -83,7 +89,7 @@ def sweep(result: Sweep, measure: str | None = None, ax: Axes | None = None) -> 
 
 
 def cell_name(axes: Named, index: tuple[int, ...]) -> str:
-    """Return a label for one cell, such as "λ = 2, ρ = 1.2", from the parameters that vary."""
+    """Name one point of the sweep's grid by the parameters that vary, as in "λ = 2, ρ = 1.2"."""
     varying = [(k, x[i]) for (k, x), i in zip(axes.items(), index, strict=True) if len(x) > 1]
     return ", ".join(x if isinstance(x, str) else f"{_symbol(k)} = {_tick(x)}" for k, x in varying)
 
@@ -124,7 +130,11 @@ def _reduce(
 def _curves(
     axes: Axes, values: np.ndarray, shown: Named, title: str, models: list[str], measure: str
 ) -> None:
-    """Draw the values against one axis, with a curve for each model and a ring at its best."""
+    """Draw the values against one axis, as one curve, or as a curve for each of the `models`.
+
+    `models` names the surrogates, losses or penalties that are compared. If there are any, and the
+    measure is the error, NMI or ARI, a ring marks the best point of each curve.
+    """
     name, points = next(iter(shown.items()), ("cell", np.zeros(1)))
     x: np.ndarray
     if points.ndim > 1 or points.dtype.kind == "U" or name in ("dataset", "cell"):

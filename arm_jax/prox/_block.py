@@ -28,8 +28,8 @@ _SMALLEST_BLOCK = 16
 # OpenBLAS computes the QR factorisation of a block with up to this many entries on one thread.
 _LARGEST_SERIAL_QR = 8192
 
-# `rest_is_below` uses 16 Gaussian vectors. The squares of their components along any fixed unit
-# vector are chi-squared with 16 degrees of freedom, and sum to under 0.56 once in 10^9 draws.
+# `rest_is_below` uses 16 Gaussian vectors, the probes. The sum of their squared components along a
+# fixed unit vector is chi-squared with 16 degrees of freedom, and is under 0.56 once in 10^9 draws.
 _PROBES, _LEAST_OVERLAP = 16, 0.56
 # The most conjugate gradient steps in `rest_is_below`. They suffice to pass its test if the
 # remaining eigenvalues are at most about 0.98 of the bound.
@@ -108,8 +108,9 @@ def rest_is_below(gram: Gram, kept: Block, bound: Scalar) -> Bool[Array, ""]:
     The columns of `kept` are orthonormal or zero. On their orthogonal complement, conjugate
     gradients solve (bound * I - gram) X = probes, for fixed Gaussian probes. As long as the
     curvature stays positive, they cannot reduce the residual along an eigenvector whose eigenvalue
-    is at least `bound`. The probes almost surely have a squared component of `_LEAST_OVERLAP` or
-    more along any such eigenvector. So a smaller squared residual shows that there is none.
+    is at least `bound`. With probability 1 - 1e-9, the probes' squared components along such an
+    eigenvector sum to `_LEAST_OVERLAP` or more. So a smaller squared residual is taken to show that
+    there is no such eigenvector.
     """
 
     def outside(V: Block) -> Block:

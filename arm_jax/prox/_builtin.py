@@ -58,7 +58,7 @@ def arctan(scale: Number = 1.0) -> Surrogate:
     return _Arctan().replace(scale=scale)
 
 
-ARCTAN = arctan()  # The default of every `surrogate` argument.
+ARCTAN = arctan()  # The default surrogate of the functions in which `surrogate` is optional.
 
 
 class _LogDet(_Scaled):

@@ -32,8 +32,9 @@ def check_prox(
 ) -> ProxReport:
     """Test whether `prox(A, tau)` minimises tau * penalty(Z) + ||Z - A||_F^2 / 2.
 
-    Every check runs on every input at every tau, in float64. A failure is reported with the input
-    that reproduces it. Passing is evidence that the prox is right, not a proof. The checks are:
+    Each check that applies runs on every input at every tau, in float64, except that a result that
+    fails "finite" is checked no further. A failure is reported with the input that reproduces it.
+    Passing is evidence that the prox is right, not a proof. The checks are:
 
     - "finite": the result Z is finite, has the shape of A, and has a finite penalty.
     - "global minimum": line searches along A's singular pairs, columns and entries find no matrix
@@ -48,8 +49,9 @@ def check_prox(
     Args:
         penalty: A penalty from `arm_jax.penalties`, a surrogate, or a function that maps a matrix
             to a number.
-        prox: A function of a matrix and tau. By default, the penalty's own prox is tested. Both
-            functions may be written in NumPy; the checks that need autodiff are then skipped.
+        prox: A function of a matrix and tau. It is required if `penalty` is a plain function;
+            otherwise the penalty's own prox is the default. Both functions may be written in NumPy;
+            the checks that need autodiff are then skipped.
         inputs: The real or complex matrices to test on. The defaults include zero, the identity,
             tied singular values, rank one, and tall and wide matrices with singular values from
             0.03 to 100.
@@ -142,8 +144,8 @@ def _default_inputs(rng: np.random.Generator) -> dict[str, np.ndarray]:
     """Return the default test matrices, each under the name by which a report describes it."""
     matrices = {"diag(1, 1, 2, 3)": np.diag([1.0, 1, 2, 3]), "the identity": np.eye(4)}
     matrices["zero"] = np.zeros((4, 4))
-    # Successive singular values differ by a factor of 1.4. That is fine enough for some to fall in
-    # the narrow range of inputs for which a nonconvex scalar problem has two local minima.
+    # Eight matrices share out 24 singular values, each 1.4 times the next. That grid is fine enough
+    # for some to fall in the narrow range for which a nonconvex scalar prox has two local minima.
     spectra = np.geomspace(100, 0.03, 24).reshape(3, 8).T
     for shape, half in {(5, 3): spectra[::2], (3, 5): spectra[1::2]}.items():
         for sigma in ([2.5], *half):

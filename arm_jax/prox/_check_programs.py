@@ -1,4 +1,8 @@
-"""The penalty and the prox that `check_prox` tests, wrapped as functions of NumPy arrays."""
+"""The penalty and the prox that `check_prox` tests, wrapped as functions of NumPy arrays.
+
+A "program" here is a function such as `_values` or `forward`, which takes the penalty or the prox
+as its first argument, and is compiled together with it.
+"""
 
 import contextlib
 import operator

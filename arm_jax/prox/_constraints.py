@@ -110,7 +110,8 @@ class _Ball(WithData, _Constraint):
 def ball(radius: ArrayLike) -> Penalty:
     """The constraint ||A|| <= radius, on the Euclidean norm of all the entries of A.
 
-    Its prox scales an array that lies outside the ball back onto the boundary.
+    Its prox moves an array that lies outside to the nearest point of the boundary. With a single
+    radius, that only rescales the array.
 
     Args:
         radius: A number, at least 0. A radius of 0 forces A to be zero, which is how to state an

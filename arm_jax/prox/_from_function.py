@@ -46,7 +46,8 @@ class _FromFunction(UsersParameters, Surrogate):
     """The surrogate that `from_function` returns. It takes two forms as a pytree.
 
     In the user's hands, the recordings of f sit in the static field `function`. The only leaves are
-    then the parameters, so `jax.grad` and `jax.vmap` do not see the constants that f read.
+    then the parameters, so `jax.grad` and `jax.vmap` do not see the constants that f read. (If f
+    read a tracer, the surrogate has the second form from the start.)
 
     `_astype` prepares a surrogate for a compiled function, and moves the recordings to the field
     `recordings`. Their numbers are then leaves, so an f with other constants reuses the program.

@@ -1,8 +1,8 @@
 """Graduated non-convexity: surrogates that start near the nuclear norm and sharpen in a loop.
 
 At each step the surrogate f is replaced by c * f(sigma / c), where c falls geometrically to 1. The
-current c travels in the warm start of `warm_prox`, as a `Stage`, so a model needs no code for it.
-The warm start is the state that one call of a penalty's prox hands to the next.
+current c travels in the warm start of `warm_prox`, as a `Stage`, so a model that calls `warm_prox`
+needs no code for it. The warm start is the state that one call of a prox hands to the next.
 """
 
 import dataclasses
@@ -47,7 +47,7 @@ class _Wrapper(Surrogate):
 
 
 class _Graduated(_Wrapper):
-    """A surrogate with a schedule for c, which only `warm_prox` follows. Elsewhere c is 1."""
+    """A surrogate with a schedule for c, which a loop follows in a `Stage`. Elsewhere c is 1."""
 
     start: Number = 1.0
     rate: Number = 1.0
@@ -98,11 +98,15 @@ def graduated(
         c * surrogate(sigma / c),  with c = max(start * rate^t, 1).
 
     For a large c that is nearly a multiple of the nuclear norm, which has no poor local minima for
-    the early steps to fall into. A run does not count as converged before c is 1. If `max_iter` is
-    too small for c to reach 1 at the given rate, c falls faster.
+    the early steps to fall into. This needs a finite slope at zero, which `rank` and `schatten`
+    with p < 1 lack. On `truncated_nuclear` and `weighted_nuclear`, c has no effect.
+
+    A run does not count as converged before c is 1. If `max_iter` is too small for c to reach 1 at
+    the given rate, c falls faster.
 
     `solve`, `minimize`, `robust_pca`, `complete`, `complete_tensor`, `factorize` and any loop that
-    calls `warm_prox` follow the schedule. `recover`, `inpaint` and the preset "exact" do not.
+    calls `warm_prox` follow the schedule. `recover`, `inpaint` and `complete(preset="exact")` do
+    not.
 
     Args:
         surrogate: The surrogate at which the schedule ends. The result has its parameters too.

@@ -159,7 +159,7 @@ def entrywise(surrogate: Surrogate = ARCTAN) -> Penalty:
     """The penalty sum_ij surrogate(|A_ij|), which favours sparse matrices.
 
     As a loss it suits gross errors, like `l1`. With a surrogate that levels off, a huge error costs
-    little more than a moderate one, so the prox does not shrink large entries.
+    little more than a moderate one, so the prox shrinks large entries little or not at all.
 
     Args:
         surrogate: A surrogate from `arm_jax.surrogates`, other than the truncated and the weighted
@@ -183,5 +183,9 @@ def entrywise(surrogate: Surrogate = ARCTAN) -> Penalty:
 
 
 def unit_weight(surrogate: Surrogate) -> Number:
-    """Return the factor that makes a surrogate as steep near zero as the nuclear norm."""
+    """Return the factor that makes a surrogate f as steep near zero as the nuclear norm.
+
+    It is 1 / f'(0), or 1 / (f(1) - f(0)) if that is smaller or f'(0) is infinite. For the truncated
+    and the weighted nuclear norm it is 1.
+    """
     return 1.0 if surrogate.by_position else 1 / entrywise(surrogate).steepness

@@ -1,4 +1,4 @@
-"""Negative log-likelihoods of observed counts and signs, as penalties on their parameters."""
+"""Negative log-likelihoods of observed counts and signs, as penalties on rates and log-odds."""
 
 import jax
 import jax.numpy as jnp

@@ -1,10 +1,11 @@
 """Faster ways than an SVD to compute the spectral prox. Each checks its result, or falls back.
 
-`_spectral.spectral_map` is the plain definition; everything here must agree with it to rounding.
-With a warm start, as in a solver's loop, three routes are tried in turn:
+`_spectral.spectral_map` is the plain definition; everything here must agree with it to rounding, or
+to `_BLOCK_TOLERANCE` for subspace iteration. With a warm start, as in a solver's loop, up to three
+routes are tried in turn:
 
 1. Subspace iteration (`_block`) from the previous step's leading singular vectors, called the
-   block. This works once the result has low rank.
+   block. This works once the result has low rank. It is not used for small matrices.
 2. The eigenvectors of the Gram matrix A A^H. Squaring loses the singular values below sqrt(eps)
    times the largest, so this works only if the prox sets all of those to zero anyway.
 3. The same eigenvectors, refined to the accuracy of an SVD.
@@ -12,8 +13,9 @@ With a warm start, as in a solver's loop, three routes are tried in turn:
 Without a warm start, the Gram matrix is used only for an oblong matrix, and only if the result is
 as accurate as an SVD's. Derivatives always use an SVD.
 
-Below, A is wide, with r rows; `s` holds its singular values, `g` is the scalar prox, and `sigma` is
-g(s). A singular value is "kept" if its sigma is positive.
+The fast routes transpose a tall matrix, so their A is wide, with r rows. `s` holds its singular
+values, `g` is the scalar prox, and `sigma` is g(s). A singular value is "kept" if its sigma is
+positive. `unit` is a power of two near A's largest entry, by which A is divided before squaring.
 """
 
 import functools
@@ -305,7 +307,10 @@ def _try_block(
         bound = jnp.where(converged, _zeroing_bound(g, s, sigma, frobenius), -1)
 
         def probe(_: Any) -> Array:
-            """Test the remainder's largest singular value, since noise inflates its whole norm."""
+            """Test whether the remainder's largest singular value is below `bound`.
+
+            If the remainder is noise, its Frobenius norm is far above that singular value.
+            """
             kept = jnp.where(sigma[None, : U.shape[1]] > 0, U, 0)
 
             def is_below(gram: Any, square: Scalar) -> Array:
@@ -334,10 +339,11 @@ def _try_block(
 
 
 def _zeroing_bound(g: Shrink, s: Spectrum, sigma: Spectrum, largest: Scalar) -> Scalar:
-    """Find a large size, up to `largest`, that g sets to zero in each position that is not kept.
+    """Find a value, at most `largest`, that g sets to zero at each position of s that is not kept.
 
-    The threshold of g has no general formula, so it is searched for in up to four calls of g, each
-    with trial values in the positions that are not kept:
+    The value should lie close below the threshold of g, the largest input that g sets to zero. That
+    threshold has no general formula, so it is searched for in up to four calls of g, each with
+    trial values in the positions that are not kept:
 
     - The first tries `largest` in every position, which usually settles the matter.
     - The next two try a descending geometric grid, one grid value in each position, and narrow the

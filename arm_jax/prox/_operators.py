@@ -1,6 +1,6 @@
-"""The public proximal operators, as plain functions of a matrix.
+"""The public proximal operators and spectral penalties, as plain functions of a matrix.
 
-Each returns argmin_Z tau * penalty(Z) + ||Z - A||_F^2 / 2. The paper writes the same problem as
+Each prox returns argmin_Z tau * penalty(Z) + ||Z - A||_F^2 / 2. The paper writes that problem as
 penalty(Z) + (mu / 2) * ||Z - A||_F^2, so its mu is 1 / tau.
 """
 

@@ -97,9 +97,9 @@ class Penalty(Parametrised):
     def warm_prox(self, A: ArrayLike, tau: ArrayLike, warm: W) -> tuple[Matrix, W]:
         """Compute `prox(A, tau)` with a warm start, for use in a loop.
 
-        A spectral penalty reuses the previous call's singular vectors, which is much faster if A
-        has changed little and the result has low rank. With a graduated surrogate, each call also
-        advances the schedule by one step.
+        Unless A is small, a spectral penalty reuses the previous call's singular vectors, which is
+        much faster if A has changed little and the result has low rank. A surrogate from
+        `surrogates.graduated` changes from step to step, and each call advances it by one step.
 
         Args:
             A, tau: As in `prox`.
@@ -135,9 +135,10 @@ class Penalty(Parametrised):
     def prepare(self, shape: tuple[int, ...], dtype: DTypeLike) -> "Penalty":
         """Return the same penalty, ready to be passed to a compiled function.
 
-        This checks that the penalty accepts arrays of this shape and dtype. All the numbers that it
-        uses become pytree leaves of that precision, including those that a user's function reads
-        from global or enclosing variables. So `jit` does not compile again when they change.
+        This checks that the penalty accepts arrays of this shape and dtype, and casts its
+        parameters to that precision. The floating-point numbers that a user's function reads from
+        global or enclosing variables become pytree leaves, as the parameters are. So `jit` does not
+        compile again when they change.
         """
         if self._needs_matrices and (len(shape) < 2 or 0 in shape[-2:]):
             raise ValueError(
@@ -149,10 +150,11 @@ class Penalty(Parametrised):
 
     @property
     def steepness(self) -> Number:
-        """The slope with which the penalty grows with an error, relative to the l1 or l2,1 norm.
+        """The penalty's slope in the size of an error, on a scale where l1 and l2,1 have slope 1.
 
-        `robust_pca` divides its default `lam` by this number. It is 1 for a penalty that has no
-        such slope.
+        For `huber` it is `delta`. For `entrywise(f)` it is f'(0), or f(1) - f(0) if that is larger
+        or f'(0) is infinite. For any other penalty it is 1. `robust_pca` divides its default `lam`
+        by this number.
         """
         return 1.0
 

@@ -4,8 +4,8 @@ For a surrogate f and a singular value a, that problem is
 
     minimise  tau * f(x) + (x - a)^2 / 2  over x >= 0.
 
-Throughout this file `a` is the input and `x` the unknown. The problem need not be convex, so each
-surrogate lists the points at which a local minimum can lie, and the best of them is taken.
+Throughout this file `a` is the input and `x` the unknown. The problem need not be convex, so by
+default a surrogate lists the points at which a local minimum can lie, and the best one is taken.
 """
 
 import dataclasses
@@ -89,7 +89,8 @@ class Surrogate(Parametrised):
 
         Args:
             **ranges: For each parameter, `(low, high)` with both ends included. None sets no limit,
-                so `(None, None)` lets a parameter change its sign while it is learned.
+                so `(None, None)` lets a parameter of `from_function` change its sign while it is
+                learned.
         """
         self._check_names(ranges)
         own = super().ranges
@@ -308,8 +309,9 @@ def _minimiser_jvp(primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> tuple
     negligible = jnp.finfo(a.dtype).tiny ** 0.4
     # A minimiser that is not stationary is held at zero or at a kink of f, and has derivative 0.
     stationary = residual <= jnp.where(x > 0, eps**0.5 * a, jnp.where(a == 0, negligible, rounding))
-    # If `a` lies exactly on the threshold, x moves when `a` grows and stays 0 when `a` falls, so
-    # the derivative is halved. At a = 0 it is not, since the prox of a matrix is an odd function.
+    # If x = 0 and `a` lies exactly on the threshold tau * f'(0), x moves when `a` grows and stays 0
+    # when `a` falls, so the derivative is halved. At a = 0 it is not halved, since the prox of a
+    # matrix is an odd function, and so has the same derivative on both sides of zero.
     on_threshold = (a > 0) & (x <= rounding) & (abs(f._gradient(0 * x, a, tau)) <= rounding)
     safe = jnp.where(stationary & jnp.isfinite(f._slope(x)), x, 1)  # Keeps inf out of the formula.
     nearby = jnp.stack([safe * (1 - 16 * eps), safe * (1 + 16 * eps)])

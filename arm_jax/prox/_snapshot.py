@@ -1,8 +1,8 @@
 """What `from_function` keeps of a user's function: one recording for each precision and shape.
 
-A recording (`Recorded`) holds the operations of a function and the values that its captured
-variables had when it was traced. It is valid for one dtype and one shape of each argument. A
-surrogate may later be used in another precision, or with parameters of other shapes. So it keeps
+A recording (`Recorded`) holds the operations of a function and its "numbers": the values that its
+captured variables had when it was traced. It is valid for one dtype and one shape of each argument.
+A surrogate may later be used in another precision, or with parameters of other shapes. So it keeps
 several recordings, and also the function itself, for pickling and for recording it again.
 """
 
@@ -41,7 +41,8 @@ class Snapshot(UsersFunction):
 
     source: Callable[..., ArrayLike] = dataclasses.field(compare=False)
     signatures: tuple[Signature, ...]
-    # Empty while the surrogate holds the recordings itself, so that their numbers are leaves.
+    # Empty while the surrogate has moved the recordings to a field of its own, which it does to
+    # pass their numbers to a compiled function as pytree leaves.
     recordings: tuple[Recorded, ...] = dataclasses.field(compare=False)
     _keys: tuple[Hashable, ...] = dataclasses.field(init=False, repr=False)
 
@@ -63,7 +64,7 @@ class Snapshot(UsersFunction):
         return cls(source, signatures, tuple(recordings))
 
     def takes(self, parameters: dict[str, Any]) -> bool:
-        """Whether some recording fits parameters of these shapes. None fits a batch for `vmap`."""
+        """Whether some recording fits these parameters' shapes. False for a batch for `vmap`."""
         return any(shapes_of(parameters) == known for _, known in self.signatures)
 
     def extended_to(self, shapes: Shapes) -> Self:
