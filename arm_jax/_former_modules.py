@@ -1,7 +1,8 @@
 """Lets the pickles of earlier releases find the classes and functions that have since moved.
 
 A pickle names each class by its module, and looks that module up in `sys.modules` when it is
-loaded. Functions count too, because a result or an estimator keeps the stages that its user passed.
+loaded. Functions count too, because a result or an estimator keeps any function that its user
+passed, such as the `graph` of `cluster`.
 """
 
 import importlib
@@ -29,7 +30,8 @@ class _Problem:
         old = SimpleNamespace(**{name.lstrip("_"): value for name, value in fields.items()})
         settings = make_settings(old.X.dtype, **vars(old.settings))
         settings = settings.for_data((len(old.X if old.U is None else old.U), old.X.shape[1]))
-        # The product V^T (I + X^T X)^-1 X^T is now kept. A vector stands for a diagonal matrix.
+        # The present class also stores the product V^T (I + X^T X)^-1 X^T, so compute it here.
+        # `old.inverse` holds only the diagonal of a diagonal matrix, so `*` multiplies by it.
         from_data = (old.dictionary * jnp.broadcast_to(old.inverse, old.dictionary.shape)).T
         maps, rows = (old.dictionary, from_data, old.inverse), jnp.int32(len(old.Vt))
         vars(self).update(vars(Problem(old.X, settings, *maps, old.Vt, old.U, rows)))

@@ -1,4 +1,7 @@
-"""Penalties on arrays, for the `loss` and `penalty` of a model and the terms of `minimize`.
+"""Penalties on arrays, such as norms and constraints.
+
+Pass one as the `loss` or `penalty` of `solve`, for example, or make it a summand (a `Term`) of the
+objective of `minimize`.
 
 Each function here returns a `Penalty` p, with a value `p(A)` and a prox `p.prox(A, tau)`, which is
 the minimiser over Z of tau * p(Z) + ||Z - A||_F^2 / 2.

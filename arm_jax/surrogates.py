@@ -1,7 +1,8 @@
 """Surrogates of the rank: functions f whose sum over the singular values stands in for it.
 
 Each function here returns a `Surrogate` f, with a value `f(sigma)`, a derivative `f.slope(sigma)`
-and a prox `f.prox(sigma, tau)`. Pass it to a model as its `surrogate`, or to `prox_spectral`.
+and a prox `f.prox(sigma, tau)`. Pass it as the `surrogate` of a solver such as `solve`, or to
+`prox_spectral`.
 """
 
 from arm_jax.prox import (

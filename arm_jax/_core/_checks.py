@@ -1,7 +1,8 @@
 """Checking users' numbers, counts, axes and random keys.
 
-A bad concrete value raises an error that names the argument. A traced value cannot be inspected, so
-it passes here, and the solver reports a bad one through its result's `status`.
+A bad concrete value raises an error that names the argument. A traced number cannot be inspected,
+so it passes here, and the solver reports a bad one through its result's `status`. Counts and axes
+must be concrete.
 """
 
 import math

@@ -31,7 +31,10 @@ def is_key(value: Any) -> bool:
 
 
 def on_host(tree: T) -> T:
-    """Convert the JAX arrays in a pytree to NumPy, unless one is traced or spans other machines."""
+    """Convert the JAX arrays in a pytree to NumPy, except for random keys.
+
+    If any array is traced or spans other machines, the whole pytree is returned unchanged.
+    """
     arrays = [leaf for leaf in jax.tree.leaves(tree) if isinstance(leaf, jax.Array)]
     if is_traced(arrays) or not all(x.is_fully_addressable for x in arrays):
         return tree

@@ -1,7 +1,7 @@
 """Converting users' data to arrays: from lists, masked arrays, sparse matrices and data frames.
 
-Every public function reads its data through this module, so that all accept the same types, treat
-missing entries alike, and give the same error messages.
+The solvers and `cluster` read their data through this module, so that they accept the same types,
+treat missing entries alike, and give the same error messages.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The progress bar of every long run, for terminals, for Jupyter and, on request, for logs."""
+"""The library's progress bar, for terminals, for Jupyter and, on request, for logs."""
 
 import sys
 import warnings

@@ -1,4 +1,4 @@
-"""The library's one way to declare a class as a pytree."""
+"""A base class for frozen dataclasses that are pytrees, and a search through pytrees by type."""
 
 import dataclasses
 from typing import Any, dataclass_transform

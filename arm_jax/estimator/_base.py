@@ -48,7 +48,7 @@ class Estimator(BaseEstimator):
         """Validate X, and return it as floats in an array or a sparse matrix, with NaN in its gaps.
 
         With `reset`, remember X's number of columns and their names; without it, compare them with
-        those of the fit. Unless `gaps` is set, a gap is an error.
+        those of the fit. A gap is a missing value, and is an error unless `gaps` is set.
         """
         values = unmasked(X := as_frame(X))
         kinds = values.dtypes if hasattr(values, "iloc") and values.ndim == 2 else ()

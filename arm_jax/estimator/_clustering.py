@@ -22,25 +22,31 @@ class ARMClustering(ClusterMixin, Estimator):
 
     Args:
         n_clusters: The number of subspaces, or None to estimate it.
-        preset, lam, alpha, landmarks, restarts, affine, wider_search: As in `arm_jax.cluster`. By
-            default the choice is automatic: several values of lam and several affinities are
-            tried, and their clusterings are compared without true labels.
-        missing: Take NaN as a gap, in `fit` and `predict`. Otherwise it is an error.
+        preset, lam, alpha: The paper's parameters for "motion" or "faces", the weight of the error,
+            and the sharpness of the affinity. Without a preset or a number for lam, the choice is
+            automatic: several values of lam and several affinities are tried, and their
+            clusterings are compared without true labels.
+        landmarks, restarts, affine, wider_search: As in `arm_jax.cluster`: how many random samples
+            the spectral clustering uses, the number of k-means runs, whether subspaces may miss the
+            origin, and whether the automatic choice may also try affinities made from SVDs of X.
+        missing: Take NaN as a gap (a missing value), in `fit` and `predict`. Otherwise it is an
+            error.
         solver_options: A dict of further arguments for `arm_jax.solve`, such as loss or max_rank.
         random_state: A seed, a NumPy RandomState, or None for NumPy's global one.
         verbose: Show progress bars.
 
     Attributes:
         labels_: A cluster number for each sample.
-        n_clusters_, lam_, alpha_: The values used.
+        n_clusters_: The number of clusters found.
+        lam_, alpha_: The values used, or after an automatic choice the best of `candidates_`.
         candidates_: After an automatic choice, the solver's settings that were compared.
             Otherwise None.
         vote_: If the automatic choice also tried affinities made from SVDs of the data (see
             `wider_search`), all the clusterings that were tried, each with its weight in the vote
             on the labels. Otherwise None.
         agreement_: After an automatic choice, how well the labels hold under other affinities and
-            on subsets of the samples: 1 for perfectly, near 0 for not at all. None otherwise, and
-            if there was nothing to compare.
+            on subsets of the samples: 1 for perfectly, near 0 for not at all. None with a preset or
+            a number for lam, and if there was nothing to compare.
         likely_counts_: If n_clusters is None, the likeliest numbers of clusters, best first.
         outlier_scores_: The sine of each sample's angle to its cluster's subspace.
         bases_: For each cluster, an orthonormal basis: features x dimension.

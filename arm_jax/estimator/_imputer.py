@@ -20,14 +20,16 @@ _LEAST_NOISE = 1e-5
 class LowRankImputer(RowTransformer):
     """Fill the gaps in rows from a low-rank model of the training rows. Known values stay.
 
-    Each column has its own offset and unit. What a sparse matrix does not store is a gap.
-    Outliers, such as 9999 among values near 1, are left out of the fit and named in a warning.
+    A gap is a missing value: NaN, pd.NA, a masked entry, or what a sparse matrix does not store.
+    Each column has its own offset and unit. Outliers, such as 9999 among values near 1, are left
+    out of the fit, and a warning counts them and names the first.
 
     Args:
         noise: The standard deviation of the known values' errors; by default it is chosen on
             held-out entries. A positive number applies to every column, so the columns must then
             share a unit.
-        preset: As in `arm_jax.complete`.
+        preset: "graduated" moves the surrogate gradually from the nuclear norm to its own shape, as
+            in `arm_jax.complete`.
         min_value, max_value: Bounds on the filled values: each a number, or one for each column.
         keep_empty_features: Fill a column that had no training value with zeros. Otherwise
             `transform` drops it, with a warning.
@@ -38,7 +40,8 @@ class LowRankImputer(RowTransformer):
         mean_: The model's mean, which fills a row with no value.
         components_: The principal axes of the completed training rows, one a row.
         explained_variance_: The variance of the completed training rows along each of those axes.
-        noise_, rank_, n_iter_: The completion's noise level, rank and number of steps.
+        noise_: The noise level. For columns of different scales, the root mean square of theirs.
+        rank_, n_iter_: The rank and the number of steps of `complete`, from which the fit starts.
 
     >>> import numpy as np
     >>> rows = [[0.0, 32.0], [10.0, 50.0], [20.0, 68.0], [30.0, np.nan]]
@@ -60,7 +63,7 @@ class LowRankImputer(RowTransformer):
         return self
 
     def fit_transform(self, X: Any, y: Any = None) -> np.ndarray:
-        """Learn from X and fill its gaps. Unlike `fit` and then `transform`, it warns only once.
+        """Learn from X and fill its gaps. `fit` and then `transform` may warn of outliers twice.
 
         Returns:
             An array of X's shape, less the columns that have no value.

@@ -20,7 +20,8 @@ _THRESHOLDS = np.geomspace(1, 1e-6, 200)
 # `transform` weights the residuals by this multiple of convex robust PCA's 1 / sqrt(max(m, n)).
 # With a multiple of 1, rows of unusually large norm would be shrunk.
 _RESIDUAL_WEIGHT = 4
-# A column is shifted before the fit if its median is so many median absolute deviations from zero.
+# A column is shifted before the fit if its median is more than this many median absolute deviations
+# from zero, both by its own deviation and by that of a typical column.
 _LARGE_OFFSET = 10
 # `transform` may fit a row twice: with a penalty on its coefficients, and without. The second fit
 # is used if its median residual is less than this share of the first's.
@@ -34,15 +35,17 @@ _BLOCK, _FEWEST_ROWS = 2**16, 8
 
 @dataclasses.dataclass(eq=False, repr=False)
 class RobustPCA(RowTransformer):
-    """Learn a subspace despite gross errors and gaps, and project rows onto it robustly.
+    """Learn a subspace despite gross errors and gaps (missing values), and project rows onto it.
 
-    The output has the input's columns. `X - transform(X)` holds the errors. `coordinates` and
-    `score_samples` place each row in the subspace, and say how far it lies from it.
+    The projection is robust too. Its output has the input's columns, and `X - transform(X)` holds
+    the errors. `coordinates` and `score_samples` place each row in the subspace, and say how far it
+    lies from it.
 
     Args:
-        lam, loss, noise: As in `arm_jax.robust_pca`. The loss "l21" finds corrupted rows.
-        preset: "graduated" copes with a higher rank and more errors. It replaces the loss "l1" by
-            the preset's own.
+        lam, loss, noise: The weight of the errors, their norm, and the root mean square of small
+            noise, as in `arm_jax.robust_pca`. "l1" finds corrupted entries, "l21" corrupted rows.
+        preset: "graduated" moves the surrogate gradually from the nuclear norm to its own shape,
+            and copes with a higher rank and more errors. It replaces the loss "l1" by its own.
         solver_options: A dict of further arguments for `arm_jax.robust_pca`, such as surrogate.
         verbose: Show a progress bar.
 

@@ -1,4 +1,7 @@
-"""What `LowRankImputer` and `RobustPCA` share. Both take rows with gaps, and keep the columns."""
+"""What `LowRankImputer` and `RobustPCA` share.
+
+Both take rows with missing values, and each column of their output is a column of their input.
+"""
 
 from typing import Any
 

@@ -1,4 +1,7 @@
-"""Solve many problems in a pool of threads, one problem on each core."""
+"""Solve many problems in a pool of threads, one problem on each core.
+
+A problem is a data set and a model, which is an iterative method with its settings.
+"""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
@@ -39,10 +42,10 @@ def run_each(
 ) -> list[T]:
     """Run each model on its data, and return `finish(index, result)` for each.
 
-    The models must differ only in traced numbers. The data sets are padded to at most `n_shapes`
-    shapes, so that they share compiled programs. `finish` runs in the thread that solved the
-    problem, and can reduce a large result before the next one is made. `bytes_each` is the memory
-    that one problem needs.
+    The models must differ only in their pytree leaves, such as lam, and not in static settings. If
+    they allow it, the data sets are padded with zeros to at most `n_shapes` shapes, so that they
+    share compiled programs. `finish` runs in the thread that solved the problem, and can reduce a
+    large result before the next one is made. `bytes_each` is the memory that one problem needs.
     """
     most = None if n_shapes is None else as_count(n_shapes, "n_shapes")
     sizes = plan_sizes(models[0], data, runs=_MANY_RUNS if most else 1, most=most)
@@ -68,6 +71,7 @@ def run_many(
 
     As many items run at once as there are cores, or fewer if the memory could not hold twice
     `bytes_each` for each. On a CPU this is faster than `vmap`, whose loop runs on a single core.
+    On an accelerator, the items run one at a time.
     """
     results = []
     for result in map_in_flight(work, items, int(memory_limit() // (2 * bytes_each + 1))):

@@ -1,4 +1,9 @@
-"""What `run_model` must know of a model, beyond its mathematics, to pad, shard and time a run."""
+"""What `run_model` must know of a model, beyond its mathematics, to pad, shard and time a run.
+
+A model is an iterative method with its settings. Its method `scale` normalises or factorises the
+data once, which gives the "scaled" data. To pad is to append zeros to arrays, so that data of
+several shapes can share one compiled program.
+"""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -23,7 +28,7 @@ class Work(NamedTuple):
 
     @classmethod
     def of_spectral_prox(cls, steps: float, m: Any, n: Any) -> "Work":
-        """The work of a run whose steps are mostly one `warm_prox` of an m x n matrix."""
+        """The work of a run whose step is mostly a warm-started spectral prox of an m x n array."""
         order = np.minimum(m, n)
         return cls(steps, 2 * order * m * n, m * n, order)
 
@@ -92,7 +97,7 @@ class Execution:
         return max(reversed(sizes), key=sizes.__getitem__)
 
     def start_for_derivatives(self, data: Data) -> tuple[Any, Any]:
-        """The problem and the first state, when a derivative in the data is being taken.
+        """The run's constants and its first state, when a derivative in the data is being taken.
 
         Override this if the derivative of the model's `scale` can be infinite, as an SVD's is.
         """

@@ -1,4 +1,4 @@
-"""`iterate`, which runs a user's step function in the same loop as the built-in models."""
+"""`iterate`, which runs a user's step function in the same loop as the library's solvers."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -36,8 +36,8 @@ def iterate(
     """Repeat `state, record = step(problem, state)` until `record.change < tol`.
 
     The test applies from the fourth step on. NaN or inf in a record, or NaN in the first or last
-    state, gives the status NONFINITE. Works under every JAX transformation; derivatives follow the
-    steps taken, and store about 2 sqrt(max_iter) states.
+    state, gives the status NONFINITE. Works under `jit`, `vmap`, `grad`, `jvp` and `shard_map`;
+    derivatives follow the steps taken, and store about 2 sqrt(max_iter) states.
 
     Each call traces `step` again, which takes a few milliseconds, so changes to the variables that
     it reads take effect. It is compiled again only if its operations or custom derivatives differ.
@@ -48,7 +48,8 @@ def iterate(
             attribute `parameters_in_range` that is false, the status is INVALID_PARAMETER.
         state: A pytree of what changes.
         tol, max_iter: When to stop. `tol=0` takes every step.
-        progress: Show a progress bar outside `jit`. By default it appears after two seconds.
+        progress: Show a progress bar outside `jit`. By default it appears after two seconds, in a
+            terminal or a notebook.
 
     Returns:
         A `Run`, with `state`, `n_iter`, `status` and `history`.

@@ -1,4 +1,8 @@
-"""The loop behind every model.
+"""The loop behind every model, that is, every iterative method with its settings.
+
+A model's step maps `problem`, a pytree of the run's constants, and a state to the next state and a
+record. The record is a NamedTuple of scalars, whose `change` is tested against the tolerance. A
+`Run` holds the state, the number of steps, the status, and the history of all records.
 
 A plain run is a `while_loop`. JAX cannot differentiate that in reverse, so for derivatives `replay`
 takes the same steps again in a `scan`.
@@ -28,7 +32,7 @@ Count = Int[Array, ""]
 @library_jit
 @jax.numpy_dtype_promotion("standard")
 def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
-    """||new - old|| / ||old||, finite also where old is zero: the usual `change` of a record.
+    """||new - old|| / ||old||, finite also where old is zero: a stopping measure for `iterate`.
 
     Both are arrays, or pytrees of them such as a whole state, in any units. The norms run over all
     real and complex entries together; counters, masks and random keys are left out. Pass all that
@@ -118,7 +122,7 @@ def replay(model: Model[Any], problem: Any, run: Run, steps: Count) -> Run:
     most = max_over_vmap(steps)
 
     def step(run: Run, index: Count) -> Run:
-        # Under `vmap`, a problem that has stopped is still stepped along with the others, and may
+        # Under `vmap`, a run that has stopped is still stepped along with the others, and may
         # overflow. Neither its values nor its derivatives may be kept from then on.
         goes_on = index < steps
         state, record = as_one_lane(_step)(*frozen_unless(goes_on, (model, problem, run.state)))

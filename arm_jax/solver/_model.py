@@ -20,8 +20,9 @@ class Model(Pytree, Generic[R]):
     and repeats `step` until the record's `change` is below `tol`. It supplies the history, the
     status, derivatives and the progress bar.
 
-    A model that gains from padding or sharding describes its arrays in a subclass of `Execution`,
-    and attaches it with `execution = property(ThatSubclass)`.
+    Padding appends zeros to the arrays, so that data of several shapes share a compiled program. A
+    model that gains from padding or sharding describes its arrays in a subclass of `Execution`, and
+    attaches it with `execution = property(ThatSubclass)`.
     """
 
     _: dataclasses.KW_ONLY
@@ -36,7 +37,7 @@ class Model(Pytree, Generic[R]):
     execution = property(Execution)
 
     def scale(self, **data: Any) -> Any:
-        """Normalise or factorise the data, once, before any padding is appended.
+        """Normalise or factorise the data, once. Except on a mesh, this comes before any padding.
 
         Outside `jit` the arguments may be NumPy arrays, and the method must then use NumPy alone:
         JAX would compile a new program for every shape of the data, which padding exists to avoid.
@@ -44,7 +45,7 @@ class Model(Pytree, Generic[R]):
         return data
 
     def start(self, scaled: Any) -> tuple[Any, Any]:
-        """Return the problem, a pytree of all that stays constant, and the first state."""
+        """Return a pair: `problem`, the pytree of the run's constants, and the first state."""
         raise NotImplementedError
 
     def step(self, problem: Any, state: Any) -> tuple[Any, Any]:

@@ -28,13 +28,13 @@ _ROUNDING_SECONDS = 0.3  # The time that the rounding may waste: a tenth of a co
 # The grids to which a length may be rounded, from coarse to fine, as points per factor of two.
 _SIZES_PER_DOUBLING = (0.5, 1, 2, 4, 8, 16, 32)
 _FEWEST_ROWS, _FEWEST_COLUMNS = 16, 40  # A step on a smaller matrix is hardly any faster.
-# The number of runs is rounded to a power of this, so that a sweep with a few more points gets
-# the same padding and reuses the program.
+# The number of runs is rounded to a power of this, so that a parameter sweep with a few more
+# points gets the same padding and reuses the program.
 _RUNS_STEP = 8
 
 # If the problems have several shapes, they are merged into groups with one padded shape each.
 # Two programs compile in parallel, so the second is almost free. The last two groups are merged
-# only if their padding wastes less than `_NOTICEABLE_SECONDS`.
+# only if their padding wastes less than `_NOTICEABLE_SECONDS`, or if the caller allows one shape.
 _FEW_PROGRAMS = 2
 _NOTICEABLE_SECONDS = 0.2
 # Merging takes time cubic in the number of shapes, so more shapes than this are rounded first.
@@ -51,7 +51,11 @@ def pad(array: Any, shape: Sequence[int]) -> Any:
 
 
 def resized(model: Model[Any], fields: T, sizes: Sizes) -> T:
-    """Pad or cut a model's arrays to `sizes`. An axis that `sizes` does not name is kept."""
+    """Pad or cut the arrays among `fields` to `sizes`, which gives lengths such as {"m": 32}.
+
+    `model.execution.axes` names these arrays, with a letter for each of their axes. An axis that
+    `sizes` does not name is kept.
+    """
 
     def resize(array: Any, axes: str) -> Any:
         return pad(array, list(map(sizes.get, axes, array.shape)))

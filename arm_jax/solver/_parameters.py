@@ -1,4 +1,7 @@
-"""The numeric parameters of the models: their valid ranges, their checks, and presets."""
+"""The numeric parameters of the solvers: their valid ranges, their checks, and presets.
+
+A preset is a named set of options, such as the paper's parameters for face clustering.
+"""
 
 import functools
 import inspect
@@ -35,11 +38,12 @@ def as_numbers(dtype: DTypeLike, **given: Number) -> dict[str, Any]:
 
 
 def parameters_in_range(model: Any, problem: Any = None) -> Bool[Array, ""]:
-    """Whether the parameters of a model and its problem are valid, as a traced Boolean.
+    """Whether the parameters of a run are valid, as a traced Boolean.
 
-    Traced values cannot raise an error, so the loop reports this result in its status. A model's
-    field is checked against `RANGES` if its name is there. Any other object, such as a penalty in a
-    field, is asked for its own attribute `parameters_in_range`.
+    `model` is a solver with its settings as fields, and `problem` is a pytree of the run's
+    constants. Traced values cannot raise an error, so the loop reports this result in its status. A
+    field is checked against `RANGES` if its name is there. An object in either argument whose class
+    has a `parameters_in_range`, such as a penalty, is asked for that.
     """
     fields = {name: value for name, value in vars(model).items() if value is not None}
     checks = [RANGES[name][0].holds(fields[name]).all() for name in fields if name in RANGES]

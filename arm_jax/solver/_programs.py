@@ -1,4 +1,4 @@
-"""The three ways to compile a model's run.
+"""The three ways to compile the run of a model, which is an iterative method with its settings.
 
 `in_one_piece` is a single program. `step_by_step` returns to Python every few steps, for a progress
 bar. `transformable` carries the rules for `vmap` and for derivatives. All take the same steps.
@@ -74,7 +74,7 @@ def step_by_step(model: Model[R], scaled: Any, progress: bool | None) -> R:
 def transformable(model: Model[R], data: Any, *, is_scaled: bool = False) -> R:
     """Run the model in a form that works under `jit`, `vmap`, `grad` and their compositions.
 
-    `is_scaled` says that `data` has already been through the model's `scale`.
+    `is_scaled` says that `data` has already been normalised or factorised by `model.scale`.
     """
     return _run(is_scaled, model, data)[0]
 

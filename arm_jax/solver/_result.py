@@ -1,4 +1,4 @@
-"""What the results of all models have in common."""
+"""What the results of the iterative solvers have in common."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple, Self
@@ -13,7 +13,7 @@ from arm_jax.solver._status import Status, count_statuses, has_failed
 
 
 class Result:
-    """The fields and the repr of every model's result. A batch from `vmap` can be indexed."""
+    """The fields and the repr of a solver's result, and the indexing of a batch from `vmap`."""
 
     n_iter: Int[Array, "*batch"]
     status: Int[Array, "*batch"]
@@ -58,7 +58,7 @@ class Result:
         return ""
 
     def _figures(self) -> dict[str, Any]:
-        """The numbers that the repr shows: by default, the last entries of the history."""
+        """The numbers that the repr shows: by default, the history's last values, except rank."""
         record = self.history._asdict().items()
         return {k: np.asarray(x)[int(self.n_iter) - 1] for k, x in record if k != "rank"}
 
@@ -80,7 +80,8 @@ class Run(_RunFields, Result):  # type: ignore[misc]
         state: The last state.
         n_iter: The number of steps taken.
         status: A `Status` code.
-        history: The records, each field stacked to length max_iter, NaN after the stop.
+        history: The records that the steps returned, with each field stacked to length max_iter,
+            and NaN after the last step.
     """
 
     __repr__ = Result.__repr__

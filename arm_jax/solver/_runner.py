@@ -1,8 +1,12 @@
 """`run_model`, through which every model runs.
 
-Under a JAX transformation, the whole run is traced. With concrete data it is scaled and padded in
-NumPy ("on the host"), so that similar shapes share a compiled program, and the result is cut back
-to the true shape. With a mesh, the data is sharded over its devices instead.
+A model is an iterative method with its settings. Data is "scaled" once it has been normalised or
+factorised by `model.scale`.
+
+Under a JAX transformation, the whole run is traced. Concrete data, if the model allows it, is
+scaled and padded with zeros in NumPy ("on the host"), so that similar shapes share a compiled
+program, and the result is cut back to the true shape. With a mesh, the data is sharded over its
+devices instead.
 """
 
 import functools
@@ -33,10 +37,11 @@ from arm_jax.solver._status import warn_if_failed
 R = TypeVar("R")
 
 # A progress bar needs extra programs, so by default a run gets one only if it is estimated to take
-# at least this many seconds.
+# at least this many seconds, or if its model gives no estimate.
 _LONG_RUN = 2.0
 # A problem within both limits (entries of its largest array, estimated seconds) is compiled without
-# optimisation, because optimising its program would take as long as a hundred runs.
+# optimisation, because optimising its program would take as long as a hundred runs. The exception
+# is a surrogate from `from_function`, whose prox scans a grid and would be slow.
 _SMALL_ENTRIES, _BRIEF_RUN = 2560, 0.021
 
 
@@ -69,7 +74,7 @@ def _run_model(model: Model[R], data: Data, progress: bool | None, runs: float) 
 
 
 def start_model(model: Model[Any], data: Data) -> tuple[Any, Any]:
-    """Return the problem and the first state, unpadded, for a loop that the user writes."""
+    """Return the run's constants and its first state, unpadded, for a loop that the user writes."""
     return _off_the_users_mesh(_start_model, model, data)
 
 
@@ -109,8 +114,9 @@ def run_scaled(model: Model[R], padded: Any) -> R:
 def on_host_or_compiled(function: Callable[..., R]) -> Callable[..., R]:
     """Decorate a `function(model, data, **static)` that is written for both NumPy and JAX.
 
-    Concrete data is passed as NumPy arrays, so that a new shape costs no compilation. Traced or
-    sharded data cannot be, and then the function is compiled as one program.
+    Concrete data is passed as NumPy arrays, so that a new shape costs no compilation. If the data
+    is traced or sharded, or the model names no arrays to pad, the function is instead compiled as
+    one program.
     """
 
     @functools.wraps(function)
@@ -147,7 +153,7 @@ class Prepared(Generic[R]):
     def run(self, model: Model[R], progress: bool | None = False) -> R:
         """Solve the data, and return the result as NumPy arrays.
 
-        `model` may differ from the one that prepared the data only in its traced numbers.
+        `model` may differ from the one that prepared the data only in pytree leaves, such as lam.
         """
         return self.unpad(_run_scaled(model, self.padded, self._sizes, progress))
 
@@ -166,7 +172,8 @@ def plan_sizes(
 ) -> list[Sizes]:
     """Choose the padded sizes of each data set, with at most `most` different ones in all.
 
-    `runs` is how often each data set will be solved.
+    `runs` is how often each data set will be solved. If the model cannot pad one of the data sets,
+    all keep their true sizes.
     """
     exact = [model.execution.sizes(each) for each in data]
     if not all(map(model.execution.may_pad, exact)):
@@ -191,7 +198,7 @@ def _run_scaled(model: Model[R], scaled: Any, sizes: Sizes, progress: bool | Non
     work = model.execution.work(sizes)
     if progress is None and work is not None and work.seconds < _LONG_RUN:
         progress = False
-    # Under `jax_debug_nans` the run stays in one piece, so that it can be repeated without `jit`.
+    # Under `jax_debug_nans` the run stays one program, so that it can be repeated without `jit`.
     if progress is not False and not jax.debug_nans.value:
         return _programs.step_by_step(model, scaled, progress)
     brief = work is not None and work.seconds <= _BRIEF_RUN and not scans_a_grid(model)

@@ -1,6 +1,8 @@
 """Split one axis of a model's arrays among the devices of a mesh.
 
-The models contain no collective operations. XLA derives them from how the arrays are sharded.
+A model is an iterative method with its settings. Its `execution` names its arrays and their axes,
+and chooses the axis to split. The models contain no collective operations: XLA derives them from
+how the arrays are sharded.
 """
 
 from typing import Any, TypeVar
@@ -38,7 +40,8 @@ def as_flat_mesh(mesh: Any, data: Any = None) -> Mesh | None:
 def spread(model: Model[Any], data: Data, *, pad: bool = True) -> Data:
     """Shard the data over the model's mesh, if it has one.
 
-    With `pad`, zeros are appended until the number of devices divides the sharded axis.
+    With `pad`, and if zeros do not change the model's result, they are appended until the number of
+    devices divides the sharded axis.
     """
     if model.mesh is None:
         return data

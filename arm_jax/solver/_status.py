@@ -13,8 +13,9 @@ class Status(enum.IntEnum):
     """How a run ended. Results hold it as an integer array, so that it survives `jit`.
 
     Attributes:
-        CONVERGED: The relative change fell below tol.
-        MAX_ITER: The run took max_iter steps. That is no failure if the penalty weight mu grows.
+        CONVERGED: The history's `change`, usually a relative change of the iterate, fell below tol.
+        MAX_ITER: The run took max_iter steps. That does not count as a failure: a method whose
+            penalty weight mu grows at each step, as the paper's does, often ends this way.
         NONFINITE: The data or an iterate holds NaN or inf.
         INVALID_PARAMETER: A traced parameter is out of range.
     """

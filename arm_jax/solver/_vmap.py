@@ -24,7 +24,8 @@ def in_turn_under_vmap(loop: Callable[..., T], has_inner_loops: bool) -> Callabl
 
     In lockstep, every problem would wait for the slowest, both in this loop and in each loop inside
     a step, and the whole batch would not fit in the processor's cache. Tiny problems without inner
-    loops stay in lockstep. The last argument of `loop` must be the state that it updates.
+    loops stay in lockstep, as do all if JAX has several devices. The last argument of `loop` must
+    be the state that it updates.
     """
     one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
     if not one_cpu or jax.config.values["jax_disable_jit"]:
@@ -77,8 +78,8 @@ def _frozen_unless_jvp(primals: tuple[Array, Array], tangents: tuple[Any, Any]) 
 def as_one_lane(function: Callable[..., T]) -> Callable[..., T]:
     """Wrap `function` in a `vmap` over a batch of one, which turns its `cond`s into selects.
 
-    A user's `vmap` would make the same change, but only after the derivative rule has been traced.
-    JAX cannot transpose that result, so `grad` of `vmap` would fail.
+    A user's `vmap` would make the same change, but only after the `custom_jvp` rule that calls
+    `function` has been traced. JAX cannot transpose that result, so `grad` of `vmap` would fail.
     """
 
     def call(*arguments: Any) -> T:

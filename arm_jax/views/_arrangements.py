@@ -58,8 +58,8 @@ def differences(axis: int) -> View:
 def hankel(window: int) -> View:
     """The view that arranges a signal x as its Hankel matrix, H[i, j] = x[i + j].
 
-    A sum of r damped complex exponentials has a Hankel matrix of rank r. A real sinusoid is a sum
-    of two complex exponentials, so it adds 2 to the rank.
+    A sum of r damped complex exponentials has a Hankel matrix of rank at most r. A real sinusoid
+    is a sum of two complex exponentials, so it adds 2 to the rank.
 
     Args:
         window: The number of rows of H. Half of the signal's length is a usual choice.

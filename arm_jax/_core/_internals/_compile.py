@@ -84,7 +84,8 @@ def library_jit(
         tuned = cpu_level is not None and not is_abstract(args, kwargs)
         found = instances_in((args, kwargs), UsersFunction)
         holders = frozenset(holder for holder, _ in found)
-        # Our loops trace differently under `jax.debug_nans`, but JAX's own cache key omits it.
+        # Under `jax.debug_nans` our loops trace differently, to avoid NaN as a filler. JAX's own
+        # cache key omits that setting, so it is part of this one.
         with _lookup_lock:
             program = recent(tuned, holders)(tuned, found, jax.debug_nans.value)
         try:

@@ -4,7 +4,8 @@
 would not notice that a global variable read by an old one had changed. So a user's function is
 traced to a jaxpr, which is split in two. The numbers in it (literals and captured arrays) become
 the leaves of a pytree. The operations become static data that compare by content, so two functions
-that differ only in their numbers share one compiled program.
+that differ only in their numbers share one compiled program. Concrete integer and Boolean scalars
+are the exception: they stay with the operations.
 
 `jax.closure_convert` and Equinox's `filter_closure_convert` do not serve: they leave Python numbers
 inside the jaxpr, and do not compare jaxprs by content.
@@ -38,7 +39,8 @@ from arm_jax._core._pytree import STATIC, Pytree
 
 _RULE = "jvp_jaxpr_fun"  # The parameter under which a jaxpr equation holds its `custom_jvp` rule.
 
-# JAX reuses one jaxpr object for all calls of a jitted function, so its key is computed only once.
+# JAX reuses one jaxpr object for all calls of a jitted function, so the hashable key for its
+# contents (see `identify`) is computed only once.
 _jitted_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictionary()
 
 
@@ -46,7 +48,8 @@ _jitted_keys: weakref.WeakKeyDictionary[Any, Hashable] = weakref.WeakKeyDictiona
 class Formula(UsersFunction):
     """The static half of a `Recorded` function: its operations, without its numbers.
 
-    Two formulas are equal if they have the same operations, derivative rules and input types.
+    Two formulas are equal if they have the same operations, derivative rules, input types and
+    `fixed` constants.
     """
 
     # The jaxpr takes `Recorded.numbers`, then `fixed`, then the leaves of the function's arguments.
