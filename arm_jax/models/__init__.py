@@ -1,6 +1,7 @@
 """The models: the paper's ARM, and those that recover a matrix, a tensor or a picture.
 
-Each states its own mathematics, and leaves the loop, padding and derivatives to `arm_jax.solver`.
+Each JAX model states its own mathematics, and leaves the loop and the padding to `arm_jax.solver`.
+`fit_table` and `fit_gaussian` are exceptions: they run their own loops, in NumPy.
 """
 
 from arm_jax.models._completion import Completion, complete

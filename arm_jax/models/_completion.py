@@ -100,7 +100,7 @@ class Completion(Result, Pytree):
 
 
 class ExactCompletion(Completion):
-    """The result of preset="exact", for which MAX_ITER is a failure and not an ordinary outcome."""
+    """The result of preset="exact". Its message for MAX_ITER says that no exact fit was found."""
 
     def _status_message(self, status: Status) -> str:
         not_found = "No matrix of exactly low rank was found that agrees with the observed entries."
@@ -142,10 +142,12 @@ def complete(
             `grad`. Without it, ranks up to 64 are tried.
         surrogate: The penalty on singular values, from `arm_jax.surrogates`.
         noise: The root mean square by which J may differ from the observed entries, in M's units.
-            "auto" chooses the level by cross-validation. Derivatives treat it as a constant.
+            Except with preset="exact", "auto" chooses the level by cross-validation. Derivatives
+            treat that chosen level as a constant.
         mu0, rho: The first penalty weight, and its growth factor per step. A rho closer to 1,
             with a larger max_iter, is slower and recovers more matrices.
         tol: Stop once J's relative change and its relative misfit are both below this.
+            A graduated surrogate must also have finished its schedule.
         max_iter: The most steps to take.
         mesh: Devices over which to shard the longer side. By default, those that hold M.
         progress: Show a progress bar. By default, long runs show one outside `jit`.

@@ -32,7 +32,7 @@ def as_entries(M: Any, observed: ArrayLike | None = None, shape: Any = None) -> 
     """List the known entries of a sparse matrix, an array with gaps, or `(values, (rows, cols))`.
 
     The values may be traced, but not their positions. Repeated positions, indices out of range and
-    values that are not finite raise an error.
+    values that are not finite raise an error, except that traced values are not checked.
     """
     is_listed = isinstance(M, tuple) and len(M) == 2 and _is_pair_of_vectors(M[1])
     if observed is not None and (is_listed or is_sparse(M)):

@@ -69,7 +69,7 @@ class Gaussian(NamedTuple):
 def fit_gaussian(
     rows: Rows, seen: Mask, guess: Rows, dimension: int, per_column: bool = False
 ) -> Gaussian:
-    """Fit a `Gaussian` with at most `dimension` axes, by expectation maximisation.
+    """Fit a `Gaussian` with at most `dimension` axes, but at least 1, by expectation maximisation.
 
     The fit starts from the principal axes of `guess`, which holds the rows with their gaps filled.
     By default the mean is zero, all columns share one noise variance, and the rows should have

@@ -1,4 +1,4 @@
-"""Choosing which observed entries to hold out for validation: at random, or like the gaps."""
+"""Choosing observed entries to hold out for validation: at random, or in the shape of the gaps."""
 
 import jax
 import jax.numpy as jnp

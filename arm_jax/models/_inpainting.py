@@ -89,9 +89,11 @@ def inpaint(
         image: Rows x columns, or rows x columns x channels: integers, or floats in any range.
         observed: A Boolean mask that is True where the picture is known, for each pixel or for
             each value. By default, the values that are not NaN.
-        surrogate: The penalty on the singular values of `views.similar_patches`. It is rescaled
-            as in `recover`.
-        sharpness: How far the surrogate departs from the nuclear norm, as in `recover`.
+        surrogate: The penalty on the singular values of each group of similar patches. A surrogate
+            f is applied as c * f(sigma / c), where c is the step's threshold on the singular
+            values, divided by the sharpness.
+        sharpness: How far the surrogate departs from the nuclear norm, which a smooth surrogate
+            approaches as the sharpness tends to zero.
         strength: A factor on the thresholds of the singular values. The nuclear norm does better
             with a smaller one.
         max_iter: The number of steps. The thresholds fall over them, and each step searches for
@@ -145,7 +147,7 @@ def inpaint(
 class InpaintingHistory(NamedTuple):
     """Root mean squares after each step, in standard deviations of the observed values."""
 
-    residual: Float[Array, "..."]  # The difference between the estimate and the denoiser's output.
+    residual: Float[Array, "..."]  # The estimate minus the denoiser's over-relaxed output.
     change: Float[Array, "..."]  # The difference between this estimate and the previous one.
 
 

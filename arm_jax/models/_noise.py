@@ -1,4 +1,7 @@
-"""`complete(noise="auto")`: choosing the noise level by cross-validation."""
+"""`complete(noise="auto")`: choosing the noise level by cross-validation.
+
+The noise level is the root mean square by which a fit may differ from the observed entries.
+"""
 
 import math
 from collections.abc import Callable
@@ -78,7 +81,7 @@ def choose_noise(fit: Callable[[Mask, Scalar], Matrix], M: Matrix, observed: Mas
     start = _Search(zero, zero, zero, zero, zero, np.int32(0))
     search = while_loop(xp, lambda search: search.tried < _LEVELS, narrow, start)
     # Each trial lacked one fold, and the final fit will have all the entries. If a fit has d
-    # degrees of freedom per entry, then
+    # degrees of freedom per entry, and the data's noise has some unknown variance, then
     #     level^2 = (1 - d) * variance  and  error^2 = variance / (1 - d).
     # Solving these for d and the variance, and lowering d by one fold's share, gives this level.
     level = xp.sqrt(search.best * (search.best + (search.error - search.best) / FOLDS))

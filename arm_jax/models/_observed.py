@@ -33,7 +33,8 @@ def with_gaps(M: Any, name: str = "M", *, warn_if_slow: bool = True) -> np.ndarr
 def as_observed(M: ArrayLike, observed: ArrayLike | None, name: str = "M") -> tuple[Matrix, Any]:
     """Return the user's matrix and a mask of its known entries, by default all that are not NaN.
 
-    A concrete mask gets a warning if it leaves a part of a low-rank matrix undetermined.
+    Unless the mask is traced, warn if a row or a column has no known entry, or if the known entries
+    split into blocks that share no row and no column.
     """
     matrix = as_matrix(M, name, finite=False, real=False)
     mask = as_mask(observed, M, matrix, name)

@@ -1,7 +1,8 @@
 """The rule that tells a table's outliers from its ordinary values.
 
-A column's ordinary values are those to which the model was fitted, and its extent is their largest
-distance from the column's mean. A value is an outlier if it lies beyond that extent, and
+The rule uses a factor analysis model of the table's rows, a `Gaussian`. A column's ordinary values
+are those to which that model was fitted, and its extent is their largest distance from the column's
+mean. A value is an outlier if it lies beyond that extent, and
 
     |value - prediction| / (the prediction's standard deviation) > 10 * max(extent / spread, 1),
 
@@ -27,7 +28,9 @@ _LEAST_DEVIATION = 0.03
 # A value is a suspected outlier if it is this many median absolute deviations from the median. For
 # normal data that is three standard deviations.
 _SUSPECT = 4.5
-_FEWEST_ORDINARY = 4  # Fewer values than this, apart from the median, do not show a column's scale.
+# A column has suspects only if at least this many of its other values differ from their median.
+# Fewer would not show the column's scale.
+_FEWEST_ORDINARY = 4
 # If more than the share _MOST_OUTLIERS of a column lies far out, those values are real data. The
 # exception is codes for "missing", such as -999 and 9999: one repeated value, or up to _MOST_CODES
 # values that occur at least three times each on average.

@@ -19,7 +19,10 @@ R = TypeVar("R")
 
 
 class Scaled(NamedTuple):
-    """The data after a model's `scale`. Its arrays may then be padded with unobserved zeros."""
+    """The data in a model's own unit, as the model's method `scale` returns it.
+
+    Its arrays may afterwards be padded with unobserved zeros.
+    """
 
     M: Matrix  # The data divided by `unit`, and zero where it is not observed.
     observed: Bool[Array, "m n"]
@@ -62,7 +65,9 @@ class RecoveryHistory(NamedTuple):
     """
 
     objective: Float[Array, "..."]  # The objective of the scaled problem.
-    residual: Float[Array, "..."]  # The misfit of the data that the noise does not cover.
+    # The misfit of the data that the noise does not cover. For `complete_tensor` and `recover` it
+    # is ADMM's largest primal residual, a distance between the estimate and the result of a prox.
+    residual: Float[Array, "..."]
     rank: Float[Array, "..."]
     # The loop stops once this is below tol. It is the larger of `residual` and the change of the
     # estimate, except that for preset="exact" it is the whole misfit, noise included.
@@ -70,7 +75,10 @@ class RecoveryHistory(NamedTuple):
 
 
 class LowRankExecution(Execution):
-    """Every array has the shape of the data, and a step costs about one spectral prox."""
+    """Tells the solver which arrays to pad and shard like the data, and what a run costs.
+
+    A step costs about one spectral prox.
+    """
 
     @property
     def axes(self) -> dict[str, str]:
@@ -88,7 +96,8 @@ class LowRankModel(Model[R]):
     noise: Scalar
     mu0: Scalar
     rho: Scalar
-    # While mu is small, the prox removes nearly everything, and the iterate hardly moves.
+    # While mu is small, the prox removes nearly everything, and the iterate hardly moves. So that
+    # this is not taken for convergence, tol is tested only from this step on.
     min_iter: int = dataclasses.field(default=4, kw_only=True, metadata=STATIC)
     execution = property(LowRankExecution)
 

@@ -123,14 +123,17 @@ def robust_pca(
     A row or a column that the others cannot predict, such as a 0/1 indicator or a feature in other
     units, is cheaper to put into S than into L. Outside `jit`, a warning names it. No warning is
     possible if its variation looks like the errors elsewhere: an indicator whose ones are about as
-    rare as the gross errors, or a continuous feature that varies no more than the others do.
+    rare as the gross errors, or a continuous feature that varies no more than the others do. With a
+    loss that looks for corrupted columns, such as "l21", only rows get the warning.
 
     Args:
         M: The matrix. NaN marks a gap.
         lam: The weight of the loss; a smaller one moves more into S. The default suits the shape,
-            the gaps, the loss and the surrogate: 1 / sqrt(max(m, n)) for l1 and the nuclear norm.
+            the gaps, the loss and the surrogate. For l1 and the nuclear norm, without gaps, it is
+            1 / sqrt(max(m, n)).
         loss: The norm of S: "l1" (corrupted entries), "l21" (corrupted columns), or any of
-            `arm_jax.penalties`. It is applied to S divided by the spread.
+            `arm_jax.penalties`. It is applied to S divided by the spread, and its value is divided
+            by sqrt(max(m, n)), as L's singular values are.
         observed: A Boolean mask of M's shape. By default, the entries that are not NaN.
         preset: "graduated" recovers more matrices, in about twice the time. It moves the surrogate
             gradually from the nuclear norm to its own shape (see `surrogates.graduated`), and sets
@@ -140,7 +143,7 @@ def robust_pca(
         mu0, rho: The first penalty weight, and its growth factor per step until L has settled. A
             rho closer to 1, with a larger max_iter, is slower and recovers more matrices.
         tol: Stop once the root mean squares of L's change and of the misfit are both below this
-            multiple of the spread.
+            multiple of the spread. A graduated surrogate must also have finished its schedule.
         max_iter: The most steps to take.
         mesh: Devices over which to shard the longer side. By default, those that hold M.
         progress: Show a progress bar. By default, long runs show one outside `jit`.
@@ -213,15 +216,15 @@ class _Separator(LowRankModel[Separation]):
         return Scaled(M / spread, observed, shape, spread, radius, centre / spread)
 
     def start(self, scaled: Scaled) -> tuple[Scaled, _State]:
-        # A step moves an entry by only about lam / mu, so from zero J would be slow to reach a
-        # large offset. J starts at the median instead.
+        # A step moves an entry by only about lam * sqrt(max(m, n)) / mu, so from zero J would be
+        # slow to reach a large offset. J starts at the median instead.
         J, zero = scaled.constant_start(), 0 * scaled.M
         lam = jnp.where(self.lam_by_default, self._default_lam(scaled), self.lam)
         warms = self.penalty.warm_start(J), self.loss.warm_start(J)
         return scaled, _State(J, zero, zero, zero, self.mu0, lam, *warms)
 
     def step(self, problem: Scaled, state: _State) -> tuple[_State, RecoveryHistory]:
-        """One step for M = J + S + E on the observed entries, with ||E|| at most the radius.
+        """One step for M = J + S + E on the observed entries, with ||E|| bounded by the noise.
 
         The step minimises the augmented Lagrangian over S, E and J in turn, and then updates Y. S
         comes first, so that the prox of J sees only the small remainder that S leaves, and never a
@@ -269,6 +272,7 @@ class _Separator(LowRankModel[Separation]):
             lam = 1 / jnp.sqrt(share * jnp.maximum(m, n))  # As in Candès and others, 2011.
         # That lam suits the nuclear norm, whose slope is 1, so multiply it by the surrogate's
         # slope. If that depends on a singular value's position, take it for the smallest one.
+        # Likewise divide by the loss's `steepness`, its slope relative to that of the l1 norm.
         ones = jnp.ones(min(problem.M.shape), dtype)
         surrogate = at_first_step(self.penalty.surrogate)  # type: ignore[attr-defined]
         rise = surrogate(_TYPICAL_SIGMA * ones) - surrogate(0 * ones)

@@ -2,6 +2,9 @@
 
 A "Gaussian" here is a factor analysis model of the standardised rows: a mean, a few axes, and a
 noise variance for each column. It predicts a gap by its mean given the row's known entries.
+
+An outlier is a value that lies beyond its column's ordinary values, those to which the model was
+fitted, and far from what the rest of its row predicts.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +23,7 @@ Columns = Float[np.ndarray, " m"]
 
 _NEIGHBOURS = 10  # The number of nearest training rows that are averaged to predict a row.
 # In the mean of a row's neighbours, an entry that was itself filled has this weight, and a known
-# entry has 1 more.
+# entry has 1 more. The k-th nearest neighbour's weights are then divided by k + 1.
 _FILLED_WEIGHT = 0.1
 _MOST_EXAMPLES = 2000  # Neighbours are sought among this many training rows, to keep time linear.
 _BLOCK = 2**10  # This many rows are predicted at once, which bounds the matrix of their distances.
@@ -44,7 +47,8 @@ class TableModel(NamedTuple):
 
     centre: Columns
     scale: Columns
-    gaussians: tuple[Gaussian, ...] = ()  # The first has the rank that `complete` found.
+    # The first has as many axes as the rank that `complete` found, if there are enough rows.
+    gaussians: tuple[Gaussian, ...] = ()
     examples: Rows | None = None  # The training rows that serve as neighbours, with gaps filled.
     known: Mask | None = None  # The entries of `examples` that were observed and not filled.
     weights: Float[np.ndarray, "m predictions"] | None = None
@@ -54,7 +58,10 @@ class TableModel(NamedTuple):
     counts: Any = np.inf  # The number of training values in each column.
 
     def expected(self, rows: Rows) -> Rows:
-        """Return each row's values without noise, predicted from its entries that are not NaN."""
+        """Return each row's values without noise, predicted from its entries that are not NaN.
+
+        A row's outliers are left out too, unless `_extrapolates` finds that they are real values.
+        """
         ignored = self.outliers(rows)
         if (affected := ignored.any(axis=1)).any():
             ignored[affected] &= ~self._extrapolates(rows[affected], ignored[affected])[:, None]

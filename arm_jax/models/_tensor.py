@@ -104,7 +104,8 @@ def complete_tensor(
             that T minus its mean has a Frobenius norm of 100.
         noise: The root mean square by which the result may differ from the observed entries.
         mu0, rho: The first penalty weight, and its growth factor per step.
-        tol: Stop once the relative change and the relative misfit are both below this.
+        tol: Stop once the relative change and the relative misfit are both below this, and the
+            graduated surrogate has finished its schedule.
         max_iter: The most steps to take.
         mesh: Devices over which to shard the longest axis. By default, those that hold T.
         progress: Show a progress bar. By default, long runs show one outside `jit`.

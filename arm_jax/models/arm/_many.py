@@ -27,8 +27,9 @@ def solve_many(
 
     `lam` is one number, or one for each data set. The data sets are padded with zeros to a few
     common shapes, each of which is compiled once, and `n_shapes` limits their number. The default
-    suits a single call. In repeated calls, more shapes pay off because they need less padding. The
-    other options are those of `solve`.
+    suits a single call. In repeated calls, more shapes pay off because they need less padding.
+    Nothing is padded if the penalty acts on Z's entries, or if zeros could change the loss. The
+    other options are those of `solve`, except `mesh`.
 
     Returns:
         A `Solution` for each data set.

@@ -2,7 +2,8 @@
 
 The paper iterates on an n x n matrix Z. With the thin SVD X = U diag(s) V^T, the solver writes that
 matrix as V times an r x n matrix of coordinates, where r = min(m, n), and iterates on those. The
-linear solve for Z then becomes a division by 1 + s^2, and no n x n matrix is ever formed.
+linear solve for Z then becomes a division by 1 + s^2, and for m < n no n x n matrix is formed. With
+`reduce=False`, or with a penalty on Z's entries, r is n instead.
 """
 
 import contextlib
@@ -36,13 +37,14 @@ Coefficients = Float[Array, "r n"]
 Error = Float[Array, "p n"]  # p is r if E is held as coordinates in the basis U, and otherwise m.
 Factors = tuple[Float[Array, "m r"], Float[Array, " r"], Float[Array, "r n"]]  # U, s and V^T.
 
-# With at least this many samples per feature, the SVD comes from the small matrix X X^T. That is
-# faster than LAPACK's SVD of X, and leaves the samples on their devices if they are sharded.
+# With at least this many samples per feature, `factorise` takes the SVD from the small X X^T. That
+# is faster than LAPACK's SVD of X, and leaves the samples on their devices if they are sharded.
 _WIDE_ASPECT = 16
-# If both sides of X are at least this long and `max_rank` is small, a randomised SVD finds only the
-# leading singular vectors, with this many power iterations.
+# If both sides of X are at least this long and `max_rank` is small, `factorise` finds only the
+# leading singular vectors, by a randomised SVD with this many power iterations.
 _RANDOMISED_SIDE, _POWER_STEPS = 1024, 4
-# Up to this many entries NumPy computes the SVD, since JAX would take longer to compile it.
+# For a NumPy array of up to this many entries, NumPy's SVD is used in place of `factorise`, which
+# JAX would take longer to compile.
 _HOST_ENTRIES = 4_000_000
 
 
@@ -52,8 +54,8 @@ class Problem(Pytree):
     If rotating Z leaves the penalty unchanged, as for any surrogate, then Z, J and Y2 are r x n
     coordinates in the row space of the data. If the same holds for the loss, as for "l21" and
     "fro", then X, E and Y1 are coordinates in the data's column space. `expand` and `expand_error`
-    return the paper's matrices. With any other penalty, such as "l1" or one from `from_prox`, no
-    coordinates are used.
+    return the paper's matrices. With any other penalty on Z, such as "l1" or one from `from_prox`,
+    no coordinates are used, whatever the loss.
 
     Attributes:
         X: The data, in E's coordinates.
@@ -175,7 +177,7 @@ def _product(
 def make_problem(
     X: Float[Array, "m n"], factors: Factors, settings: Settings, rows: Int[Array, ""]
 ) -> Problem:
-    """Build the problem from the SVD of X, in the smallest coordinates that the settings allow."""
+    """Build a `Problem` from the SVD of X, with the fewest coordinates that the settings allow."""
     if not settings.in_row_space:
         return make_problem_in_basis(X, jnp.eye(X.shape[1], dtype=X.dtype), settings)
     U, s, Vt = factors
@@ -190,7 +192,7 @@ def make_problem(
 
 
 def make_problem_in_basis(X: Float[Array, "m n"], Vt: Coefficients, settings: Settings) -> Problem:
-    """Build the problem for Z's coordinates in any orthonormal basis, given as the rows of Vt.
+    """Build a `Problem` for Z's coordinates in any orthonormal basis, given as the rows of Vt.
 
     Its linear maps are full matrices. In return it needs no SVD, so its derivative in X is finite.
     """

@@ -41,7 +41,10 @@ class Settings(Model[Any]):
 
     @property
     def in_column_space(self) -> bool:
-        """Whether E too is held as coordinates, in the basis U, so that no step needs X itself."""
+        """Whether E too is held as coordinates, in the basis U of X's left singular vectors.
+
+        No step then needs X itself.
+        """
         traits = self.loss.traits
         return self.in_row_space and traits.ignores_rotations and traits.ignores_padding
 
@@ -71,7 +74,7 @@ class Settings(Model[Any]):
         """Translate named numbers into keyword arguments for `solve`.
 
         A parameter such as "scale" goes into a new `penalty` or `loss`. Any other name is returned
-        as it is.
+        as it is. `penalty` is included even if none of its parameters is named.
         """
         changed, places = self.with_numbers(numbers), self._places()
         options = {name: value for name, value in numbers.items() if name not in places}

@@ -69,12 +69,14 @@ def solve(
             (squared, for Gaussian noise), or any of `arm_jax.penalties`.
         mu0, rho: The first penalty weight, and its growth factor per step.
         tol: Stop once the relative change of Z is below this, from the fourth step on.
+            A graduated surrogate must also have finished its schedule.
         max_iter: The most steps to take.
         surrogate: The penalty on singular values, from `arm_jax.surrogates`.
         penalty: Any of `arm_jax.penalties` on Z, in place of the surrogate.
         dc_steps: None for the exact prox. A number takes that many steps of the paper's
             difference-of-convex (DC) iteration instead, from the previous singular values.
-        reduce: Iterate in the row space of X. False iterates on all n x n coefficients.
+        reduce: Iterate in the row space of X. With False, or with a penalty on Z's entries, the
+            solver iterates on all n x n coefficients.
         max_rank: Keep only this many leading singular vectors of X, to save time and memory.
         mesh: Devices over which to shard the samples. By default, those that hold X.
         progress: Show a progress bar. By default, large problems show one outside `jit`.
@@ -119,7 +121,9 @@ OPTIONS = {
 def alm_init(
     X: ArrayLike, lam: Number, loss: str | Penalty = OPTIONS["loss"], **options: Any
 ) -> tuple[Problem, State]:
-    """Set up the constants and the first state for `alm_step`. The options are those of `solve`.
+    """Set up the constants and the first state for `alm_step`.
+
+    The options are those of `solve`, except `progress`.
 
     Returns:
         A `Problem` and a `State`, for `iterate` or your own loop.
@@ -170,11 +174,11 @@ def make_settings(dtype: DTypeLike, lam: Number, **options: Any) -> "Arm":
 
 
 class Factorised(NamedTuple):
-    """The data with its SVD, X = U diag(s) V^T.
+    """The data with its SVD, X = U diag(s) V^T, which `max_rank` may have truncated.
 
     So that data of several shapes can share a compiled program, all four arrays may be padded with
-    zeros. The SVD is taken first. Factorising a padded X would add directions to V, and the start
-    J = V^T would then not be zero in the padding.
+    zeros. Except on a mesh, the SVD is taken first. Factorising a padded X would add directions to
+    V, and the start J = V^T would then not be zero in the padding.
     """
 
     X: Float[Array, "m n"]

@@ -16,7 +16,12 @@ from arm_jax.solver import grow, relative_change
 
 
 class State(NamedTuple):
-    """The iterates of Algorithm 1, in the coordinates that `Problem` describes.
+    """The iterates of Algorithm 1, held as coordinates where that is possible.
+
+    Let X = U diag(s) V^T. With a surrogate as the penalty, Z, J and Y2 are coordinates in the basis
+    V. With the loss "l21" or "fro" as well, E and Y1 are coordinates in the basis U; with "l1" they
+    are the paper's own matrices. In every case, `Problem.expand` and `Problem.expand_error` return
+    the paper's matrices.
 
     Attributes:
         Z, J, E: The coefficients, their low-rank copy, and the error.

@@ -111,7 +111,10 @@ def _as_sampled(M: Any, observed: Any) -> tuple[Sampling, Values]:
 
 
 def _check_slope(surrogate: Surrogate) -> None:
-    """Refuse a surrogate whose slope cannot serve as weights: it must be positive and not rise."""
+    """Refuse a surrogate unless its slope, which gives the weights, is positive at 1.
+
+    The slope must also not rise from there, nor depend on a singular value's position.
+    """
     if surrogate.by_position:
         raise ValueError(
             f"surrogate is {surrogate!r}, which weighs singular values by their order, but "

@@ -189,7 +189,8 @@ def _least_weighted_norm(
     def projected(values: Values) -> Tangent:
         return _times(scales, space.project(sampling, values))
 
-    # The present iterate, diag(sigma) in the core, corresponds to g = (1 - W) diag(sigma).
+    # The coordinates g stand for the matrix U core V^H + left V^H + U right^H. The present iterate
+    # has diag(sigma) as its core, and corresponds to g = (1 - W) diag(sigma).
     core = divide((1 - weights.core) * jnp.diag(sigma), scales.core)
     first = Tangent(core.astype(space.U.dtype), 0 * space.U, 0 * space.V)
     # No derivative passes through this solve, so it can use JAX's `cg`, which leaves its loop

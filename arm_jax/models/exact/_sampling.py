@@ -68,7 +68,7 @@ Sampling = Masked | Listed
 def listed(rows: Any, cols: Any, values: Values, shape: tuple[int, ...]) -> tuple[Listed, Values]:
     """Return a `Listed` and its values, both padded by up to an eighth of their length.
 
-    Lists of nearly the same length then have the same shape, and share a compiled program.
+    Lists of nearly the same length then often have the same shape, and share a compiled program.
     """
     step = 2 ** max(len(rows).bit_length() - 4, 0)
     padding = 0, -len(rows) % step

@@ -62,7 +62,9 @@ def factorize(
         M: A SciPy sparse matrix, whose stored entries are known, zeros included; an array with
             NaN in its gaps; or `(values, (rows, cols))`.
         lam: The weight of the penalty, which is the sum of scale * surrogate(sigma / scale) over
-            the singular values sigma of the low-rank part.
+            the singular values sigma of the low-rank part. For these, the part is divided by
+            sqrt(m n) and by the values' standard deviation, and rows and columns with more known
+            entries are weighted more.
         scale: Components whose entries exceed this fraction of the values' standard deviation are
             shrunk less. `inf` gives the nuclear norm. With `lam`, it is 0.25 by default.
         rank: The most components to fit. With `lam`, it is 20 by default.
@@ -97,7 +99,9 @@ def factorize(
     given: dict[str, Any] = {"lam": lam, "scale": scale, "rank": rank}
     surrogate, start = as_surrogate(surrogate, dtype), Setting.first(entries)
     slope, bend = _slope_and_bend(surrogate, dtype)
-    if lam is None:  # Surrogates that differ only in their units then start from the same penalty.
+    # Adapt the search's start to the surrogate's slope at zero, and to where that slope has halved.
+    # Surrogates that differ only by a rescaling then start from about the same penalty.
+    if lam is None:
         start = start._replace(lam=start.lam / slope, scale=start.scale / (bend or 1))
     start = start._replace(**{k: x for k, x in given.items() if x is not None})
     model = Factorizer(
@@ -191,8 +195,8 @@ def _slope_and_bend(surrogate: Surrogate, dtype: Any) -> tuple[float, float | No
     """Return the surrogate's slope at zero, and the first power of two at which it has halved.
 
     That power of two, the bend, is 1 if the slope never halves. It is None if no large scale turns
-    the surrogate into the nuclear norm, because its slope at zero is infinite or depends on a
-    singular value's position. A traced surrogate cannot be examined, and gives (1, None).
+    the surrogate into the nuclear norm, because its slope at zero is infinite, jumps, or depends on
+    a singular value's position. A traced surrogate cannot be examined, and gives (1, None).
     """
     if is_traced(surrogate):
         return 1.0, None

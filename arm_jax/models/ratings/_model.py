@@ -27,7 +27,8 @@ from arm_jax.models.ratings._result import (
 from arm_jax.prox import Matrix, Scalar, Surrogate, at_stage, first_stage, next_stage, spectral_map
 from arm_jax.solver import Data, Execution, Model, Run, Sizes, Work, outcome, unless_failed
 
-NUCLEAR = math.inf  # As the scale grows, a smooth surrogate tends to the nuclear norm.
+# As its scale c grows, c * f(sigma / c) for a smooth surrogate f tends to the nuclear norm.
+NUCLEAR = math.inf
 # A component counts towards the rank if its entries' typical size exceeds this share of the values'
 # standard deviation.
 _NEGLIGIBLE = 1e-2
@@ -107,7 +108,10 @@ class Factorizer(Model[Factorization]):
         return dataclasses.replace(self, lam=weight, penalty=self.penalty._replace(c=c), rank=rank)
 
     def scale(self, values: Array, bounds: Array, **layout: Any) -> Data:  # type: ignore[override]
-        """Standardise the values, place them in the segments, and weight each line by its count."""
+        """Standardise the values, and place them in the segments.
+
+        Each line gets a weight in proportion to the square root of its number of entries.
+        """
         xp = namespace(values, layout)
         # Divide by the largest value first, since the squares of the values could overflow.
         peak = without_derivative(abs(values).max())

@@ -1,4 +1,9 @@
-"""A local search for the lam, scale and rank at which `factorize` has the least held-out error."""
+"""A local search for the lam, scale and rank at which `factorize` has the least held-out error.
+
+`factorize` fits an offset for each row and each column, plus factors of at most that rank. Their
+singular values have the penalty lam * scale * f(sigma / scale), for a surrogate f. An infinite
+scale stands for the nuclear norm.
+"""
 
 import math
 from collections.abc import Callable
@@ -29,7 +34,11 @@ class Setting(NamedTuple):
 
     @classmethod
     def first(cls, entries: Entries) -> Self:
-        """Return the defaults. lam is half the largest singular value expected of unit noise."""
+        """Return the defaults.
+
+        lam is half of the largest singular value to be expected if the known entries were pure
+        noise of variance 1, and all others zero.
+        """
         counts = (np.count_nonzero(np.bincount(x)) for x in (entries.rows, entries.cols))
         noise = sum(math.sqrt(len(entries.rows) / count) for count in counts)
         return cls(round(0.5 * noise, 2), 0.25, min(20, *entries.shape))

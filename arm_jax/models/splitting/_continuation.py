@@ -47,7 +47,8 @@ class Recovery(Result, Pytree):
 
     Attributes:
         x: The estimate of every entry; NaN after a failure.
-        sharpness: The sharpness as given or chosen. Pass it to skip the search on similar data.
+        sharpness: How far the surrogate departed from the nuclear norm, as given or chosen. Pass it
+            to `recover` for similar data, to skip the search for it.
         n_iter: The number of steps taken.
         status: A `Status` code. On real data the run usually ends at MAX_ITER, which is normal.
         history: Arrays of length max_iter: `residual`, `change` and, from `recover`, `objective`
@@ -77,7 +78,8 @@ class _Problem(NamedTuple):
 
 
 class Continuation(Model[Recovery]):
-    parts: list[Part]  # A spectral term for each view, weighted so that its slope at zero is 1.
+    # A spectral term for each view, weighted to be as steep near zero as the nuclear norm.
+    parts: list[Part]
     measure: Part | None  # Its view maps x to the data y. None if y holds entries of x.
     bounds: Penalty | None
     sharpness: Scalar
@@ -109,8 +111,8 @@ class Continuation(Model[Recovery]):
         sigma = jnp.maximum(sigma, 1e3 * jnp.finfo(gains.dtype).eps * gains * length(x))
         sigma = jnp.where(sigma > 0, sigma, 1)
         # A term's weight is its threshold times its mu, and its gradient in x is about that weight
-        # times its view's gain. Each view gets the share of mu that makes those gradients equal, so
-        # that no view dominates because of its units.
+        # times its view's gain. Each mu is share / (gain^2 * size), with the shares chosen to make
+        # those gradients equal, so that no view dominates because of its units.
         size = (sigma / gains).max()
         shares = size * gains / sigma
         shares = shares / shares.mean()
@@ -135,7 +137,10 @@ class Continuation(Model[Recovery]):
 
     @jax.numpy_dtype_promotion("standard")
     def finish(self, problem: _Problem, run: Run) -> Recovery:
-        """Restore the exact entries and clip to the bounds, which ADMM meets only in the limit."""
+        """Put back the entries observed without noise, and clip to the bounds.
+
+        ADMM meets these two constraints only in the limit.
+        """
         x = run.state.x
         if self.measure is None:
             x = jnp.where(problem.observed & (problem.noise == 0), problem.y, x)

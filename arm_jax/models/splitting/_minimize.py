@@ -80,8 +80,9 @@ def minimize(
     """Minimise the sum of `weight * penalty(view(x))` over the terms, by ADMM.
 
     JAX supplies each view's adjoint, and the penalty weights adapt to the units of the problem.
-    With convex penalties the result is a global minimum, and otherwise a stationary point. Works
-    under `jit`, `vmap` and `grad`, which also reach the arrays that the views close over.
+    If the run converges, the result is a stationary point up to `tol`, and so a global minimum if
+    all penalties are convex. Works under `jit`, `vmap` and `grad`, which also reach the arrays that
+    the views close over.
 
     Args:
         terms: A list of `Term` objects.

@@ -1,8 +1,9 @@
 """`recover`: checking its arguments, its default views, and the choice of its sharpness.
 
 A view is a linear function that arranges the unknown x as a matrix, or a stack of them, that should
-have low rank. The sharpness says how far the surrogate departs from the nuclear norm. The iteration
-itself is in `_continuation.py`.
+have low rank. A term of the objective is a weighted penalty on one view, and a `Part` is a term
+that has been checked. The sharpness says how far the surrogate departs from the nuclear norm. The
+iteration itself is in `_continuation.py`.
 """
 
 import dataclasses
@@ -100,17 +101,18 @@ def recover(
         surrogate: The penalty on singular values. It is rescaled at each step, so a graduated
             surrogate's own schedule is not used.
         sharpness: How far the surrogate departs from the nuclear norm. A surrogate f is applied as
-            c * f(sigma / c), where c is the step's threshold divided by the sharpness. Near zero,
-            f acts as the nuclear norm. By default, whichever of 1/2, 1/8 and 1/32 best predicts
-            held-out data is used, which takes three more runs.
+            c * f(sigma / c), where c is the step's threshold on the singular values, divided by the
+            sharpness. As the sharpness tends to zero, a smooth f acts as the nuclear norm. By
+            default, whichever of 1/2, 1/8 and 1/32 best predicts held-out data is used, which takes
+            three more runs.
         tol: Stop early once the relative change and the relative misfit are both below this.
         max_iter: The number of steps over which the thresholds on the singular values fall. With
             more steps, they fall more slowly.
         progress: Show a progress bar. By default, long runs show one outside `jit`.
 
     Returns:
-        A `Recovery`, whose `x` estimates every entry. Entries observed without noise keep their
-        values.
+        A `Recovery`, whose `x` estimates every entry. Without `measure`, entries observed without
+        noise keep their values, unless they lie outside `bounds`.
 
     >>> y = np.cos(0.7 * np.arange(40))
     >>> y[20] = np.nan
@@ -207,7 +209,7 @@ def _as_views(views: Any, smooth: list[int], surrogate: Surrogate, x: Image) -> 
 
 
 def _as_start(start: Any, y: Image, mask: Bool[Array, "..."], measure: View | None) -> Image:
-    """Return the user's start, or by default y with the mean of its entries in the gaps."""
+    """Return the user's start, or by default y with its gaps filled by the observed mean."""
     if start is None and measure is not None:
         raise ValueError("measure needs start, for the shape and dtype of x. Zeros will do.")
     if start is None:

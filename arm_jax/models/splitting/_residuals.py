@@ -1,7 +1,8 @@
 """ADMM's relative residuals, for the stopping test and for balancing the penalty weights mu.
 
-Each term has a copy Z of its view of x, a misfit view(x) - Z, and a subgradient of its penalty at
-Z. The views may have very different units. So that the terms can be compared, each norm is
+The objective is a sum of terms, each a penalty on an affine function of x, called the term's view.
+For each term ADMM has a copy Z of view(x), a misfit view(x) - Z, and a subgradient of the penalty
+at Z. The views may have very different units. So that the terms can be compared, each norm is
 converted to the units of x by the view's gain, the factor by which the view typically lengthens x.
 Copies and misfits are divided by the gain, and subgradients are multiplied by it. A term's "slope"
 is the norm of its subgradient, in those units.
@@ -42,7 +43,8 @@ def residuals(
     Returns:
         primal: How far the copies Z are from the views of x, as a share from 0 to 1.
         dual: How far the terms' subgradients are from cancelling, as a share from 0 to 1.
-        imbalance: Each term's own primal residual over its own dual residual.
+        imbalance: Each term's own primal residual over its own dual residual. A value above 1
+            calls for a larger mu, and one below 1 for a smaller mu.
         size: The largest norm among x and the copies, to pass to the next call.
     """
     state, step, gains, mu, size = jax.lax.stop_gradient((state, step, gains, mu, size))

@@ -113,7 +113,10 @@ def as_list(value: Any) -> list[Any]:
 
 
 class PartsExecution(Execution):
-    """The cost of a model that has a field `parts`. Its spectral proxes take most of the time."""
+    """Estimates the cost of a run, for a model that lists its terms in a field `parts`.
+
+    The proxes of the spectral penalties take most of the time.
+    """
 
     def work(self, sizes: Sizes) -> Work:
         multiplications = entries = factorised = 0
@@ -140,6 +143,9 @@ def prefix_errors(name: str) -> Iterator[None]:
 @full_precision
 @jax.numpy_dtype_promotion("standard")
 def _test_views(views: list[Affine], x: Any) -> list[tuple[Array, Array]]:
-    """For each view, whether it is finite at x, and whether it is affine at a few random points."""
+    """For each view, whether it is finite at x, and whether it is affine at a few random points.
+
+    A view that is not finite cannot be tested, and passes as affine.
+    """
     finite = [jnp.isfinite(view(x)).all() for view in views]
     return [(each, view.is_affine(x) | ~each) for view, each in zip(views, finite, strict=True)]
