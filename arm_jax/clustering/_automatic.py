@@ -79,7 +79,9 @@ def choose_and_cluster(
             warn_if_count_is_uncertain(arm.estimate)
         warn_if_lines_are_merged(nodes, int(counts[0]))
 
-    best = arm.ranked[0]  # The result's solution, lam and alpha are always those of the solver.
+    # The result's solution, lam and alpha are those of the solver's best candidate, even if one
+    # from an SVD scored higher.
+    best = arm.ranked[0]
     labels, projection = label_all_samples(labels, nodes, ranked[0], best.source, X, landmarks)
     return clustering_of(
         in_order_of_appearance(labels, X.any(axis=0), final.k),

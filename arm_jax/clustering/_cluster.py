@@ -79,9 +79,10 @@ def cluster(
 ) -> Clustering:
     """Cluster the columns of X by the subspaces in which they lie.
 
-    With a preset or a number for lam, this is the paper's Algorithm 2, and works under `jit` and
-    `vmap`. With neither, lam and the graph are chosen from the data; print the result to see how.
-    Only this automatic choice keeps a large sparse X sparse.
+    If a preset or a number fixes lam, this is the paper's Algorithm 2, and given n_clusters it
+    works under `jit` and `vmap`. With neither, lam and the graph are chosen from the data; print
+    the result to see how. Only this automatic choice keeps a large sparse X sparse, and only if you
+    pass none of affine=True, loss, observed and representation.
 
     The automatic choice solves with mu0=0.3, rho=1.2, max_iter=50 and tol=0. These values belong
     together: if you pass rho, the other three default to those of `solve`. The solver works on a
@@ -158,7 +159,10 @@ def cluster_many(
     """`cluster` for each data set, sharing a few compiled programs and all of the CPU's cores.
 
     `n_clusters` and `lam` are each one value, or one for each data set, and `observed` has a mask
-    for each. `n_shapes` is as in `solve_many`, and the other options are those of `cluster`.
+    for each. If lam is fixed, the data sets are padded with zeros so that they share programs, and
+    `n_shapes` limits the number of padded shapes, as in `solve_many`. It has no effect if lam is
+    chosen, or with affine=True, mesh, observed or representation: the data sets then run one after
+    the other. The other options are those of `cluster`.
 
     Returns:
         A `Clustering` for each data set.
@@ -252,8 +256,8 @@ def _cluster(
         else:
             coefficients = solve(data, progress=progress, **config.options)
         return _algorithm_2(data, coefficients, k, landmarks, config)
-    # Scale the samples to unit length before rounding them to the working dtype. Then X and any
-    # multiple of X give the same rounded numbers, and so the same labels.
+    # Scale the samples to unit length before rounding them to the working dtype. Then X and a
+    # positive multiple of X nearly always give the same rounded numbers, and so the same labels.
     exact = as_array(X, "X")[:, slice(None) if landmarks is None else landmarks]
     unit = unit_rows(exact.T).astype(data.dtype)
     with one_blas_thread():

@@ -27,7 +27,7 @@ _PAPERS_ALPHA = 2.0
 RESTARTS = 32
 
 # The solver's options in the automatic mode, called its schedule. With a small initial penalty
-# parameter mu0, the rank of the solution depends on lam alone, and not on the number of samples.
+# parameter mu0, the rank of the solution is governed by lam, and not by the number of samples.
 _SEARCH_SCHEDULE = {"mu0": 0.3, "rho": 1.2, "max_iter": 50, "tol": 0.0}
 
 
@@ -61,7 +61,8 @@ class Config(NamedTuple):
     stages: Stages
     affine: bool | None  # None if the data decides whether the subspaces are affine.
     # Why the arguments rule out the wider search, which tries graphs from SVDs of the data besides
-    # the solver's. The result prints this text. None if the wider search is allowed.
+    # the solver's. The result prints this text. None if the wider search is allowed. At a fixed lam
+    # nothing is searched, and this field is not used.
     narrowed_by: str | None
 
     @property

@@ -13,7 +13,9 @@ from arm_jax.models import Gaussian
 
 def nearest_cluster(subspaces: Subspaces, rows: Any) -> HostLabels:
     """Return the likeliest cluster of each row, which has the user's features. NaN marks a gap."""
-    if not isinstance(subspaces.frame, Reduction):  # Only this truncated SVD takes sparse rows.
+    # `frame` maps the user's features to the coordinates in which the subspaces were fitted. Only a
+    # `Reduction`, which is a truncated SVD, takes sparse rows.
+    if not isinstance(subspaces.frame, Reduction):
         rows = as_array(rows, "X")
     if subspaces.frame is not None:
         rows = subspaces.frame.coordinates(rows)

@@ -44,9 +44,11 @@ class Clustering(Pytree):
     If lam is chosen automatically, several graphs are cut. Each cut is a candidate, and the labels
     are a weighted vote of the best candidates. Their graphs come from ARM's solutions and, if the
     clusters do not fit subspaces well, also from SVDs of the data, which is the "wider search".
+    With a preset, or your own `cut` or `score`, there is no vote: the best candidate decides.
 
     Attributes:
-        labels: A cluster number for each sample, in order of appearance; all -1 after a failure.
+        labels: A cluster number for each sample; all -1 after a failure. The clusters are numbered
+            in order of appearance, except that your own `cut` may keep its order.
         solution: The `Solution` at `lam`. After an automatic choice it is for the landmarks alone
             if there are any, and, without a preset, for the samples at unit length. With your own
             `representation`, it is what that returned. After a wider search, the labels may owe
@@ -55,10 +57,13 @@ class Clustering(Pytree):
             of the best of `candidates`. NaN if your own `graph` or `representation` replaces them.
         candidates: The solver's settings that an automatic choice compared, or None.
         vote: If the wider search ran, all candidates with their weights in the vote. Else None.
-        agreement: How well the labels hold under other graphs and on subsets of the samples: 1 for
-            perfectly, near 0 for not at all. None with a preset or a number for lam, and if there
-            was nothing to compare: a lone candidate, or an estimate of one cluster.
-        likely_counts: If n_clusters was estimated, the likeliest numbers, best first. Else None.
+        agreement: How well the labels hold under other graphs: 1 for perfectly, near 0 for not at
+            all. If the clusters do not fit subspaces well, and you replaced none of
+            `arm_jax.stages`, it also measures how well they hold on halves of the samples. None
+            with a preset or a number for lam, and if there was nothing to compare: a lone
+            candidate, or an estimate of one cluster.
+        likely_counts: If both lam and n_clusters were chosen from the data, the likeliest numbers
+            of clusters, best first. Else None.
         landmarks: The indices of the samples whose graph was cut, or None if it had all samples.
         filled: With `observed`, the matrix that was clustered: X with its gaps filled. Else None.
 
@@ -86,7 +91,10 @@ class Clustering(Pytree):
 
     @property
     def winners(self) -> dict[str, float]:
-        """Where the labels come from: "ARM" or "SVD" graphs, each with its share of the vote."""
+        """Where the labels come from: "ARM" or "SVD" graphs, each with its share of the vote.
+
+        If your own `representation` returned a matrix, the only key is "your representation".
+        """
         if self.vote is None:
             return {"ARM" if isinstance(self.solution, Solution) else "your representation": 1.0}
         weights, from_svd = np.asarray(self.vote.weight), np.isnan(self.vote.lam)
@@ -128,7 +136,11 @@ class Clustering(Pytree):
 
     @functools.cached_property
     def outlier_scores(self) -> Float[np.ndarray, " n"]:
-        """The sine of each sample's angle to its cluster's subspace: 0 on it, 1 far from it."""
+        """The sine of each sample's angle to its cluster's subspace: 0 on it, 1 far from it.
+
+        For `affine` subspaces, the angle is measured after centring the samples and appending a
+        constant feature. For large sparse data, it is measured after a truncated SVD.
+        """
         scores = self._subspaces.distances(self._rows, np.asarray(self.labels))
         return scores.astype(self._X.dtype)
 
@@ -216,7 +228,8 @@ class Clustering(Pytree):
             lines.append(f"The heaviest in a vote of {len(self.vote.lam)} candidates:")
             return "\n".join([*lines, self.vote.table(_SHOWN_CANDIDATES)])
         if self.candidates is None:
-            if self.n_clusters:  # Zero after a failure, which also leaves a search no candidates.
+            # A search for lam that failed has no candidates either, but then n_clusters is 0.
+            if self.n_clusters:
                 lines.append("  from Algorithm 2 with no search, since you passed lam or a preset")
             return "\n".join([*lines, str(self.solution)])
         lines.append(f"The best of {len(self.candidates.lam)} candidates:")
@@ -235,7 +248,7 @@ def clustering_of(
 def with_filled(result: Clustering) -> Clustering:
     """Return the result with `filled` set to the matrix that was clustered."""
     X = result._X  # noqa: SLF001
-    # A float64 matrix stays in NumPy if JAX is limited to float32, and would round it.
+    # If JAX is limited to float32, it would round a float64 matrix, so that stays in NumPy.
     fits = jax.dtypes.canonicalize_dtype(X.dtype) == X.dtype
     return dataclasses.replace(result, filled=jax.device_put(X) if fits else X)
 

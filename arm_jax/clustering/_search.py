@@ -5,7 +5,7 @@ solver's results. It scores the labels of each cut, called a candidate, and lets
 vote. Another pass follows without the outliers, if those form a cluster, or with another number of
 clusters k, if k was estimated and the clusters overlap.
 
-If the clusters do not fit subspaces well, the caller runs the wider search, `widen`, which adds
+If the clusters do not fit subspaces well, the caller may run the wider search, `widen`, which adds
 candidates from SVDs of the data.
 """
 
@@ -38,7 +38,8 @@ _WIDE_GAP, _LEAST_BALANCE = 10.0, 0.95
 _OUTLIER_DISTANCE, _OUTLIER_FACTOR = 0.15, 2.0
 
 # With more than `_MANY_NODES` nodes, a pilot run on `_PILOT_NODES` of them comes first. If it finds
-# subspaces, only its best lam is tried on all nodes.
+# subspaces, only its best lam is tried on all nodes. There is no pilot run if the user has passed a
+# preset, or a function in place of one of `arm_jax.stages`.
 _MANY_NODES, _PILOT_NODES = 2500, 1000
 
 
@@ -52,7 +53,8 @@ class Choice(NamedTuple):
     labels: HostLabels  # One for each node. Duplicate samples share a node.
     weights: Float[np.ndarray, " c"]  # Each candidate's share of the vote.
     estimate: Estimate | None = None  # The estimate that k came from; None if the user gave k.
-    are_subspaces: bool = False  # Whether the clusters are known to be plainly subspaces.
+    # Whether the clusters are known to be plainly subspaces. With a preset, that is assumed.
+    are_subspaces: bool = False
 
 
 def search(nodes: Nodes, k: int | None) -> Choice:
@@ -134,7 +136,10 @@ def _clustered_outliers(
 
 
 def _scores_higher(second: Choice, first: Choice) -> bool:
-    """Return whether `second`, made without the outliers, beats `first` on all of its nodes."""
+    """Return whether `second`, made without the outliers, has a higher score than `first`.
+
+    Both are scored on the nodes of `first`, which include the outliers.
+    """
     if second.k != first.k:
         return False
     labels = second.labels[second.nodes.of_sample][first.nodes.samples]

@@ -21,10 +21,11 @@ _NOISE_LEVELS = np.logspace(-9, 0, 451)
 # The largest dimension of a subspace when labels are scored. With many more, any labels fit well.
 _MOST_SCORED_DIMENSIONS = 12
 
-# Subspaces are fitted twice, to keep outliers out. The first fit leaves out this share of samples.
+# Subspaces are fitted twice, to keep outliers out; both fits keep the better half of each cluster.
+# The first fit leaves out up to this share of the samples.
 _TRIMMED_SHARE = 0.2
 # The second fit leaves out the samples whose distance from the first one exceeds this many times
-# the median distance.
+# the median distance, or lies more than halfway from that median to 1, the largest distance.
 _OUTLIER_FACTOR = 2.5
 
 

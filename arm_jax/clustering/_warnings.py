@@ -17,7 +17,8 @@ _PRESET_RANGE = 0.02, 10.0
 # A feature dominates if its sum of squares is this many times that of all smaller features
 # together. The smaller features then change a typical sample's direction by under 13 degrees.
 _DOMINANCE = 20
-_MOST_DOMINANT = 3  # A larger group of dominant features can hold the clusters by itself.
+# A larger group of dominant features gets no warning, since it may suffice to tell clusters apart.
+_MOST_DOMINANT = 3
 
 
 def warn_about_data(X: Any, k: int | None, preset: str | None = None, name: str = "X") -> None:

@@ -15,7 +15,9 @@ from arm_jax._core import is_key
 from arm_jax.experiments._fingerprint import describe
 from arm_jax.prox import Penalty, Surrogate
 
-_LONGEST_LABEL = 120  # A value whose text is longer than this is labelled by its position instead.
+# If a value's text is longer than this, its whole axis is labelled 0, 1, 2 and so on. Strings,
+# surrogates and penalties may be longer.
+_LONGEST_LABEL = 120
 _TRACEABLE = jax.Array, np.ndarray, np.number, int, float, complex
 _QUANTITIES = numbers.Number, np.bool_, np.datetime64, datetime.date, datetime.timedelta
 

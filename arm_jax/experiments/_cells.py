@@ -56,7 +56,7 @@ class Cells:
     """The cells of one sweep, with the methods that `Engine.run` calls to fill `result`.
 
     A problem is a pair of a data set's index and a choice of surrogate, loss and penalty. Cells of
-    one problem differ only in numbers, and share their factorised and padded data.
+    one problem differ only in numeric parameters, and share their factorised and padded data.
     """
 
     def __init__(

@@ -1,7 +1,7 @@
 """The loop of gradient steps that `learn` and `tune` share, with any optax optimiser.
 
-The optimiser moves a point: a dict with a coordinate t for each parameter, which for a positive
-parameter is log(value / start). `Coordinates` map a point back to the parameters' values.
+The optimiser moves a point: a dict with a coordinate t for each parameter. If a parameter's range
+is the positive numbers, t is log(value / start). `Coordinates` map a point back to the values.
 """
 
 import contextlib

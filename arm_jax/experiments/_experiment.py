@@ -28,7 +28,9 @@ Trial = Callable[..., Mapping[str, Any]]
 # This many cells, spread over the grid, run first. If they all raise, the trial itself is probably
 # broken, and the error is raised at once instead of after the whole grid.
 _FIRST_CELLS = 5
-_CHUNK_WITHOUT_SAVING = 1000  # Without a checkpoint, a default chunk has at least this many cells.
+# Cells run in batches, called chunks. With neither a checkpoint nor `vmap`, the default size of a
+# chunk is at least this many cells.
+_CHUNK_WITHOUT_SAVING = 1000
 
 
 def experiment(
@@ -44,10 +46,11 @@ def experiment(
 ) -> "xr.Dataset":
     """Call `trial(**cell)` for every combination of the axes' values, on all cores.
 
-    Each combination is a cell, and gets its own copy of the values. The scalars that `trial`
-    returns are the cell's measures. If a cell raises, or returns no dict of scalars, its measures
-    are NaN, the variable `failure` has its message, and the other cells go on. The first five
-    cells are taken from across the grid, and if they all fail, the call raises.
+    Each combination is a cell, and gets its own copy of the values; a value that cannot be copied
+    is shared, with a warning. The scalars that `trial` returns are the cell's measures. If a cell
+    raises, or returns no dict of scalars, its measures are NaN, the result's variable `failure` has
+    its message, and the other cells go on. The first five cells are taken from across the grid. If
+    they all fail, and no other cell has finished, the call raises.
 
     Args:
         trial: A function that takes a value of each axis by name, and returns a dict of scalars.
@@ -58,9 +61,9 @@ def experiment(
             reads, or to the code of a class go unnoticed: delete the file after such a change.
         workers: The most cells to run at once, each in a thread; by default one for each core.
             Pass 1 if `trial` changes anything global, as `np.random.seed` and pyplot do.
-        vectorize: Trace `trial` once, and run a chunk of cells under `jax.vmap`. True traces
-            every axis of numbers or arrays; or name the axes to trace, and the others stay
-            Python values.
+        vectorize: Run each chunk of cells under `jax.vmap`. True traces every axis of numbers or
+            arrays; or name the axes to trace, and the others stay Python values. `trial` is traced
+            once for each combination of those Python values and of the arrays' shapes and dtypes.
         mesh: Devices, on one host or several, over which to spread each chunk. It implies
             `vectorize`.
         chunk_size: The most cells in a chunk, which is a batch that runs between two checkpoints,

@@ -1,6 +1,7 @@
 """Sorting `sweep`'s arguments into axes and constants, and finding each cell's settings.
 
-A cell is one combination of the axes' values. Its choice is its surrogate, loss and penalty.
+A cell is one combination of the axes' values. Its choice is its surrogate, loss and penalty. Its
+numbers are its numeric parameters, such as lam or the scale of a surrogate.
 """
 
 import dataclasses

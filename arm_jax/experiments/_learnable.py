@@ -1,8 +1,8 @@
 """The change of variables under which `learn` and `tune` optimise.
 
 The optimiser never sees a parameter itself, only a coordinate t that is 0 at the start. For a
-positive parameter the value is start * exp(t). So a step of 0.1 in t changes the parameter by about
-a tenth, whatever its units, and no step can make it negative.
+parameter whose range is the positive numbers, the value is start * exp(t). So a step of 0.1 in t
+changes the parameter by about a tenth, whatever its units, and no step can make it negative.
 """
 
 import math

@@ -8,7 +8,7 @@ from typing import Any
 
 from arm_jax.models import Settings
 
-# The numbers of `cluster` itself: for each name with a prefix, the name that `cluster` uses.
+# `cluster`'s own numeric parameters: for each name with a prefix, the name that `cluster` uses.
 SHORT_NAMES = {
     "solver__lam": "lam",
     "solver__rho": "rho",

@@ -20,7 +20,7 @@ from arm_jax.experiments._descent import Objective
 from arm_jax.experiments._learnable import Coordinates, Point, origin, recentred
 
 _MOST_FACTORS = 200  # A line search multiplies a parameter by e at most this many times.
-_FAR = 5  # A start counts as far too small if the parameter should be e ** 5 = 148 times larger.
+_FAR = 5  # A start is far off if the parameter should be e ** 5 = 148 times larger or smaller.
 _FIRST_SIMPLEX, _LAST_SIMPLEX = 0.5, 1e-4  # Nelder-Mead's first and last simplex size, in t.
 
 

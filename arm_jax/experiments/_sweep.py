@@ -56,19 +56,19 @@ def sweep(
 
     Each list becomes an axis, in the order dataset, lam, rho, mu0, parameters of the surrogate and
     the loss, alpha, surrogate, loss, penalty. Each combination is a cell, and cells run in batches
-    called chunks. Each data set is factorised once, and cells that differ only in numbers share a
-    compiled program.
+    called chunks. Cells reuse the SVD of their data set, and cells that differ only in numeric
+    parameters share a compiled program.
 
     Args:
         X: One data set, or a stack or list of them; a list may mix shapes.
         lam, rho, mu0, alpha: Each a number or a list. `preset` fills in those not given.
         labels: The true labels, for each cell's error, NMI and ARI; for several data sets, a
             vector for each. Outliers, with the label -1, are clustered but not scored or counted
-            as a class.
+            as a class. If the only labels are -1 and 1, or some are below -1, -1 is a class too.
         n_clusters: By default, the number of distinct labels.
         key, restarts: For k-means, as in `cluster`.
         keep_solutions: Keep each cell's whole `Solution`.
-        chunk_size: The number of cells to run between checkpoints.
+        chunk_size: The most cells in a chunk, and so between two checkpoints.
         memory_budget: Bytes of working memory on each device; by default a quarter of its
             memory. Chunks shrink to fit, down to one cell.
         checkpoint: A file that is rewritten after each chunk, and from which a rerun resumes.

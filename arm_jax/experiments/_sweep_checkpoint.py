@@ -27,7 +27,8 @@ def resume(cells: Cells, path: PathLike, across_hosts: bool) -> Sweep:
     """Return the sweep's result with the cells filled in that the checkpoint has finished."""
     models = cells.grid.models.values()
     digest = _digest(cells, [(m.loss, m.penalty, m.max_iter, m.reduce, m.max_rank) for m in models])
-    # Probes can miss a small change in what a user's penalty captured, so its fingerprint is added.
+    # Probes can miss a small change in a variable that a user's prox has captured. So each penalty
+    # without a surrogate also adds its fingerprint: a hash of all that it holds, including code.
     penalties = [x for m in models for x in (m.loss, m.penalty) if not hasattr(x, "surrogate")]
     digest += "".join(map(fingerprint, penalties))
     probes = _probes(cells)
@@ -51,8 +52,8 @@ def resume(cells: Cells, path: PathLike, across_hosts: bool) -> Sweep:
 def _digest(cells: Cells, models: Any, surrogate_values: Any = None) -> str:
     """Hash everything that determines the results, except for the formulas of users' functions.
 
-    `models` describes the options that are not numbers. Only the first release also hashed
-    `surrogate_values`.
+    `models` holds the losses, the penalties and static options such as max_iter, and is hashed by
+    its `repr`. Only the first release also hashed `surrogate_values`.
     """
     grid, counts = cells.grid, [truth.k for truth in cells.truths] or [0] * len(cells.data)
     s, *_ = grid.models.values()

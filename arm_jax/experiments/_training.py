@@ -1,4 +1,8 @@
-"""The loss that `tune` minimises: solve ARM, form the affinity, and score it against the labels."""
+"""The loss that `tune` minimises: solve ARM, form the affinity, and score it against the labels.
+
+A point is a dict with the optimiser's coordinate for each learned parameter, and `Coordinates` map
+a point to the parameters' values.
+"""
 
 import functools
 from collections.abc import Callable
@@ -39,7 +43,8 @@ class Example(NamedTuple):
 def make_examples(sets: Labelled, settings: Settings, alpha: Scalar, runs: float) -> list[Example]:
     """Factorise each data set once, and pad it with zeros so that several share a compiled program.
 
-    `runs` is how often each will be solved. The more often, the less padding is worth its cost.
+    `runs` is how often each will be solved. Padding saves compile time but slows every run, so more
+    runs lead to less padding.
     """
     examples, dtype = [], settings.lam.dtype
     planned = plan_sizes(settings, [{"X": X} for X in sets[0]], runs=runs)

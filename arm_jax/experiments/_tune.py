@@ -95,24 +95,26 @@ def tune(
 
     The loss is low if a random walk on the affinity stays in its class at the first step, and is
     spread evenly over that class after sixteen. The optimiser works on logarithms, so a step of
-    0.1 changes a parameter by about a tenth.
+    0.1 changes a parameter by about a tenth; for rho, it changes rho - 1 by that much.
 
     A lower loss need not mean a lower clustering error, so the result is checked by that error.
-    The learned values are returned if they lower the error on the validation sets or on the other
-    training sets, and raise it on neither. Without validation sets, it is enough that they do not
-    raise it. Otherwise the starting values are returned.
+    Two candidates are checked: the values with the lowest loss, and those that `search` found. They
+    pass if they lower the error on the validation sets or on the other training sets, and raise it
+    on neither. Without validation sets, it is enough that they do not raise it. If both pass, the
+    lower validation error decides. If neither does, the starting values are returned.
 
     Args:
         Xs: The training sets, each features x samples, of any shapes.
         labels: For each set, its samples' classes. Outliers, with the label -1, are not scored.
+            If the only labels are -1 and 1, or some are below -1, -1 is a class like any other.
         preset, lam, **options: As in `cluster`. They give the starting and the fixed values.
         learn: The names to learn, among lam, mu0, rho, alpha and the parameters of the
             surrogate and the loss. By default lam and the surrogate's parameters. If two
             parameters share a name, add a prefix such as `surrogate__`, as in `sweep`.
         optimizer: An optax optimiser, as in `learn`. It sees a dict with the learned names as keys.
             By default Adam, with a rate that decays from 0.3 to zero.
-        search: Start from the best of seven values of lam, from lam / 64 to 64 lam. A lam that is
-            far too large or too small gives no useful gradient.
+        search: If lam is learned, start from the best of seven values, from lam / 64 to 64 lam. A
+            lam that is far too large or too small gives no useful gradient.
         steps: The number of updates.
         batch_size: The number of sets in each update; all by default.
         validation: The share of the sets, rounded down and taken from the end of `Xs`, that the
@@ -143,7 +145,8 @@ def tune(
     examples = make_examples(fitted, settings, alpha, runs=steps * size / count)
 
     # Search over lam, and descend from the best value. A point holds each parameter's relative
-    # change from the start. `scores` has the mean loss over the fitted sets at each point tried.
+    # change from the start. `scores` has the mean loss at each point tried, over the fitted sets:
+    # the training sets that are not kept for validation.
     start, scores = origin(coordinates), []
     shifts = _SEARCH if search and "lam" in start else []
     tried = [start, *(start | {"lam": start["lam"] + float(shift)} for shift in shifts)]
@@ -156,7 +159,8 @@ def tune(
         points, losses, _ = descend(
             make_objective(coordinates), coordinates, first, optimizer, batches, bar
         )
-    # The losses of smaller batches cannot be compared, so then only the last point competes.
+    # If a batch has only some of the fitted sets, the steps' losses cannot be compared with each
+    # other or with `scores`. Of the descent's points, only the last then competes.
     comparable = losses if size == count else []
     tried += [*points[: len(comparable)], points[-1]]
     scores += [*comparable, mean_over(loss, points[-1], coordinates, examples)]

@@ -35,8 +35,8 @@ def estimate_by_eigengap(
 
     Args:
         spectra: The Laplacian eigenvalues of one or more graphs on the same samples.
-        weight: Maps numbers of clusters to factors for their gaps. Without a factor that grows, a
-            coarse split would win whenever the clusters form groups.
+        weight: Maps numbers of clusters to factors for their gaps. If the clusters form groups of
+            similar ones, the number of groups tends to win, unless the factor grows with the count.
         least_size: The fewest samples that a cluster must have on average.
     """
     n = len(spectra[0].linked)

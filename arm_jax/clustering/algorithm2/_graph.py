@@ -1,8 +1,9 @@
 """Step 4 of Algorithm 2: a graph on the samples, from the angles between their embeddings.
 
-`AngularGraph` is the paper's graph. The automatic mode of `cluster` uses two sparser kinds instead:
+`AngularGraph` is the paper's graph. The automatic mode of `cluster` uses two other kinds instead:
 `NeighbourGraph` for the solver's embeddings, and `NearestGraph` for those from an SVD of the data.
-Each class holds a graph's parameters, not its weights. A link is an edge of the graph.
+Both can keep just each sample's strongest edges, which are called links. Each of the three classes
+holds a graph's parameters, not its weights.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from arm_jax.solver import as_numbers
 
 GRAPH_COPIES = 6  # Building and cutting a graph holds this many n x n arrays in memory at once.
 
-# Weights below this become zero. Their products would be subnormal numbers, which are slow.
+# In NumPy, weights below this become zero. Their products would be subnormal, and so slow.
 _NEGLIGIBLE = 1e-15
 
 

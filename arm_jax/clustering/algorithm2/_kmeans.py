@@ -18,7 +18,7 @@ Weights = Float[Array, " n"]
 Centres = Float[Array, "restarts k d"]
 Labels = Int[Array, " n"]
 
-_MAX_STEPS = 100  # Lloyd's iteration converges within this many steps unless the data is noise.
+_MAX_STEPS = 100  # Lloyd's iteration stops after this many steps. Only noise tends to need more.
 
 # The count of random numbers to draw is rounded up to a multiple of this, so that one compiled
 # program serves almost every k.

@@ -85,7 +85,7 @@ def embedding(coefficients: Representation) -> Float[Array, "n r"]:
         return root @ root.T
     if not np.isfinite(C).all():  # LAPACK's SVD would fail, or never return.
         return np.full_like(C[:, :1], np.nan)
-    # C is wide. The triangular factor of a QR decomposition is small, and has the same U and Sigma.
+    # C is wide or square. With C^T = Q R, the square matrix R^T has the same U and Sigma as C.
     U, s, _ = np.linalg.svd(np.transpose(np.linalg.qr(C.T, "r")))
     roots = _fourth_root(s, None) ** 2
     return (U * roots)[:, : max(np.count_nonzero(roots), 1)]

@@ -27,7 +27,8 @@ class Spectrum(NamedTuple):
     def gap(self, k: int) -> float:
         """Return the relative eigengap: how far eigenvalue k + 1 exceeds the mean of the first k.
 
-        The gap is large if the graph is easy to cut into k parts, and hard to cut into k + 1.
+        That excess is divided by the mean. The gap is large if the graph is easy to cut into k
+        parts, and hard to cut into k + 1.
         """
         if k >= len(self.values):
             return 0.0

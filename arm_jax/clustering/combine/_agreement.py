@@ -19,8 +19,8 @@ from arm_jax.solver import run_many
 
 _COMPARED = 6  # The labels are compared with those of this many of the best candidates.
 
-# Below this agreement there is a warning. Clusterings of noise stay below it, and those that are
-# mostly right lie above.
+# Below this agreement there is a warning. Clusterings of noise typically stay below it, and those
+# that are mostly right lie above.
 _LEAST_AGREEMENT = 0.4
 
 
@@ -72,7 +72,7 @@ def _cluster_subset(
         rows, rank, power = source.coordinates, source.points.shape[1], source.power
     else:
         # Solving again would be slow. J is close to the projector on the leading right singular
-        # vectors of X, so a whitened SVD of J's rank gives nearly the same embedding.
+        # vectors of X, so the first rank(J) of those vectors give nearly the same embedding.
         rows = nodes.rows @ nodes.solutions.factors.U
         rank, power = max(rank_of(nodes.solutions.at(source)), 1), 0.0
     s, Vt = truncated_svd(rows[subset], rank)

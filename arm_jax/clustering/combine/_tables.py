@@ -26,7 +26,7 @@ class Candidates(NamedTuple):
     alpha: Float[np.ndarray, " c"]  # NaN if you passed your own graph.
     links: Int[np.ndarray, " c"]  # The edges that each sample keeps in the graph; 0 for all.
     gap: Float[np.ndarray, " c"]  # The graph's relative eigengap.
-    fit: Float[np.ndarray, " c"]  # How well subspaces fit the clusters; 1 for the best candidate.
+    fit: Float[np.ndarray, " c"]  # How well subspaces fit the clusters; 1 for the best fit.
     balance: Float[np.ndarray, " c"]  # 1 for clusters of equal size, and less for unequal ones.
     score: Float[np.ndarray, " c"]  # gap * fit^8 * balance, or the result of your own score.
 
@@ -53,7 +53,7 @@ class Vote(NamedTuple):
     alpha: Float[np.ndarray, " c"]  # NaN for a candidate from an SVD.
     links: Int[np.ndarray, " c"]  # The edges that each sample keeps in the graph; 0 for all.
     cut: Float[np.ndarray, " c"]  # The share of nearest neighbours separated, relative to chance.
-    fit: Float[np.ndarray, " c"]  # How well subspaces fit the clusters; 1 for the best candidate.
+    fit: Float[np.ndarray, " c"]  # How well subspaces fit the clusters; 1 for the best fit.
     balance: Float[np.ndarray, " c"]  # 1 for clusters of equal size, and less for unequal ones.
     weight: Float[np.ndarray, " c"]  # The candidate's share of the vote.
 

@@ -69,10 +69,10 @@ def offset_dominates(X: Any) -> bool:
 
 
 class Reduction(NamedTuple):
-    """A truncated SVD of sparse data: rescale the features, and project them on `basis`."""
+    """A truncated SVD of sparse data: rescale the `used` features, and project on `basis`."""
 
     n_features: int
-    used: Int[np.ndarray, " u"]  # The features that are nonzero in some sample. Others are dropped.
+    used: Int[np.ndarray, " u"]  # Feature 0, and all that are nonzero in some sample.
     scales: Float[np.ndarray, " u"]
     basis: Float[np.ndarray, "u r"]
 

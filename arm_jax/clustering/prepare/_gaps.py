@@ -25,19 +25,25 @@ Mask = Bool[np.ndarray, "n m"]
 # also filled in blocks of this size, to bound the memory.
 _FITTED_SAMPLES = 2000
 
-_HELD_OUT = 0.1  # This share of the observed entries is held out to validate the dimension.
+# A Gaussian's dimension is its number of principal directions. This share of the observed entries
+# is held out to choose it.
+_HELD_OUT = 0.1
 _GROWTH = 1.6  # The dimension grows by this factor for as long as the held-out error falls.
 
 # For n samples of m features, a step of the fit at dimension d takes n m d^2 multiplications. d is
-# limited so that these stay below `_MOST_WORK`, but `_AFFORDABLE_DIMENSION` is always allowed.
+# limited so that these stay below `_MOST_WORK`, but that limit is at least `_AFFORDABLE_DIMENSION`.
 _MOST_WORK, _AFFORDABLE_DIMENSION = 5e9, 64
 
 # Filling each cluster from its own Gaussian also reinforces wrong labels. So such a fill is
 # accepted only if it brings the held-out error down to this fraction of the last fill's.
 _REQUIRED_ERROR_RATIO = 0.8
 
-_MOST_ROUNDS = 3  # Filling within the clusters and clustering again alternate at most this often.
-_MOST_REASSIGNMENTS = 8  # Within one fill, samples may switch their Gaussian at most this often.
+# A round fills the gaps from a Gaussian for each cluster, and then clusters the filled data again.
+# At most this many rounds follow the first clustering.
+_MOST_ROUNDS = 3
+
+# `_refill` fits the Gaussians and moves each sample to its likeliest at most this many times.
+_MOST_REASSIGNMENTS = 8
 
 
 class Fill(NamedTuple):

@@ -13,7 +13,8 @@ from arm_jax.models import make_settings
 from arm_jax.prox import without_blocks
 from arm_jax.solver import prepare, warn_if_failed
 
-GRID_SIZE = 6  # About this many values of lam are tried. From one to the next, J's rank grows 60 %.
+# About this many values of lam are tried. From one to the next, J's rank grows by about 60 %.
+GRID_SIZE = 6
 
 # The solver keeps `_DIRECTIONS_PER_CLUSTER` leading singular directions of X for each cluster. The
 # total is at least `_LEAST_RANK`, and at most `_MOST_RANK` or four for each cluster, whichever is
@@ -48,7 +49,8 @@ class Solutions:
         if config.mode is Mode.AUTOMATIC and settings.reduce and settings.in_row_space:
             settings = dataclasses.replace(settings, max_rank=settings.max_rank or rank_cap(k))
         if config.mode is Mode.AUTOMATIC:
-            # Runs this short gain little from the prox's partial SVDs, which are slow to compile.
+            # The prox can use partial SVDs, but they are slow to compile, and gain little in the
+            # short runs of the automatic mode.
             settings = dataclasses.replace(settings, penalty=without_blocks(settings.penalty))
         if config.has_search_schedule and settings.rows(X.shape) > _COSTLY_RANK:
             tol: Any = np.array(_EARLY_STOP_TOL, X.dtype)

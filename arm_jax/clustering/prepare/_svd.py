@@ -9,7 +9,7 @@ from arm_jax._core import divide, is_sparse, noise_floor
 from arm_jax.clustering._rows import Rows, smaller_gram
 from arm_jax.clustering.algorithm2 import top_eigenpairs
 
-# An SVD keeps this many singular vectors. Further ones hardly change which samples are neighbours.
+# An SVD keeps up to this many singular vectors. More hardly change which samples are neighbours.
 MOST_DIRECTIONS = 256
 
 _LARGEST_GRAM = 2000  # For a Gram matrix with more rows than this, a randomised SVD is faster.

@@ -34,7 +34,8 @@ from arm_jax.solver import has_failed, run_many
 T = TypeVar("T")
 
 # The graphs built on each solution, as (alpha, links per sample), where 0 keeps all links. Graphs
-# with few links can follow curved clusters, and graphs with many average out noise.
+# with few links can follow curved clusters, and graphs with many average out noise. The user's
+# alpha replaces those here. With a preset, only the paper's graph is built.
 _SOLVER_GRAPHS = ((2, 7), (2, 24), (8, 32), (4, 0))
 
 # The links per sample of the graphs on each SVD embedding. Each is capped at the mean size of a
@@ -42,7 +43,8 @@ _SOLVER_GRAPHS = ((2, 7), (2, 24), (8, 32), (4, 0))
 _SVD_LINKS = (5, 12, 80)
 
 # The most k-means runs for one candidate. Time is better spent on more candidates: the final labels
-# are a vote among the best of them, which corrects a poor run.
+# are a vote among the best of them, which corrects a poor run. The limit does not apply if the user
+# has passed a preset, or a function in place of one of `arm_jax.stages`.
 _RESTARTS_PER_CANDIDATE = 4
 
 

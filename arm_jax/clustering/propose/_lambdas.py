@@ -16,7 +16,8 @@ from arm_jax.prox import Penalty
 _PRESET_FACTORS = (1, 0.5, 2, 0.25, 4, 8)
 
 # The highest rank on the grid is `_RANK_PER_CLUSTER` times k, but at least `_LEAST_TOP_RANK`. That
-# leaves room for faces under changing light, which need nine dimensions for each person.
+# leaves room for faces under changing light, which need nine dimensions for each person. The rank
+# is then capped at that of X, and at a third of the distinct samples or k + 1, whichever is more.
 _RANK_PER_CLUSTER, _LEAST_TOP_RANK = 12, 32
 
 # The rank at the steepest drop between two singular values of X is added to the grid, if the drop

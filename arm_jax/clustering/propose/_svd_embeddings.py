@@ -1,7 +1,7 @@
 """Embeddings of the samples that come from an SVD of the data, without the solver.
 
 They suit clusters that are not subspaces, such as the topics of documents. If the solver's clusters
-do not fit subspaces well, `cluster` also cuts graphs on these embeddings: its "wider search".
+do not fit subspaces well, `cluster` may also cut graphs on these embeddings: its "wider search".
 """
 
 from typing import Any, NamedTuple

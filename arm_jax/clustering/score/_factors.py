@@ -33,8 +33,9 @@ def score(X: ArrayLike, W: ArrayLike, labels: Any) -> float:
     """Score a graph W and the labels from its cut, as `cluster` does when it chooses lam.
 
     The score is fit * (gap * balance) ** (1 / 8). The fit is how much better one subspace for each
-    cluster explains the samples under these labels than under random ones. The gap is W's relative
-    eigengap, and the balance is 1 for clusters of equal size. This function fails under `jit`.
+    cluster explains the samples under these labels than under random ones. For k clusters, the gap
+    is how far eigenvalue k + 1 of W's normalised Laplacian exceeds the mean of the first k, divided
+    by that mean. The balance is 1 for clusters of equal size. This function fails under `jit`.
 
     Returns:
         A number from 0. Higher is better, among clusterings of one X into as many clusters.
@@ -56,6 +57,8 @@ def rank_candidates(
     candidates: Sequence[Candidate], rows: Rows, k: int, neighbours: Sequence[Neighbours] = ()
 ) -> list[Candidate]:
     """Return the candidates with their scores filled in, best first. The fit breaks ties.
+
+    If the user has passed a `score` function, its result replaces the product of the factors.
 
     Args:
         candidates: Labellings of the same samples into k clusters.
