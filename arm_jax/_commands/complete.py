@@ -89,7 +89,9 @@ def run(args: argparse.Namespace) -> None:
 def _read(args: argparse.Namespace) -> tuple[datasets.Samples, datasets.Layout]:
     """Read the input with NaN in its gaps. Suggest --entries if it may list one entry a line."""
     try:
-        data, layout = input.read(args, missing=True, sparse=True, tensor=True)
+        data, layout = input.read(
+            args, missing=True, sparse=True, sparse_with_nan=True, tensor=True
+        )
     except ValueError as error:
         is_about_cells = ", line " in str(error) or "no features left" in str(error)
         raise ValueError(f"{error} {_ENTRIES_HINT}" if is_about_cells else str(error)) from error

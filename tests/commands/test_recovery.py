@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import scipy.sparse
 from datasets.test_formats import CASES
 from models.test_complete_tensor import SEEN, T
 
@@ -48,6 +49,14 @@ def test_complete_fills_the_gaps_and_keeps_the_rest(capsys):
     np.testing.assert_array_equal(filled[~GAPS], CLEAN[~GAPS])
     np.testing.assert_allclose(filled, CLEAN, atol=0.01)
     assert "Noise level" in err
+
+
+def test_a_sparse_file_may_mark_gaps_both_by_nan_and_by_omission():
+    values = np.where(GAPS, 0, CLEAN)
+    values[tuple(np.argwhere(GAPS)[0])] = np.nan
+    scipy.sparse.save_npz("in.npz", scipy.sparse.csr_array(values))
+    assert cli.main(["complete", "in.npz", "-o", "out.npy"]) == 0
+    np.testing.assert_allclose(np.load("out.npy"), CLEAN, atol=0.01)
 
 
 def test_denoise_replaces_known_values():

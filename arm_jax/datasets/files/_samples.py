@@ -70,11 +70,13 @@ class Layout(NamedTuple):
 
 
 class Options(NamedTuple):
-    """The keywords of `load_file`, which documents them, and two that only the commands set.
+    """The keywords of `load_file`, which documents them, and three that only the commands set.
 
     Attributes:
         tensor: An array with three or more axes is wanted as a whole, so there is no need to ask
             the user which of its axes counts the samples.
+        sparse_with_nan: A sparse matrix stays sparse even if it stores NaN. A dense copy would
+            have zeros for its unstored entries, which the caller regards as missing.
         every_row: A table is wanted as a list of entries or pairs, so rows without numbers count.
     """
 
@@ -91,6 +93,7 @@ class Options(NamedTuple):
     missing: bool = False
     sparse: bool = False
     tensor: bool = False
+    sparse_with_nan: bool = False
     every_row: bool = False
 
 
