@@ -33,12 +33,14 @@ FORMATS = (
     _libsvm.FORMAT,
     _text.FORMAT,
 )
+# These options apply to every format.
+_GENERAL_OPTIONS = ("labels", "missing", "sparse", "sparse_with_nan", "tensor", "every_row")
 
 
 def read_contents(source: Source, options: Options) -> Contents:
     """Read a file with the reader of its format, after checking that the options suit it."""
     format = find_format(source)
-    accepted = ("labels", "missing", "sparse", "tensor", "every_row", *format.options)
+    accepted = (*_GENERAL_OPTIONS, *format.options)
     for name, default in Options._field_defaults.items():
         if name not in accepted and getattr(options, name) != default:
             raise ValueError(
