@@ -244,6 +244,7 @@ DAYS = np.array(["2024-01-01", "2024-01-02"], "M8[ns]")
         ([datetime.date(2024, 1, 1)], datetime.date(2024, 1, 1), "2024-01-01"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Converting non-nanosecond")  # From xarray before 2025.
 def test_axis_values_keep_their_meaning(values, label, received, tmp_path):
     table = aj.experiment(lambda a: {"said": str(a)}, {"a": values}, checkpoint=tmp_path / "run")
     assert table["said"].sel(a=label).item() == received

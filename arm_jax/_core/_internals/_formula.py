@@ -228,7 +228,11 @@ def identify(value: Any, rule_key: Callable[[Any], Hashable] | None = None) -> H
             return str(value.dtype), identify(jax.random.key_data(value))
     if isinstance(value, np.ndarray | np.generic | jax.Array):
         return str(value.dtype), value.shape, hashlib.sha256(np.array(value).tobytes()).hexdigest()
-    return value if isinstance(value, Hashable) else object()
+    try:
+        hash(value)  # A class may define a hash that fails for some of its instances.
+    except TypeError:
+        return object()
+    return value
 
 
 def _identify_jaxpr(jaxpr: Any, rule_key: Callable[[Any], Hashable]) -> Hashable:
