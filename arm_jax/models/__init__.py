@@ -7,6 +7,7 @@ Each JAX model states its own mathematics, and leaves the loop and the padding t
 from arm_jax.models._completion import Completion, complete
 from arm_jax.models._entries import may_hold_padding
 from arm_jax.models._gaussian import Gaussian, fit_gaussian
+from arm_jax.models._held_out import random_folds
 from arm_jax.models._inpainting import inpaint
 from arm_jax.models._observed import as_observed, with_gaps
 from arm_jax.models._robust_pca import Separation, robust_pca

@@ -17,7 +17,7 @@ from jaxtyping import Bool, Float
 
 from arm_jax._core import offset_swamps, warn
 from arm_jax.clustering._rows import HostLabels, Rows, unit_rows
-from arm_jax.models import Gaussian, fit_gaussian
+from arm_jax.models import Gaussian, fit_gaussian, random_folds
 
 Mask = Bool[np.ndarray, "n m"]
 
@@ -25,10 +25,9 @@ Mask = Bool[np.ndarray, "n m"]
 # also filled in blocks of this size, to bound the memory.
 _FITTED_SAMPLES = 2000
 
-# A Gaussian's dimension is its number of principal directions. This share of the observed entries
-# is held out to choose it.
-_HELD_OUT = 0.1
-_GROWTH = 1.6  # The dimension grows by this factor for as long as the held-out error falls.
+# A Gaussian's dimension is its number of principal directions. It grows by this factor for as long
+# as the error on held-out entries falls.
+_GROWTH = 1.6
 
 # For n samples of m features, a step of the fit at dimension d takes n m d^2 multiplications. d is
 # limited so that these stay below `_MOST_WORK`, but that limit is at least `_AFFORDABLE_DIMENSION`.
@@ -116,7 +115,7 @@ def _validated_fill(
         (_MOST_WORK / min(n, _FITTED_SAMPLES) / m / count) ** 0.5, _AFFORDABLE_DIMENSION
     )
     most = max(int(min(affordable, m - 1, n / count / 2)), 1)
-    held_out = seen & (np.random.default_rng(0).random(rows.shape) < _HELD_OUT)
+    held_out = random_folds(seen, spare_one=False) == 0  # About a tenth of the observed entries.
     training = seen & ~held_out
     # Overwrite the held-out entries of the warm start, or they would leak into the fit.
     trial = Fill(np.where(held_out, _feature_means(rows, training), start.rows), start.labels)
