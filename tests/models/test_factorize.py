@@ -83,7 +83,9 @@ def test_the_search_leaves_a_local_minimum_for_the_nuclear_norms_neighbourhood()
 
     start, bar = _search.Setting(4.0, 0.25, 20), mock.Mock()
     free = ["lam", "scale", "rank"]
-    best, error, _ = _search.search(fit, start, start._replace(scale=np.inf), free, 60, 1, bar)
+    best, (error, _), _ = _search.search(
+        fit, start, start._replace(scale=np.inf), free, 60, 0, 1, bar
+    )
     assert best.scale == 4 and error < 0.71
 
 
@@ -93,7 +95,7 @@ def test_the_search_ignores_the_surrogates_own_units(monkeypatch):
 
     def first_fit_only(validate, start, *_):
         found.append((start.lam, start.scale, validate(start)[0]))
-        return start, 0.0, 0.0
+        return start, (0.2, start.rank), 1.0
 
     monkeypatch.setattr(_factorize, "search", first_fit_only)
     for width in (1, 4096):
@@ -201,3 +203,29 @@ def test_real_ratings(data_dir):
     shape = rows.max() + 1, cols.max() + 1
     model = aj.factorize((values[~test], (rows[~test], cols[~test])), shape=shape)
     assert np.mean((model.predict(rows[test], cols[test]) - values[test]) ** 2) < 0.798**2
+
+
+@pytest.mark.parametrize("offsets", [300 * np.cos(ALL[1]), 300 * np.cos(ALL[0])])
+def test_offsets_that_dwarf_the_rest_do_not_hide_it(offsets):
+    M = np.float32(VALUES + offsets[SEEN]), (ROWS, COLS)
+    model = aj.factorize(M, shape=CLEAN.shape, bounds=(-np.inf, np.inf))
+    assert np.std((model.predict(*ALL) - CLEAN - offsets)[:-1, :-1]) < 0.25
+
+
+def test_an_offset_too_large_to_fit_is_reported():
+    M = np.float32(VALUES + 1e6 * (COLS == 7)), (ROWS, COLS)
+    with pytest.warns(RuntimeWarning, match="mean of each column of M predicts"):
+        aj.factorize(M, shape=CLEAN.shape)
+
+
+def test_a_refit_with_spurious_components_gives_way_to_the_validated_fit(monkeypatch):
+    run_model = _factorize.run_model
+
+    def lose_the_penalty_on_all_entries(model, data, progress):
+        if data["row_count"].sum() == len(VALUES):
+            model = model.at(1e-4, 0.25, model.rank)
+        return run_model(model, data, progress)
+
+    monkeypatch.setattr(_factorize, "run_model", lose_the_penalty_on_all_entries)
+    model = aj.factorize(SPARSE)
+    assert model.rank <= 3 and error(model) < model.held_out_error

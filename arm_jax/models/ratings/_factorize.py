@@ -134,27 +134,42 @@ def factorize(
         )
     training = data | layout(~hidden)
     rows, cols, values = (np.asarray(x)[hidden] for x in entries[:3])
+    small_error = _distance(values, values.mean(dtype=float)) / 2  # Half the standard deviation.
 
     def validate(setting: Setting) -> tuple[float, int]:
         """Fit the training entries, and return the RMSE on the held-out ones and the rank."""
         found = run_model(model.at(*setting), training, False)
-        errors = found.predict(rows, cols).astype(float) - values
-        # Unlike a sum of squares, hypot cannot overflow.
-        return math.hypot(*errors.tolist()) / math.sqrt(len(values)), int(found.rank)
+        return float(_distance(found.predict(rows, cols), values)), int(found.rank)
 
     with progress_bar(None, "factorize", "fit", progress) as bar:
         free = [name for name, value in given.items() if value is None]
         nuclear = start._replace(lam=Setting.first(entries).lam, scale=NUCLEAR)
         at_once = 1 if model.mesh else 2
-        best, error, offsets_error = search(validate, start, nuclear, free, most, at_once, bar)
+        best, (error, validated_rank), offsets_error = search(
+            validate, start, nuclear, free, most, small_error, at_once, bar
+        )
     if best.scale == NUCLEAR and scale is None and bend is None:
         warn(
             "The surrogate predicted the held-out entries less well than the nuclear norm, and "
             "does not approach it at any scale. The result is the nuclear norm's fit. To fit the "
             "surrogate nevertheless, pass scale or lam."
         )
+    _warn_if_means_predict_better(entries, hidden, error)
     result = run_model(model.at(*best), data, False)
-    kept = rank or int(result.rank)  # A rank that the user asked for fixes the factors' shape.
+    if error < small_error and result.rank > validated_rank:
+        # Under a weak penalty, the refit to all entries can end in another local minimum, with
+        # spurious components in the gaps. Two fits that are each within `error` of the truth differ
+        # by at most twice that. They are compared at the known entries' rows, paired with columns
+        # at random, which reaches the gaps. If they differ by more, the validated fit is returned.
+        validated = run_model(model.at(*best), training, False)
+        pairs = entries.rows, np.random.default_rng(0).permutation(entries.cols)
+        if _distance(result.predict(*pairs), validated.predict(*pairs)) > 2 * error:
+            result = validated
+    # Components beyond `result.rank` are tiny beside the values, but may not be beside the error.
+    # One whose entries are under a quarter of the error would raise it by 3 % if it were dropped.
+    sizes = _distance(result.left, 0) * _distance(result.right, 0)
+    needed = max(int(result.rank), int(np.sum(sizes > error / 4)))
+    kept = rank or needed  # A rank that the user asked for fixes the factors' shape.
     result = dataclasses.replace(
         result,
         left=result.left[:, :kept],
@@ -163,6 +178,30 @@ def factorize(
         offsets_error=offsets_error,
     )
     return _shifted(result, shift)
+
+
+def _distance(first: Any, second: Any) -> Any:
+    """Return the root mean square difference along the first axis."""
+    difference = np.asarray(first, float) - second
+    # Unlike a sum of squares, hypot cannot overflow.
+    return np.hypot.reduce(difference, initial=0) / math.sqrt(len(difference))
+
+
+def _warn_if_means_predict_better(entries: Entries, hidden: np.ndarray, error: float) -> None:
+    """Warn if the plain means of the rows, or of the columns, have under half the held-out error.
+
+    The model shrinks its offsets towards zero, and leaves the remainder to the factors. That fails
+    if a few offsets are hundreds of times larger than the variation around them.
+    """
+    values = np.asarray(entries.values, float)
+    for kind, line in {"row": entries.rows, "column": entries.cols}.items():
+        means = np.bincount(line, values * ~hidden) / np.maximum(np.bincount(line, ~hidden), 1)
+        if (plain := _distance(means[line[hidden]], values[hidden])) < error / 2:
+            warn(
+                f"The mean of each {kind} of M predicts held-out entries better than the fit, with "
+                f"an error of {plain:.3g} against {error:.3g}. If those means differ by far more "
+                "than the values around them, subtract them first."
+            )
 
 
 def _centred_entries(M: Any, observed: Any, shape: Any) -> tuple[Entries, float]:

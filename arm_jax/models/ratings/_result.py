@@ -43,7 +43,8 @@ class Factorization(Result, Pytree):
     Entry (i, j) is `mean + row_offsets[i] + column_offsets[j] + left[i] @ right[j]`.
 
     Attributes:
-        left, right: The factors, with the largest component first; NaN after a failure.
+        left, right: The factors, with the largest component first; NaN after a failure. After a
+            search they have `rank` columns, and more if smaller components matter to the error.
         mean, row_offsets, column_offsets: The rest of the model, in M's units.
         bounds: The least and the greatest value that `predict` gives.
         rank: The number of components whose entries reach 1 % of the values' standard deviation.

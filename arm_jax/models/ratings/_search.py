@@ -22,6 +22,7 @@ _LEAST_GAIN = 1e-3  # A move must lower the error by this share: a smaller gain 
 # times as long, so it is accepted only if it lowers the error by 0.7 %.
 _RANK_EXPONENT = 0.01
 _MOST_ROUNDS = 12
+_SMALLER_LAMS = (30, 1000)  # The first lam is also tried divided by these.
 # If the nuclear norm beats the surrogate, the search restarts at these multiples of the first
 # scale, where the surrogate is closer to the nuclear norm.
 _LARGER_SCALES = (4, 16)
@@ -50,9 +51,10 @@ def search(
     nuclear: Setting,
     free: list[str],
     most_rank: int,
+    small_error: float,
     at_once: int,
     bar: Any,
-) -> tuple[Setting, float, float]:
+) -> tuple[Setting, tuple[float, int], float]:
     """Minimise the held-out error by coordinate descent over the settings named in `free`.
 
     Args:
@@ -61,11 +63,12 @@ def search(
         nuclear: The first setting for the nuclear norm, which is searched too if the scale is free.
         free: Any of "lam", "scale" and "rank".
         most_rank: The largest rank to try.
+        small_error: A held-out error below this is small beside the values' standard deviation.
         at_once: How many fits may run in parallel threads.
         bar: A progress bar, which advances with each fit.
 
     Returns:
-        The best setting, its held-out error, and the held-out error of the offsets alone.
+        The best setting, what `validate` gave for it, and the held-out error of the offsets alone.
     """
     tried: dict[Setting, tuple[float, int]] = {}
     best = start
@@ -125,7 +128,12 @@ def search(
     # does not depend on the setting.
     offsets = nuclear._replace(lam=_NO_FACTORS * nuclear.lam)
     evaluate(start, offsets)
-    own, highest = descend(start), math.inf
+    # The first lam suits noise that is comparable to the values' standard deviation. With far less
+    # noise, as when large offsets make up most of that deviation, it may remove every component.
+    # A line search would then find no slope.
+    if "lam" in free and tried[start][0] < small_error:
+        improves(*(start._replace(lam=start.lam / factor) for factor in _SMALLER_LAMS))
+    own, highest = descend(best), math.inf
     if "scale" in free:
         # A strongly concave surrogate can lose its components at every lam near the first, and so
         # end in a poor local minimum. If the nuclear norm does better, the search starts again from
@@ -137,4 +145,4 @@ def search(
             descend(best)
     # `cost` favours low ranks, but the result must still predict as well as the nuclear norm.
     best = min((setting for setting in tried if tried[setting][0] <= highest), key=cost)
-    return best, tried[best][0], tried[offsets][0]
+    return best, tried[best], tried[offsets][0]
