@@ -59,8 +59,13 @@ def as_optimizer(optimizer: Any, steps: int) -> "optax.GradientTransformation":
             optax.GradientTransformation(optax.tree_utils.tree_zeros_like, normalise),  # type: ignore[arg-type]
             optax.adam(optax.cosine_decay_schedule(0.3, steps), b1=0.7, b2=0.9),
         )
+    if isinstance(optimizer, optax.MultiSteps):
+        return optax.GradientTransformationExtraArgs(optimizer.init, optimizer.update)  # type: ignore[arg-type]
     if not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(f"optimizer is {optimizer!r}. Pass one such as optax.adam(0.1).")
+        raise TypeError(
+            f"optimizer is {optimizer!r}, which is not an optax.GradientTransformation. Pass the "
+            "result of a call such as optax.adam(0.1)."
+        )
     return optimizer
 
 

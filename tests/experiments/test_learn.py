@@ -153,6 +153,7 @@ def test_masks_and_labels_have_the_structure_of_the_start():
 
     assert learned(optax.chain(adam, optax.masked(nothing, frozen))) == (2, 1)
     assert learned(optax.partition({0: nothing, 1: adam}, {"f": 0, "box": 0, "tau": 1})) == (1, 3)
+    assert learned(optax.MultiSteps(optax.chain(adam, optax.masked(nothing, frozen)), 1)) == (2, 1)
     with pytest.raises(TypeError, match="cannot serve.*lookahead"):
         learned(optax.lookahead(adam, 5, 0.5))
 
