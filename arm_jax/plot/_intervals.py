@@ -11,7 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import ScaledTranslation
 
-from arm_jax._core import Range, check_range
+from arm_jax._core import Range, check_range, warn
 from arm_jax.plot._axes import MARKERS, axes_or_new
 
 if TYPE_CHECKING:
@@ -39,7 +39,8 @@ def intervals(
     rate, and gets Wilson's interval. A median gets a percentile bootstrap interval, which stays
     within the range of the values. So does a mean other than a rate if `ax` has a logarithmic y
     axis, where a bar must not reach below zero. Values that are NaN, as those of failed trials are,
-    are left out.
+    are left out. A point that the axes cannot show, such as an infinite mean, gives a warning. If
+    `x` has a value that is not finite, its values are spaced evenly, as categories are.
 
     Args:
         values: One variable of an experiment's table, such as `table["error"]`.
@@ -64,8 +65,9 @@ def intervals(
     over = _repetitions(values, shown, over)
     table = values.astype(float).transpose(*shown, ...)
     table = table.squeeze([name for name in table.dims if name not in (*shown, *over)])
-    numeric = table[x].dtype.kind in "iuf"
-    table = table.sortby(x) if numeric else table
+    ordered = table[x].dtype.kind in "iuf"
+    table = table.sortby(x) if ordered else table
+    numeric = ordered and np.isfinite(table[x].values).all()
     curves = table.values.reshape(table.sizes[x], table.sizes[hue] if hue else 1, -1)
     axes, names = axes_or_new(ax), _labels(table[hue].values) if hue else [None]
     # Zeros and ones count as Booleans, since the NaN of a failed trial turns Booleans into floats.
@@ -76,12 +78,23 @@ def intervals(
     estimates = np.apply_along_axis(_estimate, -1, curves, statistic, confidence, is_log)
 
     places = table[x].values if numeric else np.arange(table.sizes[x])
+    hidden = np.isinf(estimates[..., 0]) | is_log & (estimates[..., 0] <= 0)
+    hidden[places <= 0] |= axes.get_xscale() == "log"
+    for row, index in np.argwhere(hidden)[:1]:
+        curve = f", {hue}={names[index]}" if hue else ""
+        warn(
+            f"{hidden.sum()} of {hidden.size} points cannot be drawn, first {x}="
+            f"{table[x].values[row]}{curve}, whose {statistic} is {estimates[row, index, 0]:g}. "
+            "For infinite values, use statistic='median' or clip them. For a point at or below "
+            "zero, use a 'symlog' scale in place of 'log'."
+        )
+    estimates[np.isinf(estimates)] = np.nan
     for index, name in enumerate(names):
         spread = (index + 0.5) / len(names) - 0.5
         default: dict[str, Any] = {"markersize": 4, "capsize": 3, "label": name}
         if "fmt" not in style:  # Categories have no order, so no line joins their points.
             default["marker"] = MARKERS[index % len(MARKERS)]
-            default |= {} if numeric else {"linestyle": "none"}
+            default |= {} if ordered else {"linestyle": "none"}
         middle, *ends = estimates[:, index].T
         bars = abs(ends - middle)
         shifted = places if numeric else places + _DODGE * spread
@@ -118,9 +131,10 @@ def _estimate(sample: np.ndarray, statistic: str, confidence: float, is_log: boo
 
     sample = sample[~np.isnan(sample)]
     function: Any = np.median if statistic == "median" else np.mean
-    middle, ends = function(sample) if sample.size else np.nan, (np.nan, np.nan)
+    with np.errstate(invalid="ignore"):  # Infinities of both signs give NaN, which counts as inf.
+        middle, ends = function(sample) if sample.size else np.nan, (np.nan, np.nan)
     if np.isinf(sample).any():
-        return np.array([middle if np.isfinite(middle) else np.nan, *ends])
+        return np.array([np.inf if np.isnan(middle) else middle, *ends])
     if statistic == "rate" and sample.size:
         ends = stats.binomtest(int(sample.sum()), sample.size).proportion_ci(confidence, "wilson")
     elif sample.size > 1 and (statistic == "median" or is_log):

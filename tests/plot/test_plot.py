@@ -289,3 +289,26 @@ def test_bad_input(call, message, ax):
 def test_an_infinite_error_counts_in_the_median():
     table = xr.DataArray([[1.0, 2.0, np.inf, np.inf, 3.0]], dims=("x", "seed"))
     assert aj.plot.intervals(table, "x", statistic="median").lines[0].get_ydata() == [3]
+
+
+def test_an_infinite_x_is_drawn_and_labelled(ax):
+    table = xr.DataArray([[5.0, 7], [1, 3]], {"p": [np.inf, 1], "seed": range(2)})
+    plot.intervals(table, "p", ax=ax)
+    assert ax.lines[0].get_xydata().tolist() == [[0, 2], [1, 6]]
+    assert [tick.get_text() for tick in ax.get_xticklabels()] == ["1.0", "inf"]
+
+
+@pytest.mark.parametrize(
+    ("first", "scales"),
+    [
+        ([1, np.inf], {}),
+        ([-np.inf, np.inf], {}),
+        ([-1, -2], {"yscale": "log"}),
+        ([1, 2], {"xscale": "log"}),
+    ],
+)
+def test_a_point_that_cannot_be_drawn_is_named(first, scales, ax):
+    ax.set(**scales)
+    table = xr.DataArray([first, [2, 3]], {"p": [0, 1], "seed": range(2)})
+    with pytest.warns(RuntimeWarning, match="1 of 2 points cannot be drawn, first p=0"):
+        plot.intervals(table, "p", ax=ax)
