@@ -208,6 +208,33 @@ def test_entries_are_the_same_however_they_are_written(text):
     assert bool(found.notes) == text.startswith(LISTED)
 
 
+@pytest.mark.parametrize(
+    ("above", "below"),
+    [
+        ("", "Summe,6,20\nMittelwert,110.5,3.33\n"),
+        ("", "Mittelwert,110.5,3.33\nSumme,6,20\nQuelle: eigene Daten\n"),
+        ("", "Total,6,20\nMedian,110,3\nMin,101,0\nMax,120,5\n"),
+        ("", "Total,,20\nStd,,1.1\n"),
+        ("", "Mean,110.5,3.33\nStd,5.7,1.1\n"),
+        ("Total,6,20\n", ""),
+        ("Anzahl,6,6\nSumme,6,20\n", "Mittelwert,110.5,3.33\n"),
+    ],
+)
+@pytest.mark.parametrize("users", ["1 2 2 3 3 4", "al bo bo cy cy di"])
+def test_a_summary_is_skipped_and_the_only_ratings_of_users_beside_it_stay(above, below, users):
+    entries = list(zip(users.split(), [7, 7, 8, 7, 8, 8], [3, 4, 5, 2, 3, 3], strict=True))
+    Path("in.csv").write_text(above + "".join(f"{u},{i},{x}\n" for u, i, x in entries) + below)
+    found = datasets.read_entries(Path("in.csv"), "123")
+    assert found.ids[0].tolist() == users.split()
+    [note] = found.notes
+    assert note.startswith("Skipped")
+
+
+def test_a_total_that_was_sorted_among_the_entries_is_skipped():
+    Path("in.csv").write_text("Al,x,4\nAl,y,5\nSumme,4,14\nZed,x,3\nZed,y,2\n")
+    assert datasets.read_entries(Path("in.csv"), "123").values.tolist() == [4, 5, 3, 2]
+
+
 RATED = {"ann": "ann,x,4\nann,y,5\n", "bob": "bob,x,3\nbob,y,2\nbob,z,2\n", "cy": "cy,z,1\n"}
 
 

@@ -28,6 +28,8 @@ _SUBTOTAL = re.compile(rf"^({_WORDS}):?($| (for |of )?)|[ -]+({_WORDS}):?$", re.
 _STATISTICS = {"mean": ["mean"], "average": ["mean"], "count": ["count"], "all": ["sum", "mean"]}
 # The relative error allowed in a subtotal, since reports round: a mean of 3.67 is written as 3.7.
 _ROUNDING = 0.02
+# A summary of the whole table is looked for in this many lines at each of its ends.
+_LONGEST_SUMMARY = 20
 
 
 class Entries(NamedTuple):
@@ -155,9 +157,8 @@ def _entry_rows(
 ) -> tuple[np.ndarray, list[str]]:
     """Return the indices of the rows that are entries, and notes about totals for the user."""
     has_label, is_subtotal = _find_subtotals(ids, values)
-    rows = np.flatnonzero(~is_subtotal)
-    while len(rows) > 1 and _ends_with_total_or_footnote(body.cells, ids, values, rows):
-        rows = rows[:-1]
+    summary = _find_summary(body.cells, ids, values, is_subtotal)
+    rows = np.setdiff1d(np.flatnonzero(~is_subtotal), summary, assume_unique=True)
     notes = []
     if len(skipped := np.delete(body.lines, rows)):
         notes.append(f"Skipped as totals or footnotes: line {listing(skipped)}.")
@@ -221,27 +222,59 @@ def _ids_of_sums(ids: list[np.ndarray], values: np.ndarray) -> list[str]:
     return [label for label in found if label and not is_number(label)]
 
 
-def _ends_with_total_or_footnote(
-    cells: np.ndarray, ids: list[np.ndarray], values: np.ndarray, rows: np.ndarray
-) -> bool:
-    """Whether the last of `rows` is a grand total or a footnote.
+def _find_summary(
+    cells: np.ndarray, ids: list[np.ndarray], values: np.ndarray, is_subtotal: np.ndarray
+) -> list[int]:
+    """Return the rows of a summary of the whole table, such as "Total", "Std" and a footnote.
 
-    A grand total has a label that occurs in no row above it. Either the label is a word such as
-    "Total", or, in any language, the row's value is the sum of all the values above.
+    Each such row has a label: an empty id, or a word that no other row has in that column. An entry
+    of a user with one rating looks the same, so more evidence is needed. In any language, a row
+    that holds a sum shows which rows it counts, and the labelled rows around those are the summary.
+    Failing that, a summary starts at a word such as "Total" or at a footnote, and ends the table.
     """
-    above, last = rows[:-1], rows[-1]
-    first, *others = [cell for cell in cells[last] if cell] or [""]
-    new_ids = [each[last] for each in ids if each[last] not in each[above]]
-    is_footnote = not others and is_word(first) and " " in first
-    begins_with_label = is_summary(first) and not (cells[above] == first).any()
-    # After a known first id, as in `ann,Total,4`, the word may be the name of an item.
-    id_is_label = ids[0][last] in new_ids and any(map(is_summary, new_ids))
-    is_sum = (
-        abs(values[last]) > abs(values[above]).max()
-        and np.isclose(values[last], values[above].sum())
-        and any(is_word(cell) or not cell for cell in new_ids)
+
+    def labels(row: int) -> list[str]:
+        """Return the row's first filled cell and its ids, as far as they are labels."""
+        columns = cells[:, np.argmax(cells[row] != "")], *ids
+        worded = (x for x in columns if not x[row] or is_word(x[row]))
+        return [x[row] for x in worded if not x[row] or np.sum(x == x[row]) == 1]
+
+    def is_named(row: int) -> bool:
+        first, *others = [cell for cell in cells[row] if cell] or [""]
+        is_footnote = not others and is_word(first) and " " in first
+        # After a known first id, as in `ann,Total,4`, the word may be the name of an item.
+        has_new_id = np.sum(ids[0] == ids[0][row]) == 1
+        return is_footnote or any(is_summary(x) and (has_new_id or x == first) for x in labels(row))
+
+    rows = range(len(values))
+    head, tail = (
+        list(itertools.takewhile(lambda x: is_subtotal[x] or labels(x), end[:_LONGEST_SUMMARY]))
+        for end in (rows, rows[::-1])
     )
-    return is_footnote or begins_with_label or id_is_label or is_sum
+    ends = itertools.product(range(len(head) + 1), range(len(tail) + 1))
+    candidates = [head[:top] + tail[:bottom] for top, bottom in ends]
+    amounts = np.where(is_subtotal, 0, values)
+    # Sorting a table by its ids can move the total to any line.
+    if labels(largest := int(abs(amounts).argmax())):
+        candidates.append([largest])
+    named = [tail[: index + 1] for index, row in enumerate(tail) if row and is_named(row)]
+    return _holding_the_sum(candidates, values, amounts) or max(named, key=len, default=[])
+
+
+def _holding_the_sum(
+    candidates: list[list[int]], values: np.ndarray, amounts: np.ndarray
+) -> list[int]:
+    """Return the list of rows of which one best matches the sum of all other rows' `amounts`.
+
+    The sum must count at least half the rows and exceed each, or a match could be by chance.
+    """
+    found = []
+    for rows in candidates:
+        rest = np.delete(amounts, rows)
+        if len(rest) > 1 and len(rest) >= len(rows):
+            is_sum = np.isclose(values[rows], rest.sum()) & (abs(values[rows]) > abs(rest).max())
+            found += [(abs(x - rest.sum()), len(rows), rows) for x in values[rows][is_sum]]
+    return min(found, key=lambda match: match[:2], default=(0, 0, []))[2]
 
 
 def _canonical_ids(ids: np.ndarray) -> np.ndarray:
