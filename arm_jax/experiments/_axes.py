@@ -1,6 +1,5 @@
 """The axes of an experiment: their values, their labels, and which of them `vmap` can trace."""
 
-import datetime
 import math
 import numbers
 import re
@@ -19,7 +18,6 @@ from arm_jax.prox import Penalty, Surrogate
 # surrogates and penalties may be longer.
 _LONGEST_LABEL = 120
 _TRACEABLE = jax.Array, np.ndarray, np.number, int, float, complex
-_QUANTITIES = numbers.Number, np.bool_, np.datetime64, datetime.date, datetime.timedelta
 
 
 class Axis(NamedTuple):
@@ -80,16 +78,19 @@ def _as_scalars(vector: Any) -> list[Any]:
 
 def _coordinate(names: list[Any], labels: np.ndarray) -> Any:
     """Return `Axis.coordinate`: the labels, with numbers, dates and None restored from text."""
+    import pandas as pd  # Imported late, because importing pandas is slow.
+
+    def is_quantity(x: Any) -> bool:
+        return pd.api.types.is_scalar(x) and not isinstance(x, str | bytes | None)
+
     names = [
         np.asarray(x)[()] if isinstance(x, jax.Array | np.ndarray) and not is_key(x) else x
         for x in names
     ]
-    if labels.dtype.kind != "U" or not any(isinstance(each, _QUANTITIES) for each in names):
+    if labels.dtype.kind != "U" or not any(map(is_quantity, names)):
         return labels
-    import pandas as pd  # Imported late, because importing pandas is slow.
-
     pairs = zip(names, labels.tolist(), strict=True)
-    kept = [x if x is None or isinstance(x, _QUANTITIES) else text for x, text in pairs]
+    kept = [x if x is None or is_quantity(x) else text for x, text in pairs]
     # Unless the dtype is `object`, pandas turns a None among numbers into NaN.
     index = pd.Index(kept, object if any(x is None for x in kept) else None)
     return index if index.is_unique else labels

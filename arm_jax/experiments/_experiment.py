@@ -15,7 +15,7 @@ from arm_jax._core import as_count, warn, worker_count
 from arm_jax.experiments._axes import as_axis, traced_axes
 from arm_jax.experiments._checkpoint import PathLike
 from arm_jax.experiments._engine import CELLS_PER_WORKER, Cell, Engine, make_engine
-from arm_jax.experiments._fingerprint import GLOBAL_GENERATOR
+from arm_jax.experiments._fingerprint import GLOBAL_GENERATOR, fingerprint
 from arm_jax.experiments._table import FAILURE, Table
 from arm_jax.prox import Penalty, Surrogate
 from arm_jax.solver import as_flat_mesh
@@ -100,7 +100,14 @@ def experiment(
     first = [pending[index] for index in spread]
     pending = list(dict.fromkeys(first + pending))
     trials = _Trials(trial, table, traced, first)
+    before = _state_of_functions(table)
     engine.run(trials, pending, size, "experiment", progress, checkpoint, table.save)
+    for name, _ in sorted(_state_of_functions(table) - before):
+        warn(
+            f"The cells changed an object that a function on the axis {name} has captured or "
+            "reads. They all share it, so their results may depend on each other. Make the object "
+            "inside the function, or put the object itself on an axis, where it is copied."
+        )
     for name in sorted(trials.shared):
         warn(
             f"A value of the axis {name} cannot be copied, so its cells shared it. If trial "
@@ -203,6 +210,17 @@ def _needs_no_copy(value: Any) -> bool:
     if isinstance(value, np.ndarray):
         return not (value.flags.writeable or value.dtype.hasobject)
     return type(value) is object or isinstance(value, jax.Array | Surrogate | Penalty | ModuleType)
+
+
+def _state_of_functions(table: Table) -> set[tuple[str, str]]:
+    """Pair each axis's name with a hash of its functions, and of all that they capture or read.
+
+    `deepcopy` does not copy a function, so that state is shared by the cells.
+    """
+    return {
+        (name, fingerprint(list(filter(callable, jax.tree.leaves(axis.values)))))
+        for name, axis in table.axes.items()
+    }
 
 
 def _name_of(cell: Cell, table: Table) -> str:

@@ -204,6 +204,13 @@ def test_a_cells_changes_reach_no_other_cell(vectorize):
     assert (table["x"] == 5).all() and axes["model"][0].c == 0
 
 
+@pytest.mark.parametrize("capture", [lambda log: lambda x: log.append(x), lambda log: log.append])
+def test_changes_to_what_a_function_captured_are_reported(capture):
+    axes = {"f": {"f": capture([])}, "i": range(3)}
+    with pytest.warns(RuntimeWarning, match="a function on the axis f has captured"):
+        aj.experiment(lambda f, i: {"done": f(i) is None}, axes)
+
+
 def test_copies_of_a_distribution_still_draw_from_the_global_generator(tmp_path):
     axes, path = {"law": {"normal": scipy.stats.norm()}, "draw": range(3)}, tmp_path / "run.npz"
     first, second = (
@@ -237,6 +244,7 @@ DAYS = np.array(["2024-01-01", "2024-01-02"], "M8[ns]")
         ([1, 10**30], 10**30, str(10**30)),
         (np.float32([0.1, 0.2]), 0.1, "0.10000000149011612"),
         (list(jnp.array([0.1, 0.2])), 0.1, "0.1"),
+        (pd.period_range("2024-01", periods=2, freq="M"), pd.Period("2024-02"), "2024-02"),
         (DAYS, "2024-01-02", "2024-01-02T00:00:00.000000000"),
         (DAYS.astype("M8[D]"), DAYS[1], "2024-01-02"),
         (pd.DatetimeIndex(DAYS, tz="UTC"), "2024-01-02", "2024-01-02 00:00:00+00:00"),
