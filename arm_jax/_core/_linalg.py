@@ -8,10 +8,11 @@ from typing import Any, ParamSpec, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jaxtyping import Array, DTypeLike, Float
 
 from arm_jax._core._host import namespace
-from arm_jax._core._retry import retried
+from arm_jax._core._retry import Decompose, retried
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -117,7 +118,7 @@ def svd(
         return U, s / factor, Vt
 
     finite = jnp.isfinite(A).all()
-    U, s, Vt = retried(decompose, jnp.where(finite, A, 0))
+    U, s, Vt = _factorised(decompose, jnp.where(finite, A, 0))
     return U, nan_unless(finite, s), Vt
 
 
@@ -130,8 +131,35 @@ def eigh(G: Float[Array, "r r"]) -> tuple[Float[Array, " r"], Float[Array, "r r"
         return values / factor, vectors.conj()
 
     finite = jnp.isfinite(G).all()
-    values, vectors = retried(decompose, jnp.where(finite, G, 0))
+    values, vectors = _factorised(decompose, jnp.where(finite, G, 0))
     return nan_unless(finite, values[::-1]), nan_unless(finite, vectors[:, ::-1])
+
+
+def _factorised(decompose: Decompose, A: Array) -> tuple[Array, ...]:
+    """`retried`, except that on several CPU devices, `vmap` takes its matrices one after another.
+
+    Given a stack, LAPACK's wrapper occupies one of XLA's threads while it waits for the others. If
+    as many devices as there are threads do that at once, they wait for ever.
+    """
+    factorise = functools.partial(retried, decompose)
+    if jax.default_backend() != "cpu" or jax.device_count() == 1:
+        return factorise(A)
+    in_turn = custom_vmap(factorise)
+
+    @in_turn.def_vmap
+    def over_matrices(_: int, __: Any, stack: Array) -> Any:
+        # A loop cannot run along an axis whose type says that it is sharded.
+        loop = functools.partial(jax.lax.map, in_turn)
+        if (axis := jax.typeof(stack).sharding.spec[0]) is not None:
+            placed = jax.NamedSharding(jax.typeof(stack).sharding.mesh, jax.P(axis))
+            loop = jax.sharding.auto_axes(loop, out_sharding=placed)
+        parts = loop(stack)
+        return parts, (True,) * len(parts)
+
+    # A `custom_vmap` has no reverse derivative, so derivatives bypass it.
+    differentiable = jax.custom_jvp(in_turn)
+    differentiable.defjvp(functools.partial(jax.jvp, factorise))
+    return differentiable(A)
 
 
 def gram_svd(

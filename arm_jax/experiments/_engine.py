@@ -2,7 +2,8 @@
 
 A cell is one combination of the axes' values. Cells run in chunks: either each in a thread, one
 for each core, or a whole chunk as one compiled program under `vmap`, which a mesh can spread over
-devices. After each chunk the results so far are written to the checkpoint.
+devices. There, a CPU device loops over its cells instead. After each chunk the results so far are
+written to the checkpoint.
 """
 
 import contextlib
@@ -137,10 +138,18 @@ def _compiled_vmap(function: Callable[..., Any], mesh: Mesh | None, items: Any, 
     mapped = jax.vmap(function, in_axes=(0, None))
     if mesh is None:
         return mapped(items, shared)
+
+    # CPU devices take their cells one after another. Under `vmap` each device would pass LAPACK a
+    # stack of matrices, and wait for idle threads to factorise it. If the devices hold all of XLA's
+    # threads, they wait for ever.
+    def in_turn(items: Any, shared: Any) -> Any:
+        return jax.lax.map(lambda item: function(item, shared), items)
+
     # Under shard_map each device runs its own cells, and its loops do not wait for other devices.
     # The only communication is at the end, when every host receives all results.
     split, whole = PartitionSpec(AXIS), PartitionSpec()
+    own_cells = in_turn if jax.default_backend() == "cpu" else mapped
     sharded = jax.shard_map(
-        mapped, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
+        own_cells, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
     )
     return jax.lax.with_sharding_constraint(sharded(items, shared), NamedSharding(mesh, whole))

@@ -24,11 +24,11 @@ def in_turn_under_vmap(loop: Callable[..., T], has_inner_loops: bool) -> Callabl
 
     In lockstep, every problem would wait for the slowest, both in this loop and in each loop inside
     a step, and the whole batch would not fit in the processor's cache. Tiny problems without inner
-    loops stay in lockstep, as do all if JAX has several devices. The last argument of `loop` must
-    be the state that it updates.
+    loops stay in lockstep. So does a batch that may be spread over devices, which it is not inside
+    `shard_map`. The last argument of `loop` must be the state that it updates.
     """
-    one_cpu = jax.default_backend() == "cpu" and jax.device_count() == 1
-    if not one_cpu or jax.config.values["jax_disable_jit"]:
+    is_local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
+    if jax.default_backend() != "cpu" or not is_local or jax.config.values["jax_disable_jit"]:
         return loop
     in_turn = custom_vmap(loop)
 

@@ -85,6 +85,12 @@ def test_a_sharded_step_exchanges_nothing_that_grows_with_n(loss, four_devices):
     assert large["shares"] == [[32, 750]] * 5
 
 
+def test_devices_that_hold_all_threads_do_not_deadlock_on_batches(tmp_path, monkeypatch):
+    monkeypatch.setenv("PJRT_NPROC", "4")  # XLA gets one thread for each device, on any machine.
+    with started(tmp_path, ["crowded"]) as (process,):
+        assert process.wait(PATIENCE) == 0
+
+
 def test_two_hosts_survive_a_death_through_the_checkpoint(tmp_path, expected):
     with two_hosts(tmp_path, "dying") as (survivor, victim):
         assert victim.wait(PATIENCE) == -signal.SIGKILL

@@ -140,6 +140,32 @@ def on_devices(mesh):
     on_explicit_axes(mesh)
 
 
+def crowded(mesh):
+    """Give every device several matrices that are large enough for JAX to factorise in threads."""
+    X, lams = data(32, 40)[0], np.linspace(0.1, 1, 16)
+
+    def objective(lam):
+        return aj.solve(X, lam, max_iter=10).objective
+
+    def trial(lam):
+        def step(_, x):
+            return x + 0 * jax.numpy.linalg.eigh(X.T @ X + x)[1][0, 0]
+
+        return {"objective": jax.lax.fori_loop(0, 20, step, objective(lam))}
+
+    spread = jax.device_put(lams, jax.NamedSharding(mesh, jax.P("any")))
+    batched = jax.vmap(objective)
+    by_devices = jax.shard_map(batched, mesh=mesh, in_specs=jax.P("any"), out_specs=jax.P("any"))
+    expected = [objective(lam) for lam in lams]
+    for found in (
+        aj.sweep(X, lams, mesh=mesh, max_iter=10).objective,
+        aj.experiment(trial, {"lam": lams}, mesh=mesh)["objective"],
+        jax.jit(batched)(spread),
+        jax.jit(by_devices)(spread),
+    ):
+        np.testing.assert_allclose(found, expected, rtol=1e-9)
+
+
 def before_each_chunk(action):
     outcomes = Engine.outcomes
     Engine.outcomes = lambda *args: action() or outcomes(*args)
