@@ -18,7 +18,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Int, PyTree
 
-from arm_jax._core import divide, length, library_jit, max_over_vmap, peak, power_of_two_near
+from arm_jax._core import (
+    divide,
+    is_abstract,
+    length,
+    library_jit,
+    max_over_vmap,
+    peak,
+    power_of_two_near,
+    real_dtype,
+)
 from arm_jax.prox import Scalar, graduating_within, has_graduated
 from arm_jax.solver._model import Model
 from arm_jax.solver._parameters import parameters_in_range
@@ -29,7 +38,6 @@ from arm_jax.solver._vmap import as_one_lane, frozen_unless
 Count = Int[Array, ""]
 
 
-@library_jit
 @jax.numpy_dtype_promotion("standard")
 def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
     """||new - old|| / ||old||, finite also where old is zero: a stopping measure for `iterate`.
@@ -38,6 +46,7 @@ def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
     real and complex entries together; counters, masks and random keys are left out. Pass all that
     the next step depends on: an iterate can rest while its multiplier still moves. A leaf in much
     larger units hides the others, so for such a state take the maximum over separate calls.
+    NumPy's float64 keeps its range and precision, except under a JAX transformation without x64.
 
     Returns:
         A real scalar, which carries no derivative. If old is zero and new is not, it is the
@@ -49,22 +58,36 @@ def relative_change(new: PyTree[ArrayLike], old: PyTree[ArrayLike]) -> Scalar:
     given, other = map(jax.tree.structure, (new, old))
     if given != other:  # type: ignore[operator]
         raise TypeError(f"new is a {given}, and old a {other}. Pass two of one structure.")
-    new, old = jax.tree.map(jnp.asarray, (new, old))
-    pairs = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
-    pairs_of_floats = [(a, b) for a, b in pairs if jnp.issubdtype(a.dtype, jnp.inexact)]
-    if not pairs_of_floats:
+    leaves = zip(jax.tree.leaves(new), jax.tree.leaves(old), strict=True)
+    pairs = [(a, b) for a, b in leaves if jnp.issubdtype(jax.typeof(a).dtype, jnp.inexact)]
+    if not pairs:
         raise TypeError("new holds no real or complex numbers. Convert it with astype(float).")
-    for a, b in pairs_of_floats:
-        if b.ndim and a.shape != b.shape:
-            raise ValueError(f"new has shape {a.shape}, and old {b.shape}. Pass two of one shape.")
-    new = [jax.lax.stop_gradient(a) for a, _ in pairs_of_floats]
-    old = [jax.lax.stop_gradient(b + jnp.zeros_like(a)) for a, b in pairs_of_floats]
+    dtype = real_dtype(jnp.result_type(*jax.tree.leaves(pairs)))
+    # Without x64, JAX would round NumPy's float64 to float32, in which 1e-60 is zero.
+    with jax.enable_x64(jax.enable_x64.value or not is_abstract(pairs)):
+        return _relative_change(pairs, dtype)
+
+
+@functools.partial(library_jit, static_argnums=1)
+def _relative_change(pairs: list[tuple[Any, Any]], dtype: np.dtype) -> Scalar:
+    for a, b in pairs:
+        if jnp.ndim(b) and (shape := jnp.shape(a)) != b.shape:
+            raise ValueError(f"new has shape {shape}, and old {b.shape}. Pass two of one shape.")
+    pairs = jax.tree.map(lambda x: jax.lax.stop_gradient(_at_least_float32(x)), pairs)
+    new = [a for a, _ in pairs]
+    old = [b + jnp.zeros_like(a) for a, b in pairs]
     # After this division, which is exact, the difference cannot overflow.
     unit = power_of_two_near(jnp.maximum(peak(new), peak(old)))
     change = length([a / unit - b / unit for a, b in zip(new, old, strict=True)])
-    largest = jnp.finfo(unit.dtype).max
+    largest = float(jnp.finfo(dtype).max)
     ratio = divide(change, length([b / unit for b in old]), largest)
-    return jnp.where(change > 0, jnp.minimum(ratio, largest), change)  # Keep a zero or a NaN.
+    # A change of zero or NaN is returned as it is.
+    return jnp.where(change > 0, jnp.minimum(ratio, largest), change).astype(dtype)
+
+
+def _at_least_float32(x: Any) -> Array:
+    """Widen half precision, in which a sum of squares soon overflows or loses its small terms."""
+    return jnp.asarray(x, jnp.promote_types(jax.typeof(x).dtype, np.float32))
 
 
 def grow(mu: Scalar, rho: Scalar) -> Scalar:

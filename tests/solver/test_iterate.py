@@ -131,6 +131,23 @@ def test_the_relative_change_has_no_units(size):
     assert np.isnan(aj.relative_change(np.nan * old, old))
 
 
+@pytest.mark.parametrize("half", [jnp.float16, jnp.bfloat16])
+def test_the_relative_change_of_a_long_array_in_half_precision(half):
+    old = np.ones(70_000, half)
+    change = aj.relative_change(old + old, old)
+    assert (change.dtype, float(change)) == (half, 1)
+    assert float(aj.relative_change(old, old - old)) == float(jnp.finfo(half).max)
+
+
+@pytest.mark.parametrize("old", [np.array([1e-60]), np.array([1e300]), np.array([1e-60j]), 1e-60])
+def test_the_relative_change_of_float64_needs_no_x64(old):
+    for step in (1, 1e-10):
+        change = aj.relative_change((1 + step) * old, old)
+        assert change.dtype == np.float32
+        assert change == pytest.approx(step, rel=1e-5, abs=0)
+    assert aj.relative_change(old, 0 * old) == np.finfo(np.float32).max
+
+
 def test_the_relative_change_of_a_state_counts_all_its_real_and_complex_entries():
     old = {"x": np.zeros(2, np.float32), "y": (3.0, np.complex64(4j)), "k": 0, "key": KEY}
     new = old | {"y": (3.0, np.complex64(1 + 4j)), "k": 1}
