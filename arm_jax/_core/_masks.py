@@ -24,6 +24,8 @@ def as_mask(observed: Any, given: Any, values: Any, name: str, *, per_pixel: boo
         per_pixel: Also accept a mask of rows x columns, and repeat it for each colour channel.
     """
     values = on_host(values)
+    if per_pixel and values.ndim == 3 and hasattr(observed, "iloc") and hasattr(given, "dims"):
+        given = given[..., 0]  # A frame of pixels pairs with the first two axes, not the last two.
     marks = values == values if observed is None else in_order_of(observed, "observed", given, name)
     marks = on_host(as_array(marks, "observed"))
     if per_pixel and marks.shape in (values.shape[:2], (*values.shape[:2], 1)):
@@ -62,21 +64,26 @@ def in_order_of(value: Any, name: str, like: Any, like_name: str) -> Any:
     Anything without labels is returned unchanged. Along each axis, entries are paired by label if
     both have the same set of unique labels. Otherwise they are paired by position, provided that
     one of the two has only the default labels 0, 1, 2, ... Any other mismatch is an error.
+
+    `value` may have fewer axes, to be broadcast. xarray's axes are then paired by name, and others
+    from the last one, so that a Series holds one entry for each column of a data frame.
     """
     value, like = as_frame(value), as_frame(like)
     cure = f"Give both the same labels, or pass {name} as a NumPy array to go by position."
     if hasattr(value, "get_index") and hasattr(like, "get_index"):  # xarray also names its axes.
         if set(value.dims) <= set(like.dims):
-            value = value.transpose(*like.dims, missing_dims="ignore")
-            like = like[{dim: 0 for dim in like.dims if dim not in value.dims}]
+            lacking = [dim for dim in like.dims if dim not in value.dims]
+            value = value.expand_dims(lacking).transpose(*like.dims)
         elif "dim_0" not in (*value.dims, *like.dims):  # "dim_0" is xarray's default name.
             raise ValueError(f"{name} has axes {value.dims}, {like_name} has {like.dims}. {cure}")
-    found, wanted = _labels_of(value), _labels_of(like)
-    if not found or list(map(len, found)) != list(map(len, wanted)):
-        return value  # If the shapes differ, the caller reports that.
+    found = _labels_of(value)
+    wanted = _labels_of(like)[-len(found) :]
+    if not found or len(found) != len(wanted):
+        return value
     array = as_array(value, name, real=False)
     for axis, (own, other) in enumerate(zip(found, wanted, strict=True)):
-        if own.equals(other):
+        # An axis of another length is broadcast, or else the caller reports the wrong shape.
+        if len(own) != len(other) or own.equals(other):
             continue
         default_labels = list(range(len(own)))
         if own.is_unique and other.is_unique and (order := own.get_indexer(other)).min() >= 0:

@@ -6,7 +6,7 @@ from typing import Any, Literal, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from arm_jax._core import is_sparse, warn
+from arm_jax._core import in_order_of, is_sparse, warn
 from arm_jax.estimator._base import all_or_nothing
 from arm_jax.estimator._rows import RowTransformer, principal_axes
 from arm_jax.models import Gaussian, TableModel, fit_table, may_hold_padding, with_gaps
@@ -31,6 +31,7 @@ class LowRankImputer(RowTransformer):
         preset: "graduated" moves the surrogate gradually from the nuclear norm to its own shape, as
             in `arm_jax.complete`.
         min_value, max_value: Bounds on the filled values: each a number, or one for each column.
+            A Series is paired with a data frame's columns by its labels.
         keep_empty_features: Fill a column that had no training value with zeros. Otherwise
             `transform` drops it, with a warning.
         solver_options: A dict of further arguments for `arm_jax.complete`, such as surrogate.
@@ -90,7 +91,7 @@ class LowRankImputer(RowTransformer):
     def _fit(self, X: Any) -> np.ndarray:
         """Fit the model, and return X as a dense array with NaN in its gaps."""
         given = self._with_gaps(X, reset=True)
-        self._bounds, gaps = self._checked_bounds(), np.isnan(given)
+        self._bounds, gaps = self._checked_bounds(X), np.isnan(given)
         self._used, self._dropped = ~gaps.all(axis=0), self._column_names(gaps.all(axis=0))
         if not self._used.any():
             raise ValueError("X has no value, so nothing can be learned. Pass some known ones.")
@@ -134,11 +135,12 @@ class LowRankImputer(RowTransformer):
         # scikit-learn's conversions would add up repeated entries, and drop stored zeros.
         return self._rows(with_gaps(X, "X") if is_sparse(X) else X, reset)
 
-    def _checked_bounds(self) -> tuple[Any, Any]:
-        """Return `min_value` and `max_value` as arrays. None stands for no bound."""
+    def _checked_bounds(self, X: Any) -> tuple[Any, Any]:
+        """Return `min_value` and `max_value` as arrays in the order of X's columns."""
         given = {"min_value": (self.min_value, -np.inf), "max_value": (self.max_value, np.inf)}
         low, high = (
-            np.asarray(default if x is None else x, float) for x, default in given.values()
+            np.asarray(no_bound if x is None else in_order_of(x, name, X, "X"), float)
+            for name, (x, no_bound) in given.items()
         )
         for name, bound in zip(given, (low, high), strict=True):
             if bound.shape not in ((), (self.n_features_in_,)):

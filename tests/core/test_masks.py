@@ -2,6 +2,7 @@ import jax
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 from arm_jax._core import as_mask
 
@@ -38,6 +39,14 @@ def test_a_mask_of_pixels_covers_every_channel(observed, image):
     for mask in (mask_of(observed), jax.jit(mask_of)(observed)):
         assert mask.shape == image.shape
         assert (np.atleast_3d(mask) == KNOWN[..., None]).all()
+
+
+def test_a_labelled_mask_of_pixels_is_reordered_to_match_the_picture():
+    image = xr.DataArray(np.dstack([VALUES] * 3), {"y": list("abc")}, ("y", "x", "colour"))
+    frame = pd.DataFrame(KNOWN, list("abc"))[::-1]
+    for observed in (frame, image[..., 0].copy(data=KNOWN)[::-1].T):
+        mask = as_mask(observed, image, image.values, "image", per_pixel=True)
+        assert (mask == KNOWN[..., None]).all()
 
 
 @pytest.mark.parametrize(

@@ -247,6 +247,17 @@ def test_filled_values_keep_their_bounds_and_a_sparse_matrix_has_gaps(rows):
     assert filled[gaps].max() == 1 and (filled >= low)[gaps].all()
 
 
+def test_bounds_go_by_their_labels(rows):
+    clean, gaps = rows[0][:100], rows[1][:100]
+    frame = pd.DataFrame(np.where(gaps, np.nan, clean)).add_prefix("c")
+    low = pd.Series(np.linspace(-2, 0, 40), frame.columns)
+    model = LowRankImputer(noise=0.0, min_value=low.sort_index(), max_value=low[::-1] + 1)
+    expected = clean.clip(low.to_numpy(), low.to_numpy() + 1)
+    np.testing.assert_allclose(model.fit_transform(frame)[gaps], expected[gaps], atol=0.01)
+    with pytest.raises(ValueError, match="labels of min_value and X do not pair up"):
+        model.fit(frame.rename(columns={"c3": "other"}))
+
+
 def test_neighbours_help_where_no_linear_law_holds():
     angles = np.random.default_rng(0).uniform(0, 7, (100, 1))
     curve = np.cos(angles * np.linspace(1, 40, 40) / 4 + np.arange(40))

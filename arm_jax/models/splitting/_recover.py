@@ -83,7 +83,8 @@ def recover(
     """Find the array that agrees with the data y, and has a low rank in every view.
 
     The result does not depend on the units of y or the norms of the views. Works under `jit`,
-    `vmap` and `grad`.
+    `vmap` and `grad`. Arguments from pandas or xarray are paired with y by their labels; with
+    `measure`, the bounds are paired with `start`.
 
     Args:
         y: An array of any shape, real or complex, with NaN for its gaps; or, with `measure`, the
@@ -125,8 +126,8 @@ def recover(
     mask = as_mask(observed, y, values, "y")
     noise = _as_noise(in_order_of(noise, "noise", y, "y"), mask)
     start = start if measure is not None else in_order_of(start, "start", y, "y")
+    like_x = (y, "y") if measure is None else (start, "start")  # The argument with x's labels.
     y = values
-    warn_of_offset(y, mask, "y")
     x = _as_start(start, y, mask, measure)
     dtype = precision_of(x)
 
@@ -140,7 +141,7 @@ def recover(
     model = Continuation(
         _as_views(views, axes, surrogate, x),
         None if measure is None else _as_measure(measure, x, y),
-        None if bounds is None else _as_bounds(bounds, x),
+        None if bounds is None else _as_bounds(bounds, x, *like_x),
         **as_numbers(dtype, sharpness=1.0 if sharpness is None else sharpness, tol=tol),
         max_iter=as_count(max_iter, "max_iter"),
     )
@@ -238,11 +239,12 @@ def _as_measure(measure: View, x: Image, y: Image) -> Part:
     return part
 
 
-def _as_bounds(bounds: Any, x: Image) -> Penalty:
+def _as_bounds(bounds: Any, x: Image, like: Any, like_name: str) -> Penalty:
     if len(as_list(bounds)) != 2:
         raise ValueError(f"bounds is {bounds!r:.60}. Pass a pair (low, high), such as (0, None).")
+    low, high = (in_order_of(bound, "bounds", like, like_name) for bound in bounds)
     with prefix_errors("bounds"):
-        return box(*bounds).prepare(x.shape, x.dtype)
+        return box(low, high).prepare(x.shape, x.dtype)
 
 
 def _as_noise(noise: Any, mask: Bool[Array, "..."]) -> Float[Array, "..."]:
