@@ -173,7 +173,6 @@ def complete(
     if is_sparse(M) and observed is None:
         M = with_gaps(M)
     matrix, mask = as_observed(M, observed)
-    warn_of_offset(matrix, mask, "M")
     if isinstance(noise, str) and noise != "auto":
         raise ValueError(f"noise is {noise!r}. Pass 'auto', or the noise's standard deviation.")
     level: Any = 0.0 if isinstance(noise, str) else noise
@@ -192,7 +191,9 @@ def complete(
         runs += count_fits(matrix.shape) // _TRIAL_SPEEDUP
         level = _best_level(model, data, progress=progress, runs=runs)
         model = dataclasses.replace(model, noise=level)
-    return run_model(model, data, progress, runs)
+    result = run_model(model, data, progress, runs)
+    warn_of_offset(matrix, mask, "M", result.matrix)
+    return result
 
 
 class _State(NamedTuple):

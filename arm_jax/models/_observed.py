@@ -6,7 +6,16 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, Bool
 
-from arm_jax._core import as_mask, as_matrix, check_fits, is_traced, offset_swamps, on_host, warn
+from arm_jax._core import (
+    as_mask,
+    as_matrix,
+    check_fits,
+    is_traced,
+    namespace,
+    offset_swamps,
+    on_host,
+    warn,
+)
 from arm_jax.models._entries import stored_entries
 from arm_jax.prox import Matrix
 from arm_jax.solver import Work
@@ -15,6 +24,11 @@ _LIVE_MATRICES = 12  # About how many dense matrices a step of a completion hold
 # A sparse input gets a warning if its dense form is estimated to need more than this many seconds
 # for 500 steps, the default max_iter of `complete`.
 _SLOW = 30.0
+# With the default tolerances, a model's error is up to about 1e-5 of the largest offset. That is
+# some percent of the variation once the offset is this many times larger.
+_SWAMPING = 3e3
+_FAR = 5.0  # A value is far from a line's mean if it lies this many standard deviations away.
+_FEWEST = 5  # A line with fewer observed entries says too little about its standard deviation.
 
 
 def with_gaps(M: Any, name: str = "M", *, warn_if_slow: bool = True) -> np.ndarray:
@@ -56,18 +70,57 @@ def warn_of_empty_slices(mask: Any, axes: Iterable[int]) -> None:
             )
 
 
-def warn_of_offset(values: Any, mask: Any, name: str) -> None:
-    """Warn if the observed values agree in their first several digits.
+def warn_of_offset(
+    values: Any, mask: Any, name: str, estimate: Any, *, starts_at_mean: bool = False
+) -> None:
+    """Warn if an offset, in all of the data or in some of its lines, spoils the model's estimate.
 
-    A model whose tol is relative to the size of the entries would then stop as soon as it has
-    fitted their common offset. That happens in float64 too.
+    A model's tol is relative to the size of the entries, so beside a huge offset it stops before it
+    has fitted the variation. That happens in float64 too. A much smaller offset does harm if hardly
+    any other line shares it, because a low rank then does not determine that line's gaps. A model
+    that `starts_at_mean` is not harmed by an offset that all entries share.
     """
-    values, mask = on_host((values, mask))
-    if isinstance(values, np.ndarray) and offset_swamps(np.where(mask, values, 0)):
+    (values, mask), estimate = on_host((values, mask)), on_host(estimate)
+    if namespace(values, mask) is not np:  # Traced arrays cannot be inspected.
+        return
+    filled = np.where(mask, values, estimate if isinstance(estimate, np.ndarray) else np.nan)
+    place = _place_of_harmful_offset(filled, mask)
+    if place is not None and starts_at_mean:
+        place = _place_of_harmful_offset(filled - filled[mask].mean(), mask)
+    if place is not None:
         warn(
-            f"{name} varies by little beside its offset, so the run may stop before it has fitted "
-            "that variation. Subtract the offset first."
+            f"{name}{place} varies by little beside its offset, so the run may stop before it has "
+            "fitted that variation, or fill the gaps far from it. Subtract the offset first, from "
+            "each row or column that has one."
         )
+
+
+def _place_of_harmful_offset(filled: np.ndarray, mask: np.ndarray) -> str | None:
+    """Return a line's index, such as "[:, 3]", or "" for the whole array, or None if all is well.
+
+    A line is a row, a column, or the like along any axis of a tensor.
+    """
+    if offset_swamps(values := np.where(mask, filled, 0)):
+        return ""
+    peak = abs(values).max() or 1  # In this unit, no square or sum overflows.
+    values, filled = values / peak, filled / peak
+    for axis in range(values.ndim):
+        counts = mask.sum(axis, keepdims=True).clip(1)
+        mean = values.sum(axis, np.result_type(values, float), keepdims=True) / counts
+        squares = abs(values - mean.astype(values.dtype)) ** 2
+        spread = np.sqrt(squares.sum(axis, where=mask, keepdims=True) / counts)
+        varies = (spread > 4 * np.finfo(values.dtype).eps * abs(mean)) & (counts >= _FEWEST)
+        if not varies.any():
+            continue
+        # The typical line gives a floor, since a line that is constant loses no variation itself.
+        swamps = abs(mean) > _SWAMPING * np.maximum(spread, np.median(spread[varies]))
+        # An offset that is far beyond a typical line's whole size is one that few lines share. It
+        # has done harm if some gap was filled that much closer to zero than the line's mean.
+        far = _FAR * np.maximum(spread, np.median((abs(mean) + spread)[varies]))
+        strays = abs(mean) - abs(filled).min(axis, keepdims=True) > far
+        for index in np.argwhere((swamps | strays) & (counts >= _FEWEST)):
+            return f"[{', '.join(':' if k == axis else str(i) for k, i in enumerate(index))}]"
+    return None
 
 
 def warn_if_unconnected(mask: Bool[np.ndarray, "m n"]) -> None:

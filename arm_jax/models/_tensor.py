@@ -24,7 +24,7 @@ from arm_jax._core import (
     namespace,
     norm,
 )
-from arm_jax.models._observed import warn_of_empty_slices, with_gaps
+from arm_jax.models._observed import warn_of_empty_slices, warn_of_offset, with_gaps
 from arm_jax.models._recovery import LowRankModel, RecoveryHistory, Scaled, as_data, divide_by_peak
 from arm_jax.models.splitting._admm import State, admm_step, first_state
 from arm_jax.models.splitting._affine import Affine
@@ -141,7 +141,9 @@ def complete_tensor(
         max_iter=as_count(max_iter, "max_iter"),
         mesh=as_flat_mesh(mesh, tensor),
     )
-    return run_model(model, as_data(tensor, mask), progress)
+    result = run_model(model, as_data(tensor, mask), progress)
+    warn_of_offset(tensor, mask, "T", result.low_rank, starts_at_mean=True)
+    return result
 
 
 class _TensorExecution(Execution):

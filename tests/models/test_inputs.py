@@ -1,5 +1,6 @@
 """Labels, sparse forms and offsets keep their meaning on the way into a model."""
 
+import jax
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +11,7 @@ from models.test_complete_tensor import SEEN, T
 import arm_jax as aj
 from arm_jax._core import as_inexact
 from arm_jax.models._entries import as_entries
+from arm_jax.models._observed import warn_of_offset
 
 RNG = np.random.default_rng(0)
 L = RNG.normal(size=(40, 2)) @ RNG.normal(size=(2, 40))
@@ -100,3 +102,66 @@ def test_every_model_of_gaps_reads_its_masks_labels(model):
 def test_an_offset_that_would_end_the_run_early_is_reported():
     with pytest.warns(RuntimeWarning, match="may stop before it has fitted"):
         aj.complete(np.float32(L + 1e6), KNOWN)
+
+
+@pytest.mark.parametrize("model", [aj.complete, lambda M: aj.recover(M, sharpness=0.5)])
+@pytest.mark.parametrize(
+    ("lines", "offset", "place"),
+    [
+        (np.s_[:, 3:8], 1.7e9, ":, 3"),
+        (np.s_[3:8], 1e5, "3, :"),
+        (np.s_[:, 3], 30, ":, 3"),
+        (np.s_[3], 30, "3, :"),
+    ],
+)
+def test_a_harmful_offset_in_some_lines_is_named(model, lines, offset, place):
+    M = np.where(KNOWN, L, np.nan)
+    M[lines] += offset
+    with pytest.warns(RuntimeWarning, match=rf"\[{place}\] varies by little beside its offset"):
+        model(M)
+
+
+def test_a_tensors_offset_is_reported_unless_all_entries_share_it():
+    gappy = np.where(SEEN, T, np.nan).astype(np.float32)
+    aj.complete_tensor(gappy + np.float32(2e4 * T.std()))
+    gappy[:2] += 1e6 * T.std()
+    with pytest.warns(RuntimeWarning, match="T.* varies by little beside its offset"):
+        aj.complete_tensor(gappy)
+
+
+@pytest.mark.filterwarnings("error")
+def test_harmless_offsets_are_not_reported():
+    for M in (L + 100, L + 100 * (np.arange(40) < 15), np.ones((40, 1)) * L[0]):
+        np.testing.assert_allclose(aj.complete(M, KNOWN).matrix, M, atol=0.01)
+
+
+def test_the_offset_check_accepts_a_traced_mask_of_concrete_data():
+    warn = jax.jit(lambda mask: warn_of_offset(L, mask, "M", L))
+    assert warn(KNOWN) is None
+
+
+def test_bounds_and_noise_go_by_their_labels():
+    def recovered(y, high, noise):
+        return aj.recover(y, bounds=(None, high), noise=noise, sharpness=0.5, max_iter=5).x
+
+    high, noise = np.linspace(0, 2, 40), np.linspace(0.1, 0.5, 40)
+    frame, expected = FRAME.where(MASK), recovered(np.where(KNOWN, L, np.nan), high, noise)
+    series = [pd.Series(x, frame.columns).sort_index() for x in (high, noise)]
+    frames = [(0 * FRAME + x).sort_index(axis=1)[::-1] for x in (high, noise)]
+    for labelled in (series, frames):
+        np.testing.assert_array_equal(recovered(frame, *labelled), expected)
+    with pytest.raises(ValueError, match="labels of bounds and y do not pair up"):
+        recovered(frame, series[0].rename({"s3": "other"}), noise)
+
+    y = xr.DataArray(frame.to_numpy(), {"i": range(40)}, ("i", "j"))
+    by_row = [xr.DataArray(x, {"i": range(40)}, "i")[::-1] for x in (high, noise)]
+    expected = recovered(y.values, high[:, None], noise[:, None])
+    np.testing.assert_array_equal(recovered(y, *by_row), expected)
+    np.testing.assert_array_equal(recovered(y, y.max(), 0.1), recovered(y, float(y.max()), 0.1))
+
+
+def test_with_a_measure_the_bounds_go_by_the_labels_of_the_start():
+    start, high = pd.Series(0.0, list("abcd")), pd.Series([1.0, 2, 3, 4], list("abcd"))
+    options = {"measure": lambda x: x, "start": start, "sharpness": 0.5, "max_iter": 5}
+    found = aj.recover(np.full(4, 9.0), bounds=(None, high[::-1]), **options)
+    np.testing.assert_allclose(found.x, high)

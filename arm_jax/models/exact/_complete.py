@@ -57,7 +57,6 @@ def complete_exactly(
     if isinstance(noise, str):
         raise ValueError("preset='exact' cannot choose the noise. Pass its standard deviation.")
     sampling, y = _as_sampled(M, observed)
-    warn_of_offset(y, sampling.observed, "M")
     prepared = as_surrogate(surrogate, y.dtype)
     _check_slope(surrogate)
     if rank is not None:
@@ -90,7 +89,9 @@ def complete_exactly(
             break
     if not is_traced((fit, sampling)):
         _warn_if_unreliable(on_host(fit), on_host(sampling))
-    return _as_matrix(fit, sampling, y), fit
+    matrix = _as_matrix(fit, sampling, y)
+    warn_of_offset(y, sampling.observed, "M", matrix if isinstance(sampling, Masked) else y)
+    return matrix, fit
 
 
 def _as_sampled(M: Any, observed: Any) -> tuple[Sampling, Values]:

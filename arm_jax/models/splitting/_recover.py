@@ -151,7 +151,9 @@ def recover(
         _warn_if_outside(model.bounds, data)
     if sharpness is None:
         model = dataclasses.replace(model, sharpness=_best_sharpness(model, data, progress))
-    return run_model(model, data, progress)
+    result = run_model(model, data, progress)
+    warn_of_offset(y, mask, "y", result.x if measure is None else y)
+    return result
 
 
 def _best_sharpness(model: Continuation, data: Data, progress: bool | None) -> Scalar:
