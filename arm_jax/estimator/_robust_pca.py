@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils import gen_batches
 from sklearn.utils.validation import check_is_fitted
 
-from arm_jax._core import as_array, divide
+from arm_jax._core import as_array, divide, warn
 from arm_jax.estimator._base import all_or_nothing
 from arm_jax.estimator._rows import RowTransformer, principal_axes
 from arm_jax.models import robust_pca
@@ -17,12 +17,17 @@ from arm_jax.prox import Penalty
 # A residual above the threshold is treated as a gross error. The thresholds fall slowly enough for
 # a row with half of its values missing to converge.
 _THRESHOLDS = np.geomspace(1, 1e-6, 200)
+_MOST_REACH = 100  # The thresholds are raised by at most this factor, so that the last stays small.
 # `transform` weights the residuals by this multiple of convex robust PCA's 1 / sqrt(max(m, n)).
 # With a multiple of 1, rows of unusually large norm would be shrunk.
 _RESIDUAL_WEIGHT = 4
 # A column is shifted before the fit if its median is more than this many median absolute deviations
 # from zero, both by its own deviation and by that of a typical column.
 _LARGE_OFFSET = 10
+# A column is scaled down before the fit if its median size is more than `_LARGEST` times this
+# quantile of all columns' sizes. A lower one would more often be the size of mere noise.
+_LARGEST, _QUANTILE = 2, 0.75
+_POOR = 0.1  # A scaled column is predicted well enough if its errors are below this share of it.
 # `transform` may fit a row twice: with a penalty on its coefficients, and without. The second fit
 # is used if its median residual is less than this share of the first's.
 _CLEARLY_BETTER = 0.1
@@ -68,6 +73,7 @@ class RobustPCA(RowTransformer):
     preset: Literal["graduated"] | None = None
     solver_options: dict[str, Any] | None = None
     verbose: bool = False
+    _scale = _reach = np.ones(())  # For an estimator that was pickled without these.
 
     @all_or_nothing
     def fit(self, X: Any, y: Any = None) -> Self:
@@ -82,19 +88,28 @@ class RobustPCA(RowTransformer):
         loss: Any = {} if isinstance(self.loss, str) and self.loss == "l1" else {"loss": self.loss}
         # A large offset in a few columns would be mistaken for gross errors. A large offset in
         # all columns would leave too few digits for the variation.
-        self._centre = _large_offsets(rows)
-        centred = (rows - self._centre).astype(rows.dtype, copy=False)
+        offsets = _large_offsets(rows)
+        # A column far larger than the others would be mistaken for errors too, and scaling it down
+        # changes no rank. The private attributes and `_project` use these scaled units.
+        self._scale = _large_scales(rows - offsets)
+        self._centre = offsets / self._scale
+        centred = ((rows - offsets) / self._scale).astype(rows.dtype, copy=False)
         result = robust_pca(centred.T, self.lam, **loss, **self._options())
         self._keep_outcome(result)
         low_rank = np.asarray(result.low_rank, float).T
+        self._warn_of_lost_columns(centred, low_rank)
         self.lam_, self._weight = float(result.lam), _RESIDUAL_WEIGHT * max(rows.shape) ** -0.5
         self._size, self._noise = np.sqrt(np.mean(low_rank**2)) or 1.0, float(self.noise)
+        # A step of `transform` moves a value by at most its threshold. If many values are far above
+        # the median, thresholds relative to a row's median would never reach them.
+        self._reach = np.clip(divide(self._size, np.median(abs(low_rank))), 1, _MOST_REACH)
         self._values, self._axes = values, axes = principal_axes(low_rank, self.rank_)
         if self._centre.any():  # Adding the offset back may add one direction to the subspace.
             values, axes = principal_axes(low_rank + self._centre, self.rank_ + 1)
             least = _NEGLIGIBLE * np.linalg.norm(low_rank)
             self.rank_ = max(int(np.sum(values > least)), 1)
-        self.singular_values_, self.components_ = values[: self.rank_], axes[: self.rank_]
+        unscaled = (values[:, None] * axes * self._scale)[: self.rank_]
+        self.singular_values_, self.components_ = principal_axes(unscaled, self.rank_)
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -131,13 +146,27 @@ class RobustPCA(RowTransformer):
         errors, counts = np.nan_to_num(rows - parts), np.sum(rows == rows, axis=1, dtype=rows.dtype)
         return -divide(np.hypot.reduce(abs(errors), axis=1), np.sqrt(counts))
 
+    def _warn_of_lost_columns(self, centred: np.ndarray, low_rank: np.ndarray) -> None:
+        """Name the scaled columns whose errors, in X's units, exceed the size they were scaled to.
+
+        `robust_pca` cannot warn of these, since after the scaling their errors look ordinary.
+        """
+        errors, sizes = (np.nanmedian(abs(x), axis=0) for x in (centred - low_rank, centred))
+        is_lost = (self._scale > 1) & (errors > sizes * np.maximum(1 / self._scale, _POOR))
+        if names := self._column_names(is_lost):
+            warn(
+                f"The columns {names!r:.80} are far larger than the others, which predict them "
+                "poorly. Unless they are corrupt, the low-rank part is wrong there. Leave them "
+                "out, or leave out the small columns if those hold mostly noise."
+            )
+
     def _rows_and_parts(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         """Return X as a dense array with NaN in its gaps, and each row's low-rank part."""
         check_is_fitted(self)
         rows = as_array(self._rows(X, reset=False), "X")
         parts = np.empty_like(rows)
         for block in gen_batches(len(rows), max(_BLOCK // rows.shape[1], _FEWEST_ROWS)):
-            parts[block] = self._project(rows[block].astype(float))
+            parts[block] = self._project(rows[block].astype(float) / self._scale) * self._scale
         return rows, parts
 
     def _project(self, rows: np.ndarray) -> np.ndarray:
@@ -157,16 +186,18 @@ class RobustPCA(RowTransformer):
         size = _median_size(centred, 0)
         unit = np.where(size > 0, size, self._size)
         strength = self._weight * self._values * np.maximum(unit / self._size, 1)
-        parts = _least_residuals(centred, self._axes, strength, unit, self._noise) + self._centre
+        parts = _least_residuals(centred, self._axes, strength, unit * self._reach, self._noise)
+        parts += self._centre
 
         misfit = _median_size(rows - parts, rank)
         if (again := np.flatnonzero(misfit > _NEGLIGIBLE * np.minimum(unit, self._size))).size:
             # The second fit only corrects the first. On the whole row, the thresholds would be
             # relative to any large offset, and too coarse for the variation.
-            start = parts[again] @ self.components_.T @ self.components_
+            basis = np.linalg.qr((self.components_ / self._scale).T)[0].T
+            start = parts[again] @ basis.T @ basis
             rest = rows[again] - start
             unit = np.maximum(_median_size(rest, 0), misfit[again])
-            free = start + _least_residuals(rest, self.components_, np.inf, unit, 0)
+            free = start + _least_residuals(rest, basis, np.inf, unit, 0)
             better = _median_size(rows[again] - free, rank) < _CLEARLY_BETTER * misfit[again]
             parts[again] = np.where(better, free, parts[again])
         return parts
@@ -184,6 +215,13 @@ def _large_offsets(rows: np.ndarray) -> np.ndarray:
     # keep a common offset, `level`, which gives that direction a large singular value.
     level = _LARGE_OFFSET * typical if 2 * np.sum(far & varies) > np.sum(varies) else 0
     return np.where(far, medians - level * varies, 0)
+
+
+def _large_scales(rows: np.ndarray) -> np.ndarray:
+    """Return a divisor for each column that is far larger than most, and 1 for the others."""
+    sizes = np.nanmedian(abs(rows), axis=0)
+    limit = _LARGEST * np.quantile(sizes, _QUANTILE, method="lower")
+    return np.maximum(divide(sizes, limit), 1)
 
 
 def _median_size(rows: np.ndarray, fitted: int) -> np.ndarray:

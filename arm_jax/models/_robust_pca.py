@@ -10,7 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from arm_jax._core import Pytree, as_count, namespace, norm, on_host, warn
+from arm_jax._core import Pytree, as_count, divide, namespace, norm, on_host, warn
 from arm_jax.models._observed import as_observed
 from arm_jax.models._recovery import (
     LowRankExecution,
@@ -57,10 +57,12 @@ _TYPICAL_SIGMA = 1.65
 _SETTLED, _SPEEDUP = 0.3, 6
 _ROUNDING = 10  # The relative rounding error of the prox, as a multiple of the machine epsilon.
 
-# For the warning that a whole row or column was taken for gross errors. _WHOLE is the share of its
+# For the warning that a row or a column was taken for gross errors. _WHOLE is the share of its
 # entries that counts as all of them. A number is clearly above the noise, or above chance, if it
 # exceeds _CLEARLY times the noise level or the standard deviation.
 _WHOLE, _CLEARLY = 0.75, 5.0
+# Errors that correlate with their line's low-rank part by more than this were cut off from it.
+_CORRELATED = 0.5
 
 # preset="graduated": the arguments of `surrogates.graduated`, and the options that the preset sets.
 # For the loss, several surrogates do equally well, and of those MCP has the cheapest prox.
@@ -121,10 +123,11 @@ def robust_pca(
     does not depend on M's units. Works under `jit`, `vmap` and `grad`.
 
     A row or a column that the others cannot predict, such as a 0/1 indicator or a feature in other
-    units, is cheaper to put into S than into L. Outside `jit`, a warning names it. No warning is
-    possible if its variation looks like the errors elsewhere: an indicator whose ones are about as
-    rare as the gross errors, or a continuous feature that varies no more than the others do. With a
-    loss that looks for corrupted columns, such as "l21", only rows get the warning.
+    units, is cheaper to put into S than into L, wholly or in part. Outside `jit`, a warning names
+    it. No warning is possible if what it loses looks like the errors elsewhere: a few large
+    entries, an indicator whose ones are about as rare as the gross errors, or a continuous feature
+    that varies no more than the others do. With a loss that looks for corrupted columns, such as
+    "l21", only rows get the warning.
 
     Args:
         M: The matrix. NaN marks a gap.
@@ -178,7 +181,7 @@ def robust_pca(
     result = run_model(model, as_data(matrix, mask), progress)
     M, mask, S = on_host((matrix, mask, result.sparse))
     if isinstance(S, np.ndarray):  # Traced arrays cannot be inspected.
-        _warn_of_lost_lines(M, mask, abs(S), float(tol), columns=not model.loss.traits.columnwise)
+        _warn_of_lost_lines(M, mask, S, float(tol), columns=not model.loss.traits.columnwise)
     return result
 
 
@@ -280,13 +283,15 @@ class _Separator(LowRankModel[Separation]):
         return lam * slope / jnp.asarray(self.loss.steepness, dtype)
 
 
-def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, tol: float, columns: bool) -> None:
-    """Name the rows, and with `columns` the columns, whose content went into the errors |S|.
+def _warn_of_lost_lines(M: Any, observed: Any, S: Any, tol: float, columns: bool) -> None:
+    """Name the rows, and with `columns` the columns, whose content went into the errors S.
 
     A line (a row or a column) is lost if its gross errors hold nearly all of its variation. Either
     they cover most of its entries, or the entries that they leave all have one value, as the zeros
-    of a 0/1 column do.
+    of a 0/1 column do. A line is partly lost if its errors are frequent, and rise and fall with its
+    low-rank part. Frequent errors alone are no sign, since a video has them wherever things move.
     """
+    errors = abs(S)
     step = observed.sum() // 2**14 | 1  # A sample of the entries gives the medians well enough.
     values, noise = M[observed][::step], np.median(errors[observed][::step])
     distances = abs(values - np.median(values))
@@ -311,15 +316,33 @@ def _warn_of_lost_lines(M: Any, observed: Any, errors: Any, tol: float, columns:
         expected = counts * error_rate
         frequent = found > expected + _CLEARLY * expected**0.5
         flattened = constant & frequent & (constant.mean() < 0.5)
-        if (lost := np.flatnonzero((flattened | (found >= _WHOLE * counts)) & (found > 2))).size:
+        suspect = flattened | (found >= _WHOLE * counts)
+        lines = (np.moveaxis(x, axis, 1)[frequent] for x in (M, observed, S))
+        suspect[frequent] |= _are_shrunk(variation, *lines)
+        if (lost := np.flatnonzero(suspect & (found > 2))).size:
             listed = ", ".join(map(str, lost[:8])) + ", ..." * (len(lost) > 8)
             warn(
-                f"Whole {kind} were taken for gross errors: {listed}, counting from 0. Unless "
-                "they are corrupt, the low-rank part is wrong there. Bring them to the offset and "
-                "the scale of the others first, or raise lam. Leave out any that the others cannot "
-                "predict, such as a 0/1 indicator. (Features are rows for robust_pca, and columns "
-                "for the estimator and in files.)"
+                f"Whole {kind}, or much of them, were taken for gross errors: {listed}, counting "
+                "from 0. Unless they are corrupt, the low-rank part is wrong there. Bring them to "
+                "the offset and the scale of the others first, or raise lam. Leave out any that "
+                "the others cannot predict, such as a 0/1 indicator. (Features are rows for "
+                "robust_pca, and columns for the estimator and in files.)"
             )
+
+
+def _are_shrunk(variation: float, M: Any, observed: Any, S: Any) -> np.ndarray:
+    """Mark the rows in which S correlates with the fit M - S strongly, and clearly above chance.
+
+    Only a row whose fit varies by more than `variation` is large enough to be shrunk. In a smaller
+    one, such as a video's pixel, a correlation means that some of the errors leaked into the fit.
+    """
+    parts = (np.where(observed, x, 0).astype(complex) for x in (M - S, S))
+    fit, errors = (observed * (x - x.mean(1, where=observed, keepdims=True)) for x in parts)
+    length, root_count = norm(fit, axis=1), observed.sum(axis=1) ** 0.5
+    correlation = divide(np.sum(fit.conj() * errors, axis=1).real, length * norm(errors, axis=1))
+    # By chance, the artanh of a correlation has a standard deviation of about 1 / sqrt(count).
+    least = np.maximum(_CORRELATED, np.tanh(_CLEARLY / root_count))
+    return (correlation > least) & (length > variation * root_count)
 
 
 def _extremes(M: Any, among: Any, axis: int) -> tuple[np.ndarray, np.ndarray]:

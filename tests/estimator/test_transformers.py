@@ -122,6 +122,30 @@ def test_an_offset_is_no_gross_error(offset, rows):
     np.testing.assert_allclose(model.transform(spoiled[100:]), clean[100:], rtol=0, atol=0.02)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(("count", "factor"), [(1, 12), (1, 1e6), (8, 40)])
+def test_larger_columns_are_no_gross_errors(count, factor, rows):
+    clean, _, errors = rows
+    units = np.where(np.arange(40) < count, factor, 1)
+    model = RobustPCA().fit((clean + errors)[:100] * units)
+    np.testing.assert_allclose(model.transform(clean * units) / units, clean, atol=0.02)
+    assert model.rank_ == 3
+    expected = np.linalg.svd(clean[:100] * units, compute_uv=False)[:3]
+    np.testing.assert_allclose(model.singular_values_, expected, rtol=0.01)
+
+
+def test_rows_come_back_if_nearly_half_of_the_columns_are_large(rows):
+    X = rows[0] * np.where(np.arange(40) < 19, 30, 1)
+    np.testing.assert_allclose(RobustPCA().fit(X[:100]).transform(X), X, atol=0.1)
+
+
+def test_large_columns_that_the_others_cannot_predict_are_named(rows):
+    X = np.random.default_rng(1).normal(0, 0.01, (100, 40))
+    X[:, :2] = rows[0][:100, :2]
+    with pytest.warns(RuntimeWarning, match=r"columns \[0, 1\] are far larger"):
+        RobustPCA().fit(X)
+
+
 def test_rows_of_the_subspace_come_back_at_any_length(rows):
     clean, gaps, errors = rows
     model, spoiled = RobustPCA().fit(clean[:100]), np.where(gaps, np.nan, clean + errors)[100:]

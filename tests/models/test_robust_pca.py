@@ -62,8 +62,25 @@ def test_a_constant_matrix_is_its_own_low_rank_part(value):
 def test_columns_far_larger_than_the_others_are_named():
     L, _ = planted()
     L[:, [4, 9]] *= 1000
-    with pytest.warns(RuntimeWarning, match=r"Whole samples .*: 4, 9, counting"):
+    with pytest.warns(RuntimeWarning, match=r"Whole samples.*: 4, 9, counting"):
         aj.robust_pca(L)
+
+
+def test_a_column_that_goes_partly_into_the_errors_is_named():
+    L, _ = planted()
+    L[:, 4] *= 30
+    with pytest.warns(RuntimeWarning, match=r"Whole samples, or much of them, .*: 4, counting"):
+        parts = aj.robust_pca(L)
+    assert error(parts.low_rank[:, 4], L[:, 4]) > 0.05
+    assert np.mean(np.abs(parts.sparse[:, 4]) > 0.1) < 0.75
+
+
+@pytest.mark.filterwarnings("error")
+def test_frequent_errors_of_one_sign_in_one_column_name_no_line():
+    L = planted()[0] + 5
+    M = L.copy()
+    M[::4, 4] += 20
+    assert error(aj.robust_pca(M).low_rank, L) < 1e-2
 
 
 @pytest.mark.parametrize("ones", [0.15, 0.5, 0.8])
@@ -71,7 +88,7 @@ def test_columns_far_larger_than_the_others_are_named():
 def test_a_clean_indicator_that_goes_into_the_errors_is_named(ones, scale, offset):
     M = scale * (planted()[0] + offset)
     M[:, 7] = np.random.default_rng(1).random(len(M)) < ones
-    with pytest.warns(RuntimeWarning, match=r"Whole samples .*: 7, counting"):
+    with pytest.warns(RuntimeWarning, match=r"Whole samples.*: 7, counting"):
         parts = aj.robust_pca(M)
     assert np.std(M[:, 7] - parts.low_rank[:, 7]) > 0.8 * np.std(M[:, 7])
 
