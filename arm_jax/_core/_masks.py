@@ -82,10 +82,10 @@ def in_order_of(value: Any, name: str, like: Any, like_name: str) -> Any:
         return value
     array = as_array(value, name, real=False)
     for axis, (own, other) in enumerate(zip(found, wanted, strict=True)):
-        # An axis of another length is broadcast, or else the caller reports the wrong shape.
-        if len(own) != len(other) or own.equals(other):
-            continue
         default_labels = list(range(len(own)))
+        # An unlabelled axis of another length is broadcast, or else the caller reports its shape.
+        if own.equals(other) or len(own) != len(other) and own.tolist() == default_labels:
+            continue
         if own.is_unique and other.is_unique and (order := own.get_indexer(other)).min() >= 0:
             array = array.take(order, axis)
             # A mask built with DataFrame(array) for shuffled data was probably meant by position.

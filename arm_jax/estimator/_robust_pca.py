@@ -25,7 +25,8 @@ _RESIDUAL_WEIGHT = 4
 # from zero, both by its own deviation and by that of a typical column.
 _LARGE_OFFSET = 10
 # A column is scaled down before the fit if its median size is more than `_LARGEST` times this
-# quantile of all columns' sizes. A lower one would more often be the size of mere noise.
+# quantile of all columns' sizes. A lower quantile would more often land on a column that holds
+# only noise, and the informative columns would then be scaled down.
 _LARGEST, _QUANTILE = 2, 0.75
 _POOR = 0.1  # A scaled column is predicted well enough if its errors are below this share of it.
 # `transform` may fit a row twice: with a penalty on its coefficients, and without. The second fit
@@ -147,9 +148,11 @@ class RobustPCA(RowTransformer):
         return -divide(np.hypot.reduce(abs(errors), axis=1), np.sqrt(counts))
 
     def _warn_of_lost_columns(self, centred: np.ndarray, low_rank: np.ndarray) -> None:
-        """Name the scaled columns whose errors, in X's units, exceed the size they were scaled to.
+        """Name the scaled columns that the fit predicts poorly.
 
-        `robust_pca` cannot warn of these, since after the scaling their errors look ordinary.
+        Such a column's errors, in X's units, exceed both the size that it was scaled to and the
+        share `_POOR` of its own size. `robust_pca` cannot warn of them, since after the scaling
+        they look ordinary.
         """
         errors, sizes = (np.nanmedian(abs(x), axis=0) for x in (centred - low_rank, centred))
         is_lost = (self._scale > 1) & (errors > sizes * np.maximum(1 / self._scale, _POOR))

@@ -2,8 +2,8 @@
 
 A cell is one combination of the axes' values. Cells run in chunks: either each in a thread, one
 for each core, or a whole chunk as one compiled program under `vmap`, which a mesh can spread over
-devices. There, a CPU device loops over its cells instead. After each chunk the results so far are
-written to the checkpoint.
+devices. On a mesh of CPU devices, each device loops over its cells instead of using `vmap`. After
+each chunk the results so far are written to the checkpoint.
 """
 
 import contextlib
@@ -148,7 +148,7 @@ def _compiled_vmap(function: Callable[..., Any], mesh: Mesh | None, items: Any, 
     # Under shard_map each device runs its own cells, and its loops do not wait for other devices.
     # The only communication is at the end, when every host receives all results.
     split, whole = PartitionSpec(AXIS), PartitionSpec()
-    own_cells = in_turn if jax.default_backend() == "cpu" else mapped
+    own_cells = in_turn if mesh.devices.flat[0].platform == "cpu" else mapped
     sharded = jax.shard_map(
         own_cells, mesh=mesh, in_specs=(split, whole), out_specs=split, check_vma=False
     )

@@ -102,7 +102,7 @@ def experiment(
     trials = _Trials(trial, table, traced, first)
     before = _state_of_functions(table)
     engine.run(trials, pending, size, "experiment", progress, checkpoint, table.save)
-    for name, _ in sorted(_state_of_functions(table) - before):
+    for name in sorted({name for name, _ in _state_of_functions(table) - before}):
         warn(
             f"The cells changed an object that a function on the axis {name} has captured or "
             "reads. They all share it, so their results may depend on each other. Make the object "
@@ -213,14 +213,12 @@ def _needs_no_copy(value: Any) -> bool:
 
 
 def _state_of_functions(table: Table) -> set[tuple[str, str]]:
-    """Pair each axis's name with a hash of its functions, and of all that they capture or read.
+    """Pair each axis's name with a hash of each of its functions, with all it captures or reads.
 
     `deepcopy` does not copy a function, so that state is shared by the cells.
     """
-    return {
-        (name, fingerprint(list(filter(callable, jax.tree.leaves(axis.values)))))
-        for name, axis in table.axes.items()
-    }
+    values = ((name, x) for name, axis in table.axes.items() for x in axis.values)
+    return {(name, fingerprint(x)) for name, x in values if callable(x)}
 
 
 def _name_of(cell: Cell, table: Table) -> str:

@@ -27,7 +27,9 @@ _SLOW = 30.0
 # With the default tolerances, a model's error is up to about 1e-5 of the largest offset. That is
 # some percent of the variation once the offset is this many times larger.
 _SWAMPING = 3e3
-_FAR = 5.0  # A value is far from a line's mean if it lies this many standard deviations away.
+# A filled gap is far from its line's mean if it differs by this many times the line's standard
+# deviation, and also by this many times the size of a typical line's values.
+_FAR = 5.0
 _FEWEST = 5  # A line with fewer observed entries says too little about its standard deviation.
 
 
@@ -112,12 +114,13 @@ def _place_of_harmful_offset(filled: np.ndarray, mask: np.ndarray) -> str | None
         varies = (spread > 4 * np.finfo(values.dtype).eps * abs(mean)) & (counts >= _FEWEST)
         if not varies.any():
             continue
-        # The typical line gives a floor, since a line that is constant loses no variation itself.
+        # The offset is compared with at least the median line's spread. Otherwise every constant
+        # line would be reported, though it has no variation to lose.
         swamps = abs(mean) > _SWAMPING * np.maximum(spread, np.median(spread[varies]))
-        # An offset that is far beyond a typical line's whole size is one that few lines share. It
-        # has done harm if some gap was filled that much closer to zero than the line's mean.
+        # A fit can leave an offset that few lines share out of a line's gaps. It then fills them
+        # with values that are far from the line's mean, towards zero.
         far = _FAR * np.maximum(spread, np.median((abs(mean) + spread)[varies]))
-        strays = abs(mean) - abs(filled).min(axis, keepdims=True) > far
+        strays = abs(mean) - abs(filled).min(axis, keepdims=True, where=~mask, initial=np.inf) > far
         for index in np.argwhere((swamps | strays) & (counts >= _FEWEST)):
             return f"[{', '.join(':' if k == axis else str(i) for k, i in enumerate(index))}]"
     return None

@@ -70,6 +70,8 @@ def intervals(
     numeric = ordered and np.isfinite(table[x].values).all()
     curves = table.values.reshape(table.sizes[x], table.sizes[hue] if hue else 1, -1)
     axes, names = axes_or_new(ax), _labels(table[hue].values) if hue else [None]
+    if not numeric:  # The places are then 0, 1, 2 and so on, and a log scale would hide the first.
+        axes.set_xscale("linear")
     # Zeros and ones count as Booleans, since the NaN of a failed trial turns Booleans into floats.
     seen = set(np.unique(curves[np.isfinite(curves)]))
     if statistic == "mean" and (values.dtype == bool or {1} <= seen <= {0, 1}):

@@ -24,8 +24,8 @@ def in_turn_under_vmap(loop: Callable[..., T], has_inner_loops: bool) -> Callabl
 
     In lockstep, every problem would wait for the slowest, both in this loop and in each loop inside
     a step, and the whole batch would not fit in the processor's cache. Tiny problems without inner
-    loops stay in lockstep. So does a batch that may be spread over devices, which it is not inside
-    `shard_map`. The last argument of `loop` must be the state that it updates.
+    loops stay in lockstep. With several devices all batches do, except inside `shard_map`, where
+    each batch lies on one device. The last argument of `loop` must be the state that it updates.
     """
     is_local = jax.device_count() == 1 or jax.sharding.get_abstract_mesh().are_all_axes_manual
     if jax.default_backend() != "cpu" or not is_local or jax.config.values["jax_disable_jit"]:

@@ -230,8 +230,9 @@ def test_a_summary_is_skipped_and_the_only_ratings_of_users_beside_it_stay(above
     assert note.startswith("Skipped")
 
 
-def test_a_total_that_was_sorted_among_the_entries_is_skipped():
-    Path("in.csv").write_text("Al,x,4\nAl,y,5\nSumme,4,14\nZed,x,3\nZed,y,2\n")
+@pytest.mark.parametrize("below", ["", "Quelle: eigene Daten\n", "Median,,3.5\n"])
+def test_a_total_that_was_sorted_among_the_entries_is_skipped(below):
+    Path("in.csv").write_text("Al,x,4\nAl,y,5\nSumme,4,14\nZed,x,3\nZed,y,2\n" + below)
     assert datasets.read_entries(Path("in.csv"), "123").values.tolist() == [4, 5, 3, 2]
 
 

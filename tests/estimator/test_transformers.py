@@ -280,6 +280,8 @@ def test_bounds_go_by_their_labels(rows):
     np.testing.assert_allclose(model.fit_transform(frame)[gaps], expected[gaps], atol=0.01)
     with pytest.raises(ValueError, match="labels of min_value and X do not pair up"):
         model.fit(frame.rename(columns={"c3": "other"}))
+    with pytest.raises(ValueError, match="labels of min_value and X do not pair up"):
+        LowRankImputer(min_value=low[:1]).fit(frame)
 
 
 def test_neighbours_help_where_no_linear_law_holds():

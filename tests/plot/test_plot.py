@@ -293,8 +293,9 @@ def test_an_infinite_error_counts_in_the_median():
 
 def test_an_infinite_x_is_drawn_and_labelled(ax):
     table = xr.DataArray([[5.0, 7], [1, 3]], {"p": [np.inf, 1], "seed": range(2)})
+    ax.set_xscale("log")
     plot.intervals(table, "p", ax=ax)
-    assert ax.lines[0].get_xydata().tolist() == [[0, 2], [1, 6]]
+    assert ax.lines[0].get_xydata().tolist() == [[0, 2], [1, 6]] and ax.get_xscale() == "linear"
     assert [tick.get_text() for tick in ax.get_xticklabels()] == ["1.0", "inf"]
 
 

@@ -255,8 +255,9 @@ def _find_summary(
     candidates = [head[:top] + tail[:bottom] for top, bottom in ends]
     amounts = np.where(is_subtotal, 0, values)
     # Sorting a table by its ids can move the total to any line.
-    if labels(largest := int(abs(amounts).argmax())):
-        candidates.append([largest])
+    largest = int(np.nan_to_num(abs(amounts)).argmax())
+    if labels(largest) and largest not in head + tail:
+        candidates += [[largest, *each] for each in candidates]
     named = [tail[: index + 1] for index, row in enumerate(tail) if row and is_named(row)]
     return _holding_the_sum(candidates, values, amounts) or max(named, key=len, default=[])
 
@@ -264,9 +265,11 @@ def _find_summary(
 def _holding_the_sum(
     candidates: list[list[int]], values: np.ndarray, amounts: np.ndarray
 ) -> list[int]:
-    """Return the list of rows of which one best matches the sum of all other rows' `amounts`.
+    """Return the candidate that holds a total, or an empty list if none does.
 
-    The sum must count at least half the rows and exceed each, or a match could be by chance.
+    Each candidate lists rows that may be the table's summary. A total is a value equal to the sum
+    of `amounts` outside the candidate. To rule out chance, those other rows must be at least half
+    of the table, and each must be smaller than the total.
     """
     found = []
     for rows in candidates:

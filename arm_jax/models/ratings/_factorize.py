@@ -194,9 +194,10 @@ def _warn_if_means_predict_better(entries: Entries, hidden: np.ndarray, error: f
     if a few offsets are hundreds of times larger than the variation around them.
     """
     values = np.asarray(entries.values, float)
+    values = values - values.mean()  # So a line with no training entry gets the overall mean.
     for kind, line in {"row": entries.rows, "column": entries.cols}.items():
         means = np.bincount(line, values * ~hidden) / np.maximum(np.bincount(line, ~hidden), 1)
-        if (plain := _distance(means[line[hidden]], values[hidden])) < error / 2:
+        if (plain := _distance(means[line[hidden]], values[hidden])) < error / 2 < math.inf:
             warn(
                 f"The mean of each {kind} of M predicts held-out entries better than the fit, with "
                 f"an error of {plain:.3g} against {error:.3g}. If those means differ by far more "
