@@ -208,6 +208,11 @@ def test_entries_are_the_same_however_they_are_written(text):
     assert bool(found.notes) == text.startswith(LISTED)
 
 
+def test_an_accent_is_one_letter_however_it_is_encoded():
+    Path("in.csv").write_text("Ren\u00e9,x,4\nRene\u0301,y,5\nBo,x,3\n", "utf-8")
+    assert len(set(datasets.read_entries(Path("in.csv"), "123").ids[0])) == 2
+
+
 @pytest.mark.parametrize(
     ("above", "below"),
     [

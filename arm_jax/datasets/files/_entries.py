@@ -2,6 +2,7 @@
 
 import itertools
 import re
+import unicodedata
 from collections.abc import Sequence
 from decimal import Decimal
 from pathlib import Path
@@ -289,7 +290,7 @@ def _canonical_ids(ids: np.ndarray) -> np.ndarray:
 
     def canonical(text: str) -> str:
         if not _FLOAT.fullmatch(text):
-            return text
+            return unicodedata.normalize("NFC", text)  # An accent has two encodings in Unicode.
         number = Decimal(text.replace(",", "."))
         return str(int(number) if number == int(number) else float(number))
 
