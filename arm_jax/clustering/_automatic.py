@@ -74,7 +74,7 @@ def choose_and_cluster(
     if arm.estimate is not None:
         counts = arm.estimate.counts
         if _is_one_cluster(arm, labels, stability):
-            labels, counts, stability = 0 * labels, np.append(1, counts[counts > 1][:-1]), None
+            labels, counts, stability = 0 * labels, np.r_[1, counts[counts > 1][:-1]], None
         else:
             warn_if_count_is_uncertain(arm.estimate)
         warn_if_lines_are_merged(nodes, int(counts[0]))

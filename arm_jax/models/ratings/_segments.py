@@ -39,7 +39,7 @@ def layout_of(entries: Entries, devices: int) -> Callable[[Bool[np.ndarray, " en
         ]:
             counts = np.bincount(own[used], minlength=len(segments["place"])).astype(values.dtype)
             # Padding has the entry number -1, and so picks the -1 that is appended here.
-            others = np.append(np.where(used, other, -1), -1).astype(np.int32)[segments["entry"]]
+            others = np.r_[np.where(used, other, -1), -1].astype(np.int32)[segments["entry"]]
             arrays = segments | {"other": others, "count": counts}
             fields |= {f"{axis}_{name}": array for name, array in arrays.items()}
         return fields
