@@ -2,6 +2,7 @@
 
 import argparse
 import itertools
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -87,6 +88,8 @@ def run(args: argparse.Namespace) -> None:
         f"Errors are means of {_DRAWS} random draws. * marks each surrogate's best lambda.",
         flush=True,
     )
+    # The tables include values of lam that are too small on purpose, and show the harm themselves.
+    warnings.filterwarnings("ignore", "Whole .* taken for gross errors")
     draws = [_generate(seed) for seed in range(_DRAWS)]
     results = []
     for task in _TASKS:
