@@ -197,9 +197,10 @@ def _as_columns(place: str, array: Any, samples: Orientation, options: Options) 
         )
     if is_sparse(array):
         check_sparse(place, array.shape, array.nnz, array.shape[samples == "columns"])
+    if is_sparse(array) and options.sparse:
         stored = array.tocoo().data
         allowed = ~np.isinf(stored) if options.sparse_with_nan else np.isfinite(stored)
-        if options.sparse and allowed.all():
+        if allowed.all():
             return (array.T if samples == "rows" else array).tocsc().astype(np.float64)
     dense = _dense(place, array)
     check_finite(place, dense, options.missing)

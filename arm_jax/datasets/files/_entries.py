@@ -272,8 +272,11 @@ def _holding_the_sum(
     of `amounts` outside the candidate. To rule out chance, those other rows must be at least half
     of the table, and each must be smaller than the total.
     """
+    # Each candidate costs a pass over the table, and there can be hundreds. So first drop those
+    # whose values are all too small to be a total of the rows that are in no candidate.
+    peak = abs(np.delete(amounts, list(set().union(*candidates)))).max(initial=0)
     found = []
-    for rows in candidates:
+    for rows in (each for each in candidates if (abs(values[each]) > peak).any()):
         rest = np.delete(amounts, rows)
         if len(rest) > 1 and len(rest) >= len(rows):
             is_sum = np.isclose(values[rows], rest.sum()) & (abs(values[rows]) > abs(rest).max())
