@@ -136,10 +136,11 @@ def eigh(G: Float[Array, "r r"]) -> tuple[Float[Array, " r"], Float[Array, "r r"
 
 
 def _factorised(decompose: Decompose, A: Array) -> tuple[Array, ...]:
-    """`retried`, except that on several CPU devices, `vmap` takes its matrices one after another.
+    """Return `decompose(A)`, which is tried again if LAPACK fails, and is safe under `vmap`.
 
-    Given a stack, LAPACK's wrapper occupies one of XLA's threads while it waits for the others. If
-    as many devices as there are threads do that at once, they wait for ever.
+    A batched LAPACK call occupies one of XLA's threads while it waits for the others. If as many
+    CPU devices as there are threads do that at once, they deadlock. So with several CPU devices,
+    `vmap` of this function is a loop over the matrices.
     """
     factorise = functools.partial(retried, decompose)
     if jax.default_backend() != "cpu" or jax.device_count() == 1:

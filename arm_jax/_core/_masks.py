@@ -25,7 +25,9 @@ def as_mask(observed: Any, given: Any, values: Any, name: str, *, per_pixel: boo
     """
     values = on_host(values)
     if per_pixel and values.ndim == 3 and hasattr(observed, "iloc") and hasattr(given, "dims"):
-        given = given[..., 0]  # A frame of pixels pairs with the first two axes, not the last two.
+        # The mask is a data frame, and the picture an xarray. `in_order_of` would match the frame's
+        # labels with the picture's last two axes, so leave out the colour axis.
+        given = given[..., 0]
     marks = values == values if observed is None else in_order_of(observed, "observed", given, name)
     marks = on_host(as_array(marks, "observed"))
     if per_pixel and marks.shape in (values.shape[:2], (*values.shape[:2], 1)):

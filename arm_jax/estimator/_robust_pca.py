@@ -17,7 +17,9 @@ from arm_jax.prox import Penalty
 # A residual above the threshold is treated as a gross error. The thresholds fall slowly enough for
 # a row with half of its values missing to converge.
 _THRESHOLDS = np.geomspace(1, 1e-6, 200)
-_MOST_REACH = 100  # The thresholds are raised by at most this factor, so that the last stays small.
+# If the low-rank part's root mean square is above its median absolute value, the thresholds are
+# multiplied by the ratio of the two, the "reach". This cap keeps the last threshold small.
+_MOST_REACH = 100
 # `transform` weights the residuals by this multiple of convex robust PCA's 1 / sqrt(max(m, n)).
 # With a multiple of 1, rows of unusually large norm would be shrunk.
 _RESIDUAL_WEIGHT = 4
@@ -28,7 +30,8 @@ _LARGE_OFFSET = 10
 # quantile of all columns' sizes. A lower quantile would more often land on a column that holds
 # only noise, and the informative columns would then be scaled down.
 _LARGEST, _QUANTILE = 2, 0.75
-_POOR = 0.1  # A scaled column is predicted well enough if its errors are below this share of it.
+# A scaled column gets no warning if its median error is below this share of its median size.
+_POOR = 0.1
 # `transform` may fit a row twice: with a penalty on its coefficients, and without. The second fit
 # is used if its median residual is less than this share of the first's.
 _CLEARLY_BETTER = 0.1

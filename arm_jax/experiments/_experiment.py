@@ -213,9 +213,10 @@ def _needs_no_copy(value: Any) -> bool:
 
 
 def _state_of_functions(table: Table) -> set[tuple[str, str]]:
-    """Pair each axis's name with a hash of each of its functions, with all it captures or reads.
+    """Return a pair (axis name, hash) for each function that is a value of an axis.
 
-    `deepcopy` does not copy a function, so that state is shared by the cells.
+    The hash covers the objects that the function has captured, and the global variables that it
+    reads. `deepcopy` does not copy those, so the cells share them.
     """
     values = ((name, x) for name, axis in table.axes.items() for x in axis.values)
     return {(name, fingerprint(x)) for name, x in values if callable(x)}

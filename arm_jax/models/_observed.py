@@ -77,6 +77,8 @@ def warn_of_offset(
 ) -> None:
     """Warn if an offset, in all of the data or in some of its lines, spoils the model's estimate.
 
+    A line is a row, a column, or the like along any axis of a tensor.
+
     A model's tol is relative to the size of the entries, so beside a huge offset it stops before it
     has fitted the variation. That happens in float64 too. A much smaller offset does harm if hardly
     any other line shares it, because a low rank then does not determine that line's gaps. A model

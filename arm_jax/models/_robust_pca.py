@@ -61,7 +61,8 @@ _ROUNDING = 10  # The relative rounding error of the prox, as a multiple of the 
 # entries that counts as all of them. A number is clearly above the noise, or above chance, if it
 # exceeds _CLEARLY times the noise level or the standard deviation.
 _WHOLE, _CLEARLY = 0.75, 5.0
-# Errors that correlate with their line's low-rank part by more than this were cut off from it.
+# If the errors of a row or a column correlate with its low-rank part by more than this, they are
+# probably signal that the fit has left out, and not true errors.
 _CORRELATED = 0.5
 
 # preset="graduated": the arguments of `surrogates.graduated`, and the options that the preset sets.

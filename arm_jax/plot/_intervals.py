@@ -133,7 +133,8 @@ def _estimate(sample: np.ndarray, statistic: str, confidence: float, is_log: boo
 
     sample = sample[~np.isnan(sample)]
     function: Any = np.median if statistic == "median" else np.mean
-    with np.errstate(invalid="ignore"):  # Infinities of both signs give NaN, which counts as inf.
+    # Averaging inf and -inf gives NaN. It is returned as inf, so that the caller warns of it.
+    with np.errstate(invalid="ignore"):
         middle, ends = function(sample) if sample.size else np.nan, (np.nan, np.nan)
     if np.isinf(sample).any():
         return np.array([np.inf if np.isnan(middle) else middle, *ends])

@@ -121,6 +121,7 @@ def test_a_harmful_offset_in_some_lines_is_named(model, lines, offset, place):
         model(M)
 
 
+@pytest.mark.filterwarnings("error")
 def test_a_tensors_offset_is_reported_unless_all_entries_share_it():
     gappy = np.where(SEEN, T, np.nan).astype(np.float32)
     aj.complete_tensor(gappy + np.float32(2e4 * T.std()))

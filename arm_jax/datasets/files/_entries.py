@@ -229,18 +229,20 @@ def _find_summary(
     """Return the rows of a summary of the whole table, such as "Total", "Std" and a footnote.
 
     Each such row has a label: an empty id, or a word that no other row has in that column. An entry
-    of a user with one rating looks the same, so more evidence is needed. In any language, a row
-    that holds a sum shows which rows it counts, and the labelled rows around those are the summary.
-    Failing that, a summary starts at a word such as "Total" or at a footnote, and ends the table.
+    of a user with one rating looks the same, so more evidence is needed. The first test works in
+    any language: if a labelled row's value is the sum of the other rows, once some labelled rows at
+    the table's two ends are left out, then it and those rows are the summary. Failing that, the
+    summary runs from a word such as "Total", or from a footnote, to the end of the table.
     """
 
     def labels(row: int) -> list[str]:
-        """Return the row's first filled cell and its ids, as far as they are labels."""
+        """Return those of the row's ids, and of its first filled cell, that are labels."""
         columns = cells[:, np.argmax(cells[row] != "")], *ids
         worded = (x for x in columns if not x[row] or is_word(x[row]))
         return [x[row] for x in worded if not x[row] or np.sum(x == x[row]) == 1]
 
     def is_named(row: int) -> bool:
+        """Whether the row is a footnote, or has a label such as "Total" or "Mean"."""
         first, *others = [cell for cell in cells[row] if cell] or [""]
         is_footnote = not others and is_word(first) and " " in first
         # After a known first id, as in `ann,Total,4`, the word may be the name of an item.

@@ -134,12 +134,13 @@ def factorize(
         )
     training = data | layout(~hidden)
     rows, cols, values = (np.asarray(x)[hidden] for x in entries[:3])
-    small_error = _distance(values, values.mean(dtype=float)) / 2  # Half the standard deviation.
+    # An error below half of the values' standard deviation shows that the data has little noise.
+    small_error = _rms(values - values.mean(dtype=float)) / 2
 
     def validate(setting: Setting) -> tuple[float, int]:
         """Fit the training entries, and return the RMSE on the held-out ones and the rank."""
         found = run_model(model.at(*setting), training, False)
-        return float(_distance(found.predict(rows, cols), values)), int(found.rank)
+        return float(_rms(found.predict(rows, cols).astype(float) - values)), int(found.rank)
 
     with progress_bar(None, "factorize", "fit", progress) as bar:
         free = [name for name, value in given.items() if value is None]
@@ -158,18 +159,15 @@ def factorize(
     result = run_model(model.at(*best), data, False)
     if error < small_error and result.rank > validated_rank:
         # Under a weak penalty, the refit to all entries can end in another local minimum, with
-        # spurious components in the gaps. Two fits that are each within `error` of the truth differ
-        # by at most twice that. They are compared at the known entries' rows, paired with columns
-        # at random, which reaches the gaps. If they differ by more, the validated fit is returned.
+        # spurious components in the gaps. So compare it with the fit to the training entries, whose
+        # error is known. Two fits that are each within `error` of the truth differ by at most twice
+        # that. The known entries' columns are shuffled, so that the comparison includes gaps.
         validated = run_model(model.at(*best), training, False)
         pairs = entries.rows, np.random.default_rng(0).permutation(entries.cols)
-        if _distance(result.predict(*pairs), validated.predict(*pairs)) > 2 * error:
+        if _rms(result.predict(*pairs).astype(float) - validated.predict(*pairs)) > 2 * error:
             result = validated
-    # Components beyond `result.rank` are tiny beside the values, but may not be beside the error.
-    # One whose entries are under a quarter of the error would raise it by 3 % if it were dropped.
-    sizes = _distance(result.left, 0) * _distance(result.right, 0)
-    needed = max(int(result.rank), int(np.sum(sizes > error / 4)))
-    kept = rank or needed  # A rank that the user asked for fixes the factors' shape.
+    # A rank that the user asked for fixes the factors' shape.
+    kept = rank or _count_needed_components(result, error)
     result = dataclasses.replace(
         result,
         left=result.left[:, :kept],
@@ -180,11 +178,21 @@ def factorize(
     return _shifted(result, shift)
 
 
-def _distance(first: Any, second: Any) -> Any:
-    """Return the root mean square difference along the first axis."""
-    difference = np.asarray(first, float) - second
+def _rms(x: Any) -> Any:
+    """Return the root mean square along the first axis, in float64."""
     # Unlike a sum of squares, hypot cannot overflow.
-    return np.hypot.reduce(difference, initial=0) / math.sqrt(len(difference))
+    return np.hypot.reduce(np.asarray(x, float), initial=0) / math.sqrt(len(x))
+
+
+def _count_needed_components(result: Factorization, error: float) -> int:
+    """Return how many of the factors' leading components to keep, given the held-out error.
+
+    `result.rank` counts the components that are sizeable compared with the values. If the error is
+    far smaller than the values, smaller components matter too. Dropping one whose entries are under
+    a quarter of the error raises that error by at most 3 %.
+    """
+    sizes = _rms(result.left) * _rms(result.right)
+    return max(int(result.rank), int(np.sum(sizes > error / 4)))
 
 
 def _warn_if_means_predict_better(entries: Entries, hidden: np.ndarray, error: float) -> None:
@@ -194,10 +202,11 @@ def _warn_if_means_predict_better(entries: Entries, hidden: np.ndarray, error: f
     if a few offsets are hundreds of times larger than the variation around them.
     """
     values = np.asarray(entries.values, float)
-    values = values - values.mean()  # So a line with no training entry gets the overall mean.
+    values = values - values.mean()  # A row or column with no training entry gets the overall mean.
     for kind, line in {"row": entries.rows, "column": entries.cols}.items():
         means = np.bincount(line, values * ~hidden) / np.maximum(np.bincount(line, ~hidden), 1)
-        if (plain := _distance(means[line[hidden]], values[hidden])) < error / 2 < math.inf:
+        plain = _rms(means[line[hidden]] - values[hidden])
+        if math.isfinite(error) and plain < error / 2:  # A failed fit has an infinite error.
             warn(
                 f"The mean of each {kind} of M predicts held-out entries better than the fit, with "
                 f"an error of {plain:.3g} against {error:.3g}. If those means differ by far more "

@@ -22,7 +22,8 @@ _LEAST_GAIN = 1e-3  # A move must lower the error by this share: a smaller gain 
 # times as long, so it is accepted only if it lowers the error by 0.7 %.
 _RANK_EXPONENT = 0.01
 _MOST_ROUNDS = 12
-_SMALLER_LAMS = (30, 1000)  # The first lam is also tried divided by these.
+# On data with little noise, the search may start at the first lam divided by one of these.
+_SMALLER_LAMS = (30, 1000)
 # If the nuclear norm beats the surrogate, the search restarts at these multiples of the first
 # scale, where the surrogate is closer to the nuclear norm.
 _LARGER_SCALES = (4, 16)
